@@ -1,0 +1,1 @@
+//! Lowers the plan to machine code.

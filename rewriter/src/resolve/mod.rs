@@ -1,0 +1,113 @@
+//! Turns the policy's selectors into addresses.
+
+use std::ops::Range;
+
+use polytope_abi::rights::{Access, Effect, PartitionId};
+
+use crate::program::{Body, FunctionId, VariableId};
+
+/// A policy with every name looked up and every precedence settled.
+#[derive(Debug, Default)]
+pub struct Resolved {
+    /// The partitions, indexed by [`PartitionId`].
+    pub partitions: Vec<Partition>,
+    /// The storage that goes into partitions, sorted by address and disjoint.
+    pub data: Vec<Placement>,
+    /// Every body that has an effect or holds a region, sorted by entry.
+    pub code: Vec<CodeRule>,
+    /// The program's own allocators.
+    pub allocators: Vec<Allocator>,
+    /// The policy's answers for references that analysis cannot attribute.
+    pub overrides: Vec<Override>,
+    /// Whether the policy closes the kernel's side doors.
+    pub lockdown: bool,
+    /// What the user should know although the rewrite goes ahead.
+    pub warnings: Vec<String>,
+}
+
+/// A partition's settings.
+#[derive(Clone, Debug, Default)]
+pub struct Partition {
+    /// Its name in the policy.
+    pub name: String,
+    /// Everyone else's rights.
+    pub default: Access,
+    /// Whether its code allocates from its own heap.
+    pub private_heap: bool,
+    /// Whether its code runs on its own stack.
+    pub private_stack: bool,
+    /// Whether it owns the anonymous memory that its code maps.
+    pub private_mappings: bool,
+    /// Whether its memory may appear in core dumps.
+    pub core_dumps: bool,
+    /// Whether indirect branches made with its rights are checked.
+    pub cfi: bool,
+    /// The only entry addresses that other code may call, if the policy lists any.
+    pub entries: Option<Vec<u64>>,
+    /// The sonames of its shared libraries.
+    pub libraries: Vec<String>,
+}
+
+/// Storage that goes into a partition.
+#[derive(Clone, Debug)]
+pub struct Placement {
+    /// Its addresses in the input.
+    pub range: Range<u64>,
+    /// Where it goes.
+    pub partition: PartitionId,
+    /// The variable, or none for nameless bytes that `rest` takes from a file without symbols.
+    pub variable: Option<VariableId>,
+}
+
+/// What the policy says about one out-of-line body.
+#[derive(Clone, Debug)]
+pub struct CodeRule {
+    /// The function, or none for nameless code that `rest` takes.
+    pub function: Option<FunctionId>,
+    /// Its code.
+    pub body: Body,
+    /// What holds while it runs; [`Effect::NONE`] for a body that only hosts regions.
+    pub effect: Effect,
+    /// Inlined copies and line ranges where something else holds, sorted and disjoint.
+    pub regions: Vec<Region>,
+}
+
+/// A run of instructions with rights or a heap of its own.
+#[derive(Clone, Debug)]
+pub struct Region {
+    /// The instructions.
+    pub range: Range<u64>,
+    /// All that holds here, relative to the body's caller: the body's effect, then each
+    /// enclosing inlined copy's from the outside in, with line rules at their own depth.
+    pub effect: Effect,
+}
+
+/// One of the program's own allocator functions.
+#[derive(Clone, Debug)]
+pub struct Allocator {
+    /// Its body.
+    pub body: Body,
+    /// What it does.
+    pub role: AllocatorRole,
+}
+
+/// What an allocator function does. Arguments count from 0 and are among the first six.
+#[derive(Clone, Copy, Debug)]
+#[allow(missing_docs, reason = "each field is the position of the argument it names")]
+pub enum AllocatorRole {
+    /// Returns a new block of `size` bytes, times `count` if there is one.
+    Allocate { size: u8, count: Option<u8> },
+    /// Resizes `pointer` to `size` bytes.
+    Reallocate { pointer: u8, size: u8 },
+    /// Releases `pointer`.
+    Free { pointer: u8 },
+}
+
+/// The policy's word on what one reference means.
+#[derive(Clone, Debug)]
+pub struct Override {
+    /// The address of the instruction or of the data word.
+    pub site: u64,
+    /// The variable it was computed from, or none if it must stay as it is.
+    pub variable: Option<VariableId>,
+}

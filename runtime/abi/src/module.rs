@@ -1,0 +1,1 @@
+//! The tables that a protected module carries for the runtime.

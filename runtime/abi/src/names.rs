@@ -1,0 +1,1 @@
+//! The compact table of names that denial reports use.

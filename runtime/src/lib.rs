@@ -1,0 +1,1 @@
+//! The shared object that protected programs load.
