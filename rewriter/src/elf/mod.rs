@@ -1,7 +1,21 @@
 //! The input file as the loader sees it: segments, dynamic entries, symbols and relocations.
 
+pub mod consts;
+mod loading;
+mod parse;
+
 use std::borrow::Cow;
 use std::ops::Range;
+
+use anyhow::Result;
+
+use consts::*;
+pub use loading::RelocationTables;
+
+/// No segment or section reaches past this address, the end of user space.
+pub const ADDRESS_LIMIT: u64 = 1 << 47;
+/// The largest file that is read.
+pub const FILE_SIZE_LIMIT: u64 = 16 << 30;
 
 /// A dynamically linked x86-64 ELF file, checked and decoded.
 pub struct Elf<'a> {
@@ -17,6 +31,10 @@ pub struct Elf<'a> {
     pub segments: Vec<Segment>,
     /// The section headers, by index.
     pub sections: Vec<Section<'a>>,
+    /// The index of the section that holds the section names.
+    pub section_names: usize,
+    /// The `DT_NEEDED` names, in order.
+    pub needed: Vec<Cow<'a, str>>,
     /// The dynamic entries as (tag, value), without the terminator.
     pub dynamic: Vec<(i64, u64)>,
     /// `.dynsym`, by index.
@@ -82,11 +100,103 @@ pub struct Relocation {
     pub addend: i64,
 }
 
+impl Segment {
+    /// Its addresses.
+    pub fn range(&self) -> Range<u64> {
+        self.address..self.address + self.memory_size
+    }
+}
+
+impl Section<'_> {
+    /// Its addresses.
+    pub fn range(&self) -> Range<u64> {
+        self.address..self.address + self.size
+    }
+
+    /// Whether the file stores its content.
+    pub fn has_bytes(&self) -> bool {
+        self.kind != SHT_NOBITS && self.kind != SHT_NULL
+    }
+
+    /// Whether it occupies addresses. Empty sections and `.tbss` do not.
+    pub fn is_loaded(&self) -> bool {
+        self.flags & SHF_ALLOC != 0
+            && self.size > 0
+            && (self.has_bytes() || self.flags & SHF_TLS == 0)
+    }
+}
+
 impl<'a> Elf<'a> {
+    /// Decodes a program or shared object, or says why it cannot be protected.
+    ///
+    /// Loaded sections are disjoint and agree with the segments.
+    pub fn parse(data: &'a [u8]) -> Result<Self> {
+        parse::check_is_linked(data)?;
+        let mut elf = parse::headers(data)?;
+        loading::decode(&mut elf)?;
+        Ok(elf)
+    }
+
+    /// Decodes only the headers and `.symtab`, as a separate debug file (or a `.dwo`, `.dwp` or
+    /// dwz file) needs. Its segments may describe bytes that it does not hold.
+    pub fn parse_debug_file(data: &'a [u8]) -> Result<Self> {
+        parse::headers(data)
+    }
+
+    /// The first program header of this type.
+    pub fn segment(&self, kind: u32) -> Option<&Segment> {
+        self.segments.iter().find(|segment| segment.kind == kind)
+    }
+
+    /// The loadable segments, in address order.
+    pub fn loads(&self) -> impl Iterator<Item = &Segment> {
+        self.segments.iter().filter(|segment| segment.kind == PT_LOAD)
+    }
+
+    /// The loadable segment that holds `address`.
+    pub fn load_at(&self, address: u64) -> Option<&Segment> {
+        self.loads().find(|segment| segment.range().contains(&address))
+    }
+
+    /// The pages that the loader makes read-only after relocation.
+    pub fn relro(&self) -> Range<u64> {
+        // glibc honours the last such header, and rounds both ends down.
+        let last = self.segments.iter().rfind(|segment| segment.kind == PT_GNU_RELRO);
+        last.map_or(0..0, |relro| relro.address / PAGE * PAGE..relro.range().end / PAGE * PAGE)
+    }
+
+    /// The first section of this type.
+    pub fn section_of_kind(&self, kind: u32) -> Option<&Section<'a>> {
+        self.sections.iter().find(|section| section.kind == kind)
+    }
+
+    /// The loaded section that holds `address`.
+    pub fn section_at(&self, address: u64) -> Option<&Section<'a>> {
+        self.sections
+            .iter()
+            .find(|section| section.is_loaded() && section.range().contains(&address))
+    }
+
+    /// A section's content as stored: empty for `SHT_NOBITS`, and not decompressed.
+    pub fn section_bytes(&self, section: &Section) -> &'a [u8] {
+        let size = if section.has_bytes() { section.size } else { 0 };
+        self.data.get(section.offset as usize..(section.offset + size) as usize).unwrap_or_default()
+    }
+
+    /// The value of a dynamic entry. If a tag repeats, the last one counts, as in the loader.
+    pub fn dynamic_value(&self, tag: i64) -> Option<u64> {
+        self.dynamic.iter().rfind(|entry| entry.0 == tag).map(|entry| entry.1)
+    }
+
+    /// The eight file-backed bytes at `address`.
+    pub fn word(&self, address: u64) -> Option<u64> {
+        Some(u64::from_le_bytes(*self.bytes_from(address)?.first_chunk()?))
+    }
+
     /// The file's bytes from `address` to the end of the file-backed part of its segment.
     pub fn bytes_from(&self, address: u64) -> Option<&'a [u8]> {
         let segment = self.segments.iter().find(|segment| {
-            segment.kind == 1 && address.wrapping_sub(segment.address) < segment.file_size
+            segment.kind == PT_LOAD && address.wrapping_sub(segment.address) < segment.file_size
         })?;
         let start = segment.offset.checked_add(address - segment.address)?;
         let end = segment.offset.checked_add(segment.file_size)?;
