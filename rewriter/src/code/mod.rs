@@ -1,6 +1,21 @@
 //! The input's machine code, decoded once for every later pass.
 
+mod frames;
+mod parts;
+mod sweep;
+mod targets;
+
 use std::ops::Range;
+use std::sync::OnceLock;
+
+use anyhow::{Result, ensure};
+use iced_x86::{Decoder, DecoderOptions, FlowControl, Instruction};
+use object::elf::{SHF_ALLOC, SHF_EXECINSTR, SHT_NOBITS};
+
+pub use self::frames::{CallSite, FrameRow, FrameRule};
+pub(crate) use self::parts::falls_through;
+use crate::elf::{Elf, Section};
+use crate::program::Program;
 
 /// What one sweep over the executable sections finds.
 #[derive(Default)]
@@ -12,6 +27,11 @@ pub struct Code {
     pub branches: Vec<Branch>,
     /// Every operand that may be an address in the input, sorted by site.
     pub operands: Vec<AddressOperand>,
+    /// The bytes of executable sections that are neither code nor padding, sorted.
+    pub embedded_data: Vec<Range<u64>>,
+    frames: frames::FrameIndex,
+    /// The code addresses that data holds, sorted; found on first use.
+    stored_pointers: OnceLock<Vec<u64>>,
 }
 
 /// A direct call or jump.
@@ -57,4 +77,92 @@ pub enum Usage {
     Indexed,
     /// Holds it as an immediate, which may be a plain integer (fixed-address code only).
     Immediate,
+    /// Holds its distance from the GOT as an immediate (medium and large code models).
+    GotOffset,
+}
+
+impl Code {
+    /// Divides the executable sections into parts and decodes them all.
+    pub fn scan(elf: &Elf, program: &Program) -> Result<Self> {
+        ensure!(
+            elf.sections.iter().any(is_executable),
+            "the input has no executable section; rewrite a copy that still has its section headers"
+        );
+        let frames = frames::FrameIndex::read(elf)?;
+        let (parts, embedded_data) = parts::divide(elf, program, &frames);
+        let (branches, operands) = sweep::sweep(elf, &parts);
+        Ok(Self { parts, branches, operands, embedded_data, frames, ..Self::default() })
+    }
+
+    /// The part that holds `address`.
+    pub fn part_at(&self, address: u64) -> Option<Range<u64>> {
+        self.part_index(address).map(|index| self.parts[index].clone())
+    }
+
+    /// The position in [`Self::parts`] of the part that holds `address`.
+    pub fn part_index(&self, address: u64) -> Option<usize> {
+        let index = self.parts.partition_point(|part| part.end <= address);
+        self.parts.get(index)?.contains(&address).then_some(index)
+    }
+
+    /// The instructions of `range`, which starts on one. Undecodable bytes give invalid ones.
+    pub fn instructions(&self, elf: &Elf, range: Range<u64>) -> Vec<Instruction> {
+        decoder(elf, range).into_iter().collect()
+    }
+
+    /// The operands of the instructions in `range`.
+    pub fn operands_in(&self, range: &Range<u64>) -> &[AddressOperand] {
+        let rest = &self.operands[self.operands.partition_point(|op| op.site < range.start)..];
+        &rest[..rest.partition_point(|op| op.site < range.end)]
+    }
+
+    /// The branches of the instructions in `range`.
+    pub fn branches_in(&self, range: &Range<u64>) -> &[Branch] {
+        let rest = &self.branches[self.branches.partition_point(|it| it.site < range.start)..];
+        &rest[..rest.partition_point(|it| it.site < range.end)]
+    }
+
+    /// The GOT slot that the PLT entry at `address` jumps through, for every form of PLT.
+    pub fn plt_slot(&self, elf: &Elf, address: u64) -> Option<u64> {
+        let table = elf.sections.iter().find(|it| is_plt(it) && span(it).contains(&address))?;
+        let jump = decoder(elf, address..span(table).end)
+            .into_iter()
+            .take(3)
+            .find(|instruction| instruction.flow_control() != FlowControl::Next)?;
+        jump.is_ip_rel_memory_operand().then(|| jump.ip_rel_memory_address())
+    }
+
+    /// The initialised memory that may hold the program's own data, pointers included.
+    pub fn data_ranges(&self, elf: &Elf) -> Vec<Range<u64>> {
+        use object::elf::{SHT_FINI_ARRAY, SHT_INIT_ARRAY, SHT_PREINIT_ARRAY, SHT_PROGBITS};
+        let kinds =
+            [SHT_PROGBITS, SHT_INIT_ARRAY, SHT_FINI_ARRAY, SHT_PREINIT_ARRAY].map(|it| it.0);
+        let encoded = [".interp", ".eh_frame", ".eh_frame_hdr", ".gcc_except_table", ".sframe"];
+        let sections = elf.sections.iter().filter(|section| {
+            section.flags & (SHF_ALLOC.0 | SHF_EXECINSTR.0) == SHF_ALLOC.0
+                && kinds.contains(&section.kind)
+                && !encoded.contains(&&*section.name)
+        });
+        sections.map(span).chain(self.embedded_data.iter().cloned()).collect()
+    }
+}
+
+/// The addresses that a section occupies.
+pub(crate) fn span(section: &Section) -> Range<u64> {
+    section.address..section.address.saturating_add(section.size)
+}
+
+fn is_executable(section: &Section) -> bool {
+    let flags = SHF_ALLOC.0 | SHF_EXECINSTR.0;
+    section.flags & flags == flags && section.kind != SHT_NOBITS.0
+}
+
+fn is_plt(section: &Section) -> bool {
+    matches!(&*section.name, ".plt" | ".plt.got" | ".plt.sec" | ".plt.bnd" | ".iplt")
+}
+
+/// A decoder for `range`; it yields nothing if the file does not hold those bytes.
+fn decoder<'a>(elf: &Elf<'a>, range: Range<u64>) -> Decoder<'a> {
+    let start = range.start;
+    Decoder::with_ip(64, elf.bytes(range).unwrap_or_default(), start, DecoderOptions::NONE)
 }
