@@ -1,0 +1,212 @@
+//! One quick walk over a unit that notes where its definitions are, and decodes little else.
+
+use std::sync::OnceLock;
+
+use anyhow::{Result, ensure};
+use gimli::{Abbreviation, Attribute, AttributeValue, DwAt, UnitOffset};
+
+use super::dwarf::{Die, Slice, Units};
+use super::location::{self, Storage};
+
+/// What one unit defines. Offsets are relative to the unit.
+#[derive(Default)]
+pub struct Outline {
+    /// Whether it stands for a source file, unlike dwz's, type and link-time units.
+    pub is_source: bool,
+    /// Whether gcc made it while optimising at link time.
+    pub is_artificial: bool,
+    /// Whether clang compiled it.
+    pub is_clang: bool,
+    /// Whether rustc compiled it.
+    pub is_rust: bool,
+    /// Whether it describes parameters, which `-g1` does not.
+    pub has_parameters: bool,
+    /// The namespaces, classes and functions that have children, in order.
+    pub scopes: Vec<Scope>,
+    /// The function entries that are more than declarations.
+    pub functions: Vec<u32>,
+    /// The variable entries with static or thread-local storage.
+    pub variables: Vec<(u32, Storage)>,
+    /// The inlined copies, each before those inside it.
+    pub inlined: Vec<InlinedEntry>,
+}
+
+/// An entry whose name qualifies those of its children.
+pub struct Scope {
+    /// Its offset.
+    pub start: u32,
+    end: u32,
+    parent: Option<u32>,
+    /// Whether it is a function.
+    pub is_function: bool,
+    /// Its qualified name, once something has asked for it.
+    pub name: OnceLock<Box<str>>,
+}
+
+/// A `DW_TAG_inlined_subroutine`.
+pub struct InlinedEntry {
+    /// Its offset.
+    pub offset: u32,
+    /// The function that was inlined.
+    pub origin: Die,
+    /// The offset of the out-of-line function around it.
+    pub host: u32,
+    /// 1 if it was inlined straight into the host, 2 if into such a copy, and so on.
+    pub depth: u32,
+}
+
+/// What surrounds the entry being read.
+#[derive(Clone, Copy, Default)]
+struct Context {
+    scope: Option<u32>,
+    host: u32,
+    depth: u32,
+}
+
+type Entries<'u, 'a> = gimli::EntriesRaw<'u, Slice<'a>>;
+
+impl Outline {
+    /// Walks the unit at `index`.
+    pub fn scan(units: &Units, index: u32) -> Result<Self> {
+        let home = &units.list[index as usize];
+        let root = units.root(index)?;
+        let language = gimli::DwLang(root.number(gimli::DW_AT_language).unwrap_or(0) as u16);
+        let is_c = [gimli::DW_LANG_C, gimli::DW_LANG_C89, gimli::DW_LANG_C99, gimli::DW_LANG_C11]
+            .contains(&language);
+        let name = root.string(gimli::DW_AT_name);
+        let is_artificial = name.as_deref().is_some_and(|name| name.ends_with("<artificial>"));
+        let producer = root.string(gimli::DW_AT_producer).unwrap_or_default();
+        let mut outline = Self {
+            is_source: root.tag() == gimli::DW_TAG_compile_unit && name.is_some() && !is_artificial,
+            is_artificial,
+            is_clang: producer.contains("clang"),
+            is_rust: language == gimli::DW_LANG_Rust,
+            ..Self::default()
+        };
+
+        let mut entries = home.unit.entries_raw(None)?;
+        let mut outer: Vec<Context> = Vec::new();
+        let mut here = Context::default();
+        while !entries.is_empty() {
+            let offset = entries.next_offset().0 as u32;
+            let Some(shape) = entries.read_abbreviation()? else {
+                let left = std::mem::replace(&mut here, outer.pop().unwrap_or_default());
+                if let Some(scope) = left.scope.filter(|_| left.scope != here.scope) {
+                    outline.scopes[scope as usize].end = offset;
+                }
+                continue;
+            };
+            let mut inside = here;
+            let mut opens_scope = false;
+            let is_declaration = || has(shape, gimli::DW_AT_declaration);
+            let holds_no_definitions = match shape.tag() {
+                gimli::DW_TAG_structure_type | gimli::DW_TAG_union_type => is_c,
+                gimli::DW_TAG_enumeration_type => !outline.is_rust,
+                gimli::DW_TAG_subprogram => is_c && is_declaration(),
+                gimli::DW_TAG_subroutine_type
+                | gimli::DW_TAG_call_site
+                | gimli::DW_TAG_GNU_call_site => true,
+                _ => false,
+            };
+            match shape.tag() {
+                _ if holds_no_definitions && shape.has_children() => {
+                    let sibling = read_one(&mut entries, shape, gimli::DW_AT_sibling)?;
+                    if let Some(AttributeValue::UnitRef(next)) = sibling.map(|it| it.raw_value())
+                        && next > UnitOffset(offset as usize)
+                        && let Ok(rest) = home.unit.entries_raw(Some(next))
+                    {
+                        entries = rest;
+                        continue;
+                    }
+                }
+                gimli::DW_TAG_variable => {
+                    let place = read_one(&mut entries, shape, gimli::DW_AT_location)?;
+                    let expression = place.and_then(|place| place.exprloc_value());
+                    if let Some(storage) = expression.and_then(|it| location::decode(home, it)) {
+                        outline.variables.push((offset, storage));
+                    }
+                }
+                gimli::DW_TAG_inlined_subroutine => {
+                    let origin = read_one(&mut entries, shape, gimli::DW_AT_abstract_origin)?;
+                    inside.depth += 1;
+                    if let Some(origin) = origin.and_then(|it| units.follow(index, it.raw_value()))
+                    {
+                        let Context { host, depth, .. } = inside;
+                        outline.inlined.push(InlinedEntry { offset, origin, host, depth });
+                    }
+                }
+                tag => {
+                    entries.skip_attributes(shape.attributes())?;
+                    outline.has_parameters |= tag == gimli::DW_TAG_formal_parameter;
+                    if tag == gimli::DW_TAG_subprogram && !is_declaration() {
+                        outline.functions.push(offset);
+                        (inside.host, inside.depth) = (offset, 0);
+                    }
+                    opens_scope = names_a_scope(tag);
+                }
+            }
+            if !shape.has_children() {
+                continue;
+            }
+            if opens_scope {
+                inside.scope = Some(outline.scopes.len() as u32);
+                outline.scopes.push(Scope {
+                    start: offset,
+                    end: u32::MAX,
+                    parent: here.scope,
+                    is_function: shape.tag() == gimli::DW_TAG_subprogram,
+                    name: OnceLock::new(),
+                });
+            }
+            ensure!(outer.len() < NESTING_LIMIT, "entries nest over {NESTING_LIMIT} deep");
+            outer.push(std::mem::replace(&mut here, inside));
+        }
+        Ok(outline)
+    }
+
+    /// The innermost scope around the entry at `offset`.
+    pub fn scope_around(&self, offset: u32) -> Option<&Scope> {
+        let before = self.scopes.partition_point(|scope| scope.start < offset);
+        let mut scope = self.scopes[..before].last()?;
+        while scope.end <= offset {
+            scope = &self.scopes[scope.parent? as usize];
+        }
+        Some(scope)
+    }
+}
+
+/// Far deeper than inlined templates go.
+const NESTING_LIMIT: usize = 4096;
+
+fn names_a_scope(tag: gimli::DwTag) -> bool {
+    matches!(
+        tag,
+        gimli::DW_TAG_subprogram
+            | gimli::DW_TAG_namespace
+            | gimli::DW_TAG_module
+            | gimli::DW_TAG_structure_type
+            | gimli::DW_TAG_class_type
+            | gimli::DW_TAG_union_type
+            | gimli::DW_TAG_enumeration_type
+    )
+}
+
+fn has(shape: &Abbreviation, name: DwAt) -> bool {
+    shape.attributes().iter().any(|attribute| attribute.name() == name)
+}
+
+/// Moves past an entry's attributes, decoding only the one called `name`.
+fn read_one<'a>(
+    entries: &mut Entries<'_, 'a>,
+    shape: &Abbreviation,
+    name: DwAt,
+) -> gimli::Result<Option<Attribute<Slice<'a>>>> {
+    let all = shape.attributes();
+    let Some(position) = all.iter().position(|attribute| attribute.name() == name) else {
+        return entries.skip_attributes(all).map(|()| None);
+    };
+    entries.skip_attributes(&all[..position])?;
+    let attribute = entries.read_attribute(all[position])?;
+    entries.skip_attributes(&all[position + 1..])?;
+    Ok(Some(attribute))
+}
