@@ -47,6 +47,9 @@ pub enum Form {
     Field64,
     /// The addend of the relative relocation (RELA or RELR) at that place.
     Relocation,
+    /// Four bytes that count from the block, as in a relative table that itself moves. They change
+    /// by the opposite distance, on top of any [`Form::Field32`] at the same place.
+    Origin32,
 }
 
 /// A call whose result is stored in a partition's variable.
