@@ -1,1 +1,233 @@
-//! The policy file.
+//! The policy file: decoded, checked, and kept with its text so that later errors can point into it.
+
+mod diagnostics;
+mod keys;
+mod pattern;
+mod read;
+mod selector;
+#[cfg(test)]
+pub(crate) mod tests;
+mod values;
+mod yaml;
+
+use std::io::Read;
+use std::ops::{Deref, Range, RangeInclusive};
+use std::path::Path;
+
+use anyhow::{Context, Result};
+use polytope_abi::rights::{Access, Heap, PartitionId};
+
+use crate::resolve::AllocatorRole;
+pub use diagnostics::{Diagnostic, Diagnostics, PolicyError, closest};
+pub use keys::json_schema;
+pub use pattern::{PathPattern, Pattern};
+pub use selector::Selector;
+pub use yaml::{NESTING_LIMIT, NODE_LIMIT, SIZE_LIMIT};
+
+/// A range of bytes in [`Source::text`].
+pub type Span = Range<usize>;
+
+/// A value with the place where the policy writes it.
+#[derive(Clone, Debug)]
+pub struct Spanned<T> {
+    /// The value.
+    pub value: T,
+    /// The place.
+    pub span: Span,
+}
+
+impl<T> Deref for Spanned<T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        &self.value
+    }
+}
+
+/// A policy's text.
+#[derive(Clone, Debug, Default)]
+pub struct Source {
+    /// What messages call it.
+    pub name: String,
+    /// The text, as UTF-8 with `\n` line ends and no byte-order mark.
+    pub text: String,
+}
+
+/// A policy of version 1.
+#[derive(Clone, Debug, Default)]
+pub struct Policy {
+    /// Its text.
+    pub source: Source,
+    /// The partitions in the order written, indexed by [`PartitionId`].
+    pub partitions: Vec<Partition>,
+    /// Variables that are in no partition.
+    pub shared_data: Vec<Spanned<Selector>>,
+    /// Functions that are in no partition.
+    pub shared_code: Vec<Spanned<Selector>>,
+    /// Rights that some code adds.
+    pub grants: Vec<Grant>,
+    /// Where some code's allocations go.
+    pub allocations: Vec<Allocation>,
+    /// The program's own allocator functions.
+    pub allocators: Vec<Allocator>,
+    /// Answers for references that analysis cannot attribute.
+    pub references: Vec<Reference>,
+    /// Whether to close the kernel's side doors.
+    pub lockdown: bool,
+}
+
+/// One entry of `partitions`.
+#[derive(Clone, Debug)]
+pub struct Partition {
+    /// Its name.
+    pub name: Spanned<String>,
+    /// Everyone else's rights.
+    pub default: Access,
+    /// Its variables.
+    pub data: Vec<Spanned<Selector>>,
+    /// Its functions.
+    pub code: Vec<Spanned<Selector>>,
+    /// Its compile units.
+    pub units: Vec<Spanned<PathPattern>>,
+    /// The sonames of its libraries.
+    pub libraries: Vec<Spanned<String>>,
+    /// Where it says `rest: true`, if it does.
+    pub rest: Option<Span>,
+    /// The only functions that other code may call, if it lists any.
+    pub entries: Option<Vec<Spanned<Selector>>>,
+    /// Whether its code allocates from its own heap.
+    pub private_heap: bool,
+    /// Whether its code runs on its own stack.
+    pub private_stack: bool,
+    /// Whether it owns the anonymous memory that its code maps.
+    pub private_mappings: bool,
+    /// Whether its memory may appear in core dumps.
+    pub core_dumps: bool,
+    /// Whether indirect branches made with its rights are checked.
+    pub cfi: bool,
+}
+
+/// The code that a grant or an allocation rule is about.
+#[derive(Clone, Debug, Default)]
+pub struct Subject {
+    /// Whole functions.
+    pub code: Vec<Spanned<Selector>>,
+    /// Ranges of source lines.
+    pub lines: Vec<Spanned<Lines>>,
+}
+
+/// A range of source lines.
+#[derive(Clone, Debug)]
+pub struct Lines {
+    /// The file.
+    pub file: PathPattern,
+    /// The first line and the last.
+    pub range: RangeInclusive<u64>,
+}
+
+/// One entry of `grants`.
+#[derive(Clone, Debug)]
+pub struct Grant {
+    /// The code that gets the rights.
+    pub subject: Subject,
+    /// The partition they are on.
+    pub partition: PartitionId,
+    /// The rights.
+    pub rights: Access,
+    /// The whole entry.
+    pub span: Span,
+}
+
+/// One entry of `allocations`.
+#[derive(Clone, Debug)]
+pub struct Allocation {
+    /// The code that allocates.
+    pub subject: Subject,
+    /// Where its blocks go.
+    pub heap: Heap,
+    /// The whole entry.
+    pub span: Span,
+}
+
+/// One entry of `allocators`.
+#[derive(Clone, Debug)]
+pub struct Allocator {
+    /// The function.
+    pub function: Spanned<Selector>,
+    /// What it does, with arguments counted from 0.
+    pub role: AllocatorRole,
+}
+
+/// One entry of `references`.
+#[derive(Clone, Debug)]
+pub struct Reference {
+    /// The instruction or data word.
+    pub at: Spanned<Site>,
+    /// The variable that it refers to, or none if it must stay as it is.
+    pub means: Option<Spanned<Selector>>,
+}
+
+/// A place in the input.
+#[derive(Clone, Debug)]
+pub struct Site {
+    /// The function or variable that `offset` counts from, or none for a plain address.
+    pub base: Option<Selector>,
+    /// The offset or address.
+    pub offset: u64,
+}
+
+impl Policy {
+    /// Reads and checks the policy at `path`. Mistakes in it come as one [`PolicyError`].
+    pub fn load(path: &Path) -> Result<Self> {
+        let mut bytes = Vec::new();
+        std::fs::File::open(path)
+            .and_then(|file| file.take(SIZE_LIMIT as u64 + 1).read_to_end(&mut bytes))
+            .with_context(|| format!("{}: cannot read the policy", path.display()))?;
+        Self::from_bytes(&path.display().to_string(), &bytes)
+    }
+
+    /// Checks a policy that is already in memory. Messages call it `name`.
+    pub fn from_bytes(name: &str, bytes: &[u8]) -> Result<Self> {
+        let text = yaml::decode(bytes).with_context(|| name.to_owned())?;
+        let source = Source { name: name.to_owned(), text };
+        let mut diagnostics = Diagnostics::default();
+        let policy = match yaml::parse(&source.text) {
+            Ok(root) => read::policy(&root, &mut diagnostics),
+            Err(mistake) => {
+                diagnostics.push(mistake);
+                Self::default()
+            }
+        };
+        diagnostics.finish(&source)?;
+        Ok(Self { source, ..policy })
+    }
+
+    /// The partitions with their ids.
+    pub fn all_partitions(&self) -> impl Iterator<Item = (PartitionId, &Partition)> {
+        (0..).map(PartitionId).zip(&self.partitions)
+    }
+
+    /// The first place where it names a symbol, a unit or a line, and so needs debug info.
+    pub fn first_source_name(&self) -> Option<Span> {
+        let subjects = (self.grants.iter().map(|grant| &grant.subject))
+            .chain(self.allocations.iter().map(|rule| &rule.subject));
+        let selectors = (self.partitions.iter())
+            .flat_map(|it| it.data.iter().chain(&it.code).chain(it.entries.iter().flatten()))
+            .chain(self.shared_data.iter().chain(&self.shared_code))
+            .chain(subjects.clone().flat_map(|subject| &subject.code))
+            .chain(self.allocators.iter().map(|allocator| &allocator.function));
+        (selectors.map(|selector| &selector.span))
+            .chain(self.partitions.iter().flat_map(|it| &it.units).map(|unit| &unit.span))
+            .chain(subjects.flat_map(|subject| &subject.lines).map(|lines| &lines.span))
+            .min_by_key(|span| span.start)
+            .cloned()
+    }
+}
+
+impl Source {
+    /// `name:line` for the start of `span`.
+    pub fn position(&self, span: &Span) -> String {
+        let line = self.text.bytes().take(span.start).filter(|byte| *byte == b'\n').count() + 1;
+        format!("{}:{line}", self.name)
+    }
+}

@@ -128,6 +128,14 @@ fn add_functions<'a>(
             note_unit(&mut function.unit, &mut function.other_units, source_unit);
             if let Some(linkage_name) = &description.linkage_name {
                 add_alias(&function.name, &mut function.aliases, linkage_name);
+                // rustc's DWARF numbers `impl` blocks, where its symbols name the type.
+                if function.name.contains("{impl#") {
+                    add_alias(
+                        &function.name,
+                        &mut function.aliases,
+                        &names::source_name(linkage_name),
+                    );
+                }
             }
             if is_origin {
                 function.is_inlined = true;
@@ -193,6 +201,12 @@ impl<'a> Reader<'_, 'a> {
                 description.name = names::source_name(symbol.name);
             }
             let identity = identify(&description, unit);
+            // gcc moves each OpenMP region into a function of its own, nested in the source's.
+            if description.name.contains("._omp_fn.")
+                && let Some((outer, _)) = description.name.rsplit_once("::")
+            {
+                description.name.truncate(outer.len());
+            }
             found.push(FoundFunction { die, identity, description, body, is_origin });
             Ok(())
         };

@@ -235,6 +235,17 @@ impl Program {
         self.code_index.find(address)
     }
 
+    /// The pieces of `range` that are some function's out-of-line code.
+    pub fn functions_in(
+        &self,
+        range: &Range<u64>,
+    ) -> impl Iterator<Item = (Range<u64>, FunctionId)> {
+        let all = &self.code_index.0;
+        (all[all.partition_point(|(code, _)| code.end <= range.start)..].iter())
+            .take_while(|(code, _)| code.start < range.end)
+            .map(|(code, id)| (code.start.max(range.start)..code.end.min(range.end), *id))
+    }
+
     /// The body that holds `address`.
     pub fn body_at(&self, address: u64) -> Option<&Body> {
         let bodies = &self.function(self.function_at(address)?).bodies;

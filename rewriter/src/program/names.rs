@@ -72,6 +72,11 @@ pub fn thunk_target(symbol: &str) -> Option<String> {
     Some(format!("_Z{}", skip_adjustment(rest)?))
 }
 
+/// Whether `symbol` is in one of Rust's encodings.
+pub fn is_rust(symbol: &str) -> bool {
+    demangle_rust(base_name(symbol)).is_some()
+}
+
 fn demangle_rust(symbol: &str) -> Option<String> {
     let demangled = rustc_demangle::try_demangle(symbol).ok()?;
     let short = format!("{demangled:#}");

@@ -1,10 +1,98 @@
 //! Turns the policy's selectors into addresses.
 
+mod claims;
+mod data;
+mod effects;
+mod lookup;
+mod nameless;
+mod regions;
+mod settings;
+mod toolchain;
+mod unmatched;
+mod unwind_slots;
+
 use std::ops::Range;
 
+use anyhow::Result;
 use polytope_abi::rights::{Access, Effect, PartitionId};
 
-use crate::program::{Body, FunctionId, VariableId};
+use crate::code::Code;
+use crate::elf::Elf;
+use crate::policy::{Diagnostic, Diagnostics, Policy, Span};
+use crate::program::{Body, FunctionId, Program, VariableId};
+pub use lookup::Selectors;
+use toolchain::Toolchain;
+
+/// Looks up every name in `policy`. Its mistakes come as one [`crate::policy::PolicyError`].
+pub fn resolve(policy: &Policy, elf: &Elf, program: &Program, code: &Code) -> Result<Resolved> {
+    let mut resolver = Resolver {
+        policy,
+        elf,
+        program,
+        code,
+        selectors: Selectors::new(program),
+        toolchain: Toolchain::new(elf, program),
+        diagnostics: Diagnostics::default(),
+        warnings: Vec::new(),
+    };
+    if let (Some(problem), Some(span)) = (&program.debug_problem, policy.first_source_name()) {
+        let mistake = Diagnostic::new(&span, "looking up names needs the input's debug info");
+        resolver.diagnostics.push(mistake.help(problem));
+        std::mem::take(&mut resolver.diagnostics).finish(&policy.source)?;
+    }
+    let units = resolver.unit_claims();
+    let functions = resolver.function_rules(&units);
+    let data = resolver.placements(&units, &functions);
+    let code = resolver.code_rules(&functions)?;
+    let partitions = resolver.partitions(&functions);
+    let allocators = resolver.allocators()?;
+    let overrides = resolver.overrides();
+    let Resolver { diagnostics, warnings, .. } = resolver;
+    diagnostics.finish(&policy.source)?;
+    Ok(Resolved {
+        partitions,
+        data,
+        code,
+        allocators,
+        overrides,
+        lockdown: policy.lockdown,
+        warnings,
+    })
+}
+
+/// The inputs, and what has gone wrong so far. Each step is a method in a file of its own.
+struct Resolver<'a> {
+    policy: &'a Policy,
+    elf: &'a Elf<'a>,
+    program: &'a Program,
+    code: &'a Code,
+    selectors: Selectors<'a>,
+    toolchain: Toolchain<'a>,
+    diagnostics: Diagnostics,
+    warnings: Vec<String>,
+}
+
+impl Resolver<'_> {
+    fn warn(&mut self, span: &Span, message: String) {
+        self.warnings.push(format!("{}: {message}", self.policy.source.position(span)));
+    }
+
+    /// The partition that takes the rest, with the place where it says so.
+    fn rest(&self) -> Option<(PartitionId, Span)> {
+        self.policy.all_partitions().find_map(|(id, partition)| Some((id, partition.rest.clone()?)))
+    }
+}
+
+/// A few of `names`, quoted, for a message.
+fn some_of(names: impl IntoIterator<Item = impl std::fmt::Display>) -> String {
+    const SHOWN: usize = 5;
+    let mut names = names.into_iter();
+    let shown = Vec::from_iter(names.by_ref().take(SHOWN).map(|name| format!("`{name}`")));
+    match names.count() {
+        0 => shown.join(", "),
+        more => format!("{} and {more} more", shown.join(", ")),
+    }
+}
 
 /// A policy with every name looked up and every precedence settled.
 #[derive(Debug, Default)]

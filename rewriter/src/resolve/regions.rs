@@ -1,0 +1,183 @@
+//! Finds the runs of instructions whose rights differ from those of the body around them.
+//!
+//! An instruction inside inlined code stands for a stack of calls that never happen. Its rights
+//! are what those calls would have produced: the host's effect, any line rule on the line that
+//! "calls" the first copy, that copy's effect, and so on inwards to the instruction's own line.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
+
+use anyhow::Result;
+use polytope_abi::rights::{Effect, Rights, Steering};
+
+use super::effects::FunctionRules;
+use super::{Region, Resolver};
+use crate::policy::{Diagnostic, Lines, Spanned};
+use crate::program::{FunctionId, LineSpan, Program};
+
+/// One effect over one run of instructions.
+#[derive(Clone, Debug)]
+pub struct Layer {
+    range: Range<u64>,
+    /// Lower levels apply first: `2 * depth` for a copy, one less for the line that calls it.
+    level: u32,
+    effect: Effect,
+}
+
+impl Resolver<'_> {
+    /// A layer for each inlined copy of a function that has an effect.
+    pub(super) fn inlined_layers(&self, functions: &FunctionRules) -> Result<Vec<Layer>> {
+        let copies =
+            self.program.inlined_copies(|id| functions.inlined_effect(id) != Effect::NONE)?;
+        let layers = copies.into_iter().flat_map(|copy| {
+            let (level, effect) = (2 * copy.depth, functions.inlined_effect(copy.function));
+            copy.ranges.into_iter().map(move |range| Layer { range, level, effect })
+        });
+        Ok(layers.collect())
+    }
+
+    /// A layer for each run of instructions that a `lines` rule covers.
+    pub(super) fn line_layers(&mut self) -> Result<Vec<Layer>> {
+        let policy = self.policy;
+        let grants = policy.grants.iter().map(|grant| {
+            (
+                &grant.subject,
+                Effect { grants: Rights::only(grant.partition, grant.rights), ..Effect::NONE },
+            )
+        });
+        let allocations = (policy.allocations.iter()).map(|rule| {
+            (&rule.subject, Effect { steering: Steering::Rule(rule.heap), ..Effect::NONE })
+        });
+        let mut layers = Vec::new();
+        let mut steered: Vec<(&Spanned<Lines>, BTreeSet<String>, Steering)> = Vec::new();
+        for (subject, effect) in grants.chain(allocations) {
+            for lines in &subject.lines {
+                let (files, spans) = self.lines(lines)?;
+                layers.extend(spans.into_iter().map(|LineSpan { range, call_depth }| Layer {
+                    range,
+                    level: call_depth.map_or(u32::MAX, |depth| 2 * depth - 1),
+                    effect,
+                }));
+                if effect.steering == Steering::Keep {
+                    continue;
+                }
+                let rival = steered.iter().find(|(other, other_files, steering)| {
+                    *steering != effect.steering
+                        && !other_files.is_disjoint(&files)
+                        && other.range.start() <= lines.range.end()
+                        && lines.range.start() <= other.range.end()
+                });
+                if let Some((rival, ..)) = rival {
+                    let mistake = Diagnostic::new(
+                        &lines.span,
+                        "two rules send these lines' allocations to different heaps",
+                    );
+                    self.diagnostics.push(
+                        mistake.related(&rival.span, "the other").help("keep the ranges apart"),
+                    );
+                }
+                steered.push((lines, files, effect.steering));
+            }
+        }
+        Ok(layers)
+    }
+
+    fn lines(&mut self, lines: &Spanned<Lines>) -> Result<(BTreeSet<String>, Vec<LineSpan>)> {
+        let program = self.program;
+        let code = program.code_of_lines(|path| lines.file.matches(path), lines.range.clone())?;
+        let all = || program.source_files();
+        if self.check_files(&lines.file, &lines.span, &code.files, all, "source file with code")
+            && code.spans.is_empty()
+        {
+            let help = match code.nearest_line {
+                Some(line) => format!(
+                    "the nearest line with code is {line}; the policy must fit this build's source"
+                ),
+                None => "no line of this file has code; name the lines that use it".to_owned(),
+            };
+            self.diagnostics
+                .push(Diagnostic::new(&lines.span, "these lines have no code").help(help));
+        }
+        Ok((code.files, code.spans))
+    }
+}
+
+/// Groups layers by the entry of the body that they lie in, cutting them at its edges.
+pub fn by_host(program: &Program, layers: Vec<Layer>) -> BTreeMap<u64, (FunctionId, Vec<Layer>)> {
+    let mut hosts: BTreeMap<_, (_, Vec<_>)> = BTreeMap::new();
+    for layer in layers {
+        for (range, function) in program.functions_in(&layer.range) {
+            if let Some(body) = program.body_at(range.start) {
+                let host = hosts.entry(body.entry).or_insert((function, Vec::new()));
+                host.1.push(Layer { range, ..layer });
+            }
+        }
+    }
+    hosts
+}
+
+/// Composes overlapping layers into sorted, disjoint regions whose effect is not `base`.
+pub fn flatten(base: Effect, layers: &mut [Layer]) -> Vec<Region> {
+    layers.sort_by_key(|layer| layer.range.start);
+    let mut edges: Vec<_> = layers.iter().flat_map(|it| [it.range.start, it.range.end]).collect();
+    edges.sort_unstable();
+    edges.dedup();
+    let mut waiting = layers.iter().peekable();
+    let mut active: Vec<&Layer> = Vec::new();
+    let mut regions: Vec<Region> = Vec::new();
+    for edge in edges.windows(2) {
+        let range = edge[0]..edge[1];
+        while let Some(layer) = waiting.next_if(|layer| layer.range.start <= range.start) {
+            active.insert(active.partition_point(|it| it.level <= layer.level), layer);
+        }
+        active.retain(|layer| layer.range.end > range.start);
+        let effect = active.iter().fold(base, |outer, layer| outer.then(layer.effect));
+        match regions.last_mut() {
+            _ if effect == base => {}
+            Some(last) if last.effect == effect && last.range.end == range.start => {
+                last.range.end = range.end
+            }
+            _ => regions.push(Region { range, effect }),
+        }
+    }
+    regions
+}
+
+#[cfg(test)]
+mod tests {
+    use polytope_abi::rights::{Access, PartitionId};
+    use proptest::prelude::*;
+
+    use super::*;
+
+    fn effect() -> impl Strategy<Value = Effect> {
+        (0..3u8, any::<bool>()).prop_map(|(partition, enters)| match enters {
+            true => Effect::enter(PartitionId(partition)),
+            false => Effect {
+                grants: Rights::only(PartitionId(partition), Access::Read),
+                ..Effect::NONE
+            },
+        })
+    }
+
+    proptest! {
+        #![proptest_config(crate::policy::tests::seeded())]
+
+        #[test]
+        fn every_address_gets_its_layers_from_the_outside_in(
+            base in effect(),
+            parts in prop::collection::vec((0..30u64, 0..12u64, effect()), 0..8),
+        ) {
+            let layer = |(level, (start, length, effect))| Layer { range: start..start + length, level, effect };
+            let layers: Vec<_> = (0..).zip(parts).map(layer).collect();
+            let regions = flatten(base, &mut layers.clone());
+            prop_assert!(regions.windows(2).all(|pair| pair[0].range.end <= pair[1].range.start));
+            for address in 0..45 {
+                let covering = layers.iter().filter(|layer| layer.range.contains(&address));
+                let expected = covering.fold(base, |outer, layer| outer.then(layer.effect));
+                let found = regions.iter().find(|region| region.range.contains(&address));
+                prop_assert_eq!(found.map(|it| it.effect), Some(expected).filter(|it| *it != base));
+            }
+        }
+    }
+}

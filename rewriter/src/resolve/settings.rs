@@ -1,0 +1,205 @@
+//! The rest of the policy: partition settings, entries, libraries, allocators and references.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use anyhow::Result;
+use polytope_abi::rights::PartitionId;
+
+use super::effects::FunctionRules;
+use super::lookup::Kind;
+use super::{Allocator, Override, Partition, Resolver, some_of};
+use crate::policy::{Diagnostic, Selector, Site, Span, Spanned};
+use crate::program::{FunctionId, VariableId};
+
+impl Resolver<'_> {
+    /// Each partition's settings.
+    pub(super) fn partitions(&mut self, functions: &FunctionRules) -> Vec<Partition> {
+        let policy = self.policy;
+        let partitions = policy.all_partitions().map(|(id, partition)| {
+            partition.libraries.iter().for_each(|library| self.check_library(library));
+            Partition {
+                name: partition.name.value.clone(),
+                default: partition.default,
+                private_heap: partition.private_heap,
+                private_stack: partition.private_stack,
+                private_mappings: partition.private_mappings,
+                core_dumps: partition.core_dumps,
+                cfi: partition.cfi,
+                entries: partition.entries.as_ref().map(|list| self.entries(id, list, functions)),
+                libraries: partition.libraries.iter().map(|it| it.value.clone()).collect(),
+            }
+        });
+        partitions.collect()
+    }
+
+    /// A library may come in through another or through `dlopen`, but a slip in its name would
+    /// leave it unprotected.
+    fn check_library(&mut self, library: &Spanned<String>) {
+        let needed = || self.elf.needed.iter().map(|name| &**name);
+        if needed().any(|name| name == library.value) {
+            return;
+        }
+        let stem = |name: &str| {
+            name.split(".so").next().unwrap_or_default().trim_start_matches("lib").to_owned()
+        };
+        let mut listed = self.policy.partitions.iter().flat_map(|partition| &partition.libraries);
+        let meant = needed().find(|name| stem(name) == stem(library));
+        let message = format!("the input does not link against `{}`", library.value);
+        match meant.filter(|meant| !listed.any(|it| it.value == *meant)) {
+            Some(meant) => self.diagnostics.push(Diagnostic::new(&library.span, message).suggest(Some(meant))),
+            None => self.warn(
+                &library.span,
+                format!("{message}; it is protected if another library or dlopen loads it under exactly that soname"),
+            ),
+        }
+    }
+
+    fn entries(
+        &mut self,
+        id: PartitionId,
+        list: &[Spanned<Selector>],
+        functions: &FunctionRules,
+    ) -> Vec<u64> {
+        let mut entries = BTreeSet::new();
+        for selector in list {
+            let found = self.select(Kind::Code, selector);
+            let inside = || {
+                found
+                    .iter()
+                    .map(|&it| FunctionId(it))
+                    .filter(|&it| functions.partition(it) == Some(id))
+            };
+            if !found.is_empty() && inside().next().is_none() {
+                let name = &self.policy.partitions[id.index()].name.value;
+                let message = format!("`{}` is not in partition `{name}`", selector.value);
+                self.diagnostics.push(
+                    Diagnostic::new(&selector.span, message).help("list it under `code` too"),
+                );
+            }
+            entries.extend(
+                inside().flat_map(|it| &self.program.function(it).bodies).map(|body| body.entry),
+            );
+        }
+        entries.into_iter().collect()
+    }
+
+    /// The program's own allocators. Every call must reach a body whose arguments are as declared.
+    pub(super) fn allocators(&mut self) -> Result<Vec<Allocator>> {
+        const WAY_OUT: &str =
+            "build it with __attribute__((noipa)), or noinline and used with clang";
+        let program = self.program;
+        let mut chosen = BTreeMap::new();
+        for allocator in &self.policy.allocators {
+            for index in self.select(Kind::Code, &allocator.function) {
+                let (id, span) = (FunctionId(index), &allocator.function.span);
+                if let Some(earlier) = chosen.insert(id, allocator) {
+                    let message =
+                        format!("`{}` is listed as an allocator twice", program.function(id).name);
+                    let mistake =
+                        Diagnostic::new(span, message).related(&earlier.function.span, "the other");
+                    self.diagnostics.push(mistake.help("keep one"));
+                }
+            }
+        }
+        if chosen.is_empty() {
+            return Ok(Vec::new());
+        }
+        let copies = program.inlined_copies(|id| chosen.contains_key(&id))?;
+        let mut allocators = Vec::new();
+        for (&id, allocator) in &chosen {
+            let function = program.function(id);
+            let inlined =
+                copies.iter().filter(|copy| copy.function == id).map(|copy| copy.ranges[0].start);
+            let cloned =
+                self.code.branches.iter().filter(|it| function.clones.contains(&it.target));
+            let hosts = inlined
+                .chain(cloned.map(|call| call.site))
+                .filter_map(|site| program.function_at(site));
+            let hosts: BTreeSet<_> = hosts.filter(|host| !chosen.contains_key(host)).collect();
+            if !hosts.is_empty() {
+                let hosts = some_of(hosts.iter().map(|host| &program.function(*host).name));
+                let message = format!(
+                    "the allocator `{}` is inlined into or specialised for {hosts}",
+                    function.name
+                );
+                let help = format!("{WAY_OUT}; if it only wraps malloc, it need not be listed");
+                self.diagnostics
+                    .push(Diagnostic::new(&allocator.function.span, message).help(help));
+            }
+            let bodies =
+                function.bodies.iter().filter(|body| !function.clones.contains(&body.entry));
+            allocators.extend(
+                bodies.map(|body| Allocator { body: self.sized(body), role: allocator.role }),
+            );
+        }
+        allocators.sort_by_key(|allocator| allocator.body.entry);
+        Ok(allocators)
+    }
+
+    /// The policy's `references`, sorted by site.
+    pub(super) fn overrides(&mut self) -> Vec<Override> {
+        let mut overrides: BTreeMap<u64, (Option<VariableId>, &Span)> = BTreeMap::new();
+        for reference in &self.policy.references {
+            let site = self.site(&reference.at);
+            let variable =
+                reference.means.as_ref().map(|selector| self.select_one(Kind::Data, selector));
+            let (Some(site), None | Some(Some(_))) = (site, variable) else { continue };
+            let variable = variable.flatten().map(VariableId);
+            if let Some((earlier, span)) = overrides.insert(site, (variable, &reference.at.span))
+                && earlier != variable
+            {
+                let mistake =
+                    Diagnostic::new(&reference.at.span, "this reference is given two meanings");
+                self.diagnostics.push(mistake.related(span, "the other").help("keep one"));
+            }
+        }
+        overrides.into_iter().map(|(site, (variable, _))| Override { site, variable }).collect()
+    }
+
+    fn select_one(&mut self, kind: Kind, selector: &Spanned<Selector>) -> Option<u32> {
+        let found = self.select(kind, selector);
+        if found.len() > 1 {
+            let mistake = Diagnostic::new(
+                &selector.span,
+                format!("`{}` must match just one", selector.value),
+            );
+            self.diagnostics
+                .push(mistake.help(format!("pick among {}", self.choices(kind, &found))));
+            return None;
+        }
+        found.first().copied()
+    }
+
+    fn site(&mut self, site: &Spanned<Site>) -> Option<u64> {
+        let start = match &site.base {
+            None => Some(0),
+            Some(base) => {
+                let base = Spanned { value: base.clone(), span: site.span.clone() };
+                self.start_of(&base)?
+            }
+        };
+        let address = start.and_then(|start| start.checked_add(site.offset));
+        let address = address.filter(|&address| self.elf.section_at(address).is_some());
+        if address.is_none() {
+            let mistake = Diagnostic::new(&site.span, "this is not one place in the input");
+            self.diagnostics
+                .push(mistake.help("give the address that the refusal for this very build prints"));
+        }
+        address
+    }
+
+    /// Where a function or variable starts; the inner none is for one with several starts.
+    fn start_of(&mut self, base: &Spanned<Selector>) -> Option<Option<u64>> {
+        if self.selectors.existing(Kind::Data, base).is_empty() {
+            let function = self.program.function(FunctionId(self.select_one(Kind::Code, base)?));
+            let originals =
+                function.bodies.iter().filter(|it| !function.clones.contains(&it.entry));
+            return Some(match (&function.bodies[..], &Vec::from_iter(originals)[..]) {
+                ([only], _) | (_, &[only]) => Some(only.entry),
+                _ => None,
+            });
+        }
+        let variable = self.program.variable(VariableId(self.select_one(Kind::Data, base)?));
+        Some(variable.pieces.first().map(|piece| piece.start))
+    }
+}
