@@ -10,6 +10,7 @@ mod describe;
 mod dwarf;
 mod files;
 mod inlined;
+mod layout;
 mod lines;
 mod location;
 pub mod names;
@@ -27,8 +28,8 @@ pub use absent::Absence;
 use dwarf::{Debug, Die};
 pub use files::DEBUG_SIZE_LIMIT;
 pub use inlined::InlinedCopy;
+pub use layout::{TypeLayout, WordKind};
 pub use lines::{LineCode, LineSpan, SourceLine};
-pub use types::WordKind;
 
 /// An index into [`Program::units`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -58,7 +59,7 @@ pub struct Program {
     /// Whether a symbol table lists the statics too, so that all data has a name.
     pub has_local_symbols: bool,
     debug: Option<Debug>,
-    types: types::ShapeCache,
+    shapes: layout::ShapeCache,
     /// The function behind each entry that inlined copies refer to, by DWARF unit.
     origins: Vec<Vec<(Die, FunctionId)>>,
     code_index: AddressIndex<FunctionId>,
