@@ -1,8 +1,42 @@
 //! Finds every reference to the data that moves.
+//!
+//! The linker has thrown away which variable each address was computed from, and the address does
+//! not tell: one past the end of an array is the start of its neighbour, `table[i - 1]` starts
+//! before `table`, and in a fixed-address file a number can look like either. So each value near a
+//! block is traced ([`trace`]), every possible owner is priced ([`weigh`], [`judge`]), and the
+//! cheapest wins if its lead is clear ([`verdict`]).
 
+mod allocations;
+mod facts;
+mod index;
+mod judge;
+mod numbers;
+mod routines;
+mod sites;
+mod storage;
+mod tables;
+mod trace;
+mod transfer;
+mod verdict;
+mod weigh;
+
+use std::collections::HashMap;
 use std::ops::Range;
+use std::sync::OnceLock;
 
+use anyhow::{Result, bail};
 use polytope_abi::rights::{Heap, PartitionId};
+use rayon::prelude::*;
+
+use self::judge::Judge;
+use self::routines::Routines;
+use self::sites::{Kind, Site, Sites};
+use self::storage::Storage;
+use self::verdict::{Verdict, Wording};
+use crate::code::{Code, Usage};
+use crate::elf::Elf;
+use crate::program::{Program, VariableId};
+use crate::resolve::Resolved;
 
 /// What moves, and what must follow it.
 #[derive(Debug, Default)]
@@ -59,4 +93,109 @@ pub struct StoredAllocation {
     pub site: u64,
     /// Where the memory goes.
     pub heap: Heap,
+}
+
+/// Decides what moves and which references follow it, or lists every site that it cannot decide.
+pub fn analyse(elf: &Elf, program: &Program, code: &Code, resolved: &Resolved) -> Result<Analysis> {
+    if resolved.data.is_empty() {
+        return Ok(Analysis::default());
+    }
+    let overrides = resolved.overrides.iter().map(|it| (it.site, it.variable)).collect();
+    let input = Input { elf, program, code, resolved, overrides, accesses: OnceLock::new() };
+    let storage = Storage::new(&input)?;
+    let sites = Sites::collect(&input, &storage);
+    let routines = Routines::new(elf, program, code);
+    let verdicts = decide(&input, &storage, &sites, &routines);
+
+    let doubts = verdicts.iter().filter_map(|(site, verdict)| Some((*site, verdict.doubt?)));
+    let (undecided, assumed): (Vec<_>, Vec<_>) = doubts.partition(|(_, it)| it.is_undecided);
+    let wording = OnceLock::new();
+    let wording = || wording.get_or_init(|| Wording::new(&input, &storage));
+    if !undecided.is_empty() {
+        bail!(wording().refusal(&undecided));
+    }
+    let assumptions = assumed.iter().map(|(site, it)| wording().assumption(site, it)).collect();
+
+    let moved = || verdicts.iter().filter_map(|(site, verdict)| Some((**site, verdict.block?)));
+    let mut references = tables::references(&input, &storage, &routines);
+    references.extend(moved().map(|(site, block)| Reference {
+        place: site.place,
+        block,
+        form: site.form,
+    }));
+    references.sort_by_key(|reference| reference.place);
+
+    let heap_uses: Vec<_> = moved()
+        .filter(|(site, _)| matches!(site.kind, Kind::Operand(_)))
+        .map(|(site, block)| (site, &storage.blocks[block]))
+        .filter(|(_, block)| storage.cell_at(block.range.start).is_some_and(|it| it.is_writable))
+        .map(|(site, block)| (site, block.partition))
+        .filter(|(_, partition)| resolved.partitions[partition.index()].private_heap)
+        .collect();
+    let stored_allocations = allocations::find(&input, &routines, &heap_uses)?;
+    Ok(Analysis { blocks: storage.blocks.clone(), references, stored_allocations, assumptions })
+}
+
+/// Judges every site: a function's operands together, since they are evidence for each other.
+fn decide<'a>(
+    input: &Input,
+    storage: &Storage,
+    sites: &'a Sites,
+    routines: &Routines,
+) -> Vec<(&'a Site, Verdict)> {
+    const WORDS_PER_TASK: usize = 256;
+    let same_part = |a: &Site, b: &Site| input.code.part_index(a.at) == input.code.part_index(b.at);
+    let groups: Vec<_> =
+        sites.operands.chunk_by(same_part).chain(sites.words.chunks(WORDS_PER_TASK)).collect();
+    let judge_group = |group: &'a [Site]| {
+        let mut judge = Judge::new(input, storage, sites, routines);
+        let verdicts = group.iter().map(|site| {
+            let verdict = match input.overrides.get(&site.at) {
+                _ if site.is_direct() => Verdict::certain(storage.block_at(site.target)),
+                Some(&variable) => Verdict::certain(input.block_of(storage, variable, site)),
+                None => Verdict::of(&judge.rank(site), storage),
+            };
+            (site, verdict)
+        });
+        verdicts.collect::<Vec<_>>()
+    };
+    groups.into_par_iter().flat_map_iter(judge_group).collect()
+}
+
+/// The results of the earlier passes.
+struct Input<'a> {
+    elf: &'a Elf<'a>,
+    program: &'a Program,
+    code: &'a Code,
+    resolved: &'a Resolved,
+    overrides: HashMap<u64, Option<VariableId>>,
+    /// Every direct access as (target, instruction), sorted; built on first use.
+    accesses: OnceLock<Vec<(u64, u64)>>,
+}
+
+impl Input<'_> {
+    /// The instructions that read or write exactly at `address`.
+    fn accesses_to(&self, address: u64) -> impl Iterator<Item = u64> {
+        let accesses = self.accesses.get_or_init(|| {
+            let direct = self.code.operands.iter().filter(|it| it.usage == Usage::Access);
+            let mut accesses: Vec<_> = direct.map(|it| (it.target, it.site)).collect();
+            accesses.sort_unstable();
+            accesses
+        });
+        let rest = &accesses[accesses.partition_point(|it| it.0 < address)..];
+        rest.iter().take_while(move |it| it.0 == address).map(|it| it.1)
+    }
+
+    /// The block of the piece of `variable` that is nearest to a site's target.
+    fn block_of(
+        &self,
+        storage: &Storage,
+        variable: Option<VariableId>,
+        site: &Site,
+    ) -> Option<usize> {
+        let distance = |piece: &&Range<u64>| {
+            piece.start.saturating_sub(site.target).max((site.target + 1).saturating_sub(piece.end))
+        };
+        storage.block_at(self.program.variable(variable?).pieces.iter().min_by_key(distance)?.start)
+    }
 }

@@ -162,7 +162,7 @@ fn is_plt(section: &Section) -> bool {
 }
 
 /// A decoder for `range`; it yields nothing if the file does not hold those bytes.
-fn decoder<'a>(elf: &Elf<'a>, range: Range<u64>) -> Decoder<'a> {
+pub(crate) fn decoder<'a>(elf: &Elf<'a>, range: Range<u64>) -> Decoder<'a> {
     let start = range.start;
     Decoder::with_ip(64, elf.bytes(range).unwrap_or_default(), start, DecoderOptions::NONE)
 }

@@ -1,0 +1,230 @@
+//! Finds the calls whose fresh memory is stored in a partition's variable.
+
+use std::collections::{BTreeMap, HashMap};
+
+use anyhow::{Result, bail};
+use iced_x86::Mnemonic;
+use polytope_abi::rights::{Effect, Exchange, Heap, PartitionId, Steering};
+
+use super::facts::Exit;
+use super::routines::{Callee, Routines};
+use super::sites::Site;
+use super::trace::Tracer;
+use super::{Input, StoredAllocation};
+use crate::code::Usage;
+use crate::resolve::AllocatorRole;
+
+/// Library functions that return fresh memory, besides every `operator new`.
+const RETURN_MEMORY: &[&str] = &[
+    "malloc",
+    "calloc",
+    "realloc",
+    "reallocarray",
+    "aligned_alloc",
+    "memalign",
+    "valloc",
+    "pvalloc",
+    "strdup",
+    "strndup",
+    "__strdup",
+    "__strndup",
+    "wcsdup",
+    "realpath",
+    "canonicalize_file_name",
+    "getcwd",
+    "get_current_dir_name",
+    "tempnam",
+];
+
+/// Library functions that store fresh memory through an argument, and its position.
+const STORE_MEMORY: &[(&str, u8)] = &[
+    ("posix_memalign", 0),
+    ("asprintf", 0),
+    ("vasprintf", 0),
+    ("__asprintf", 0),
+    ("__asprintf_chk", 0),
+    ("__vasprintf_chk", 0),
+    ("getline", 0),
+    ("getdelim", 0),
+    ("__getdelim", 0),
+    ("scandir", 1),
+    ("scandir64", 1),
+];
+
+/// How many wrappers may stand between a call and the allocator.
+const WRAPPER_LIMIT: u8 = 4;
+
+/// `uses` are the operands that refer to writable variables of partitions with private heaps.
+pub fn find(
+    input: &Input,
+    routines: &Routines,
+    uses: &[(Site, PartitionId)],
+) -> Result<Vec<StoredAllocation>> {
+    let mut finder =
+        Finder { input, routines, tracer: Tracer::new(routines), wrappers: HashMap::new() };
+    let mut by_function: BTreeMap<u64, Vec<_>> = BTreeMap::new();
+    for (site, partition) in uses {
+        let ranges = routines.function_ranges(site.at);
+        by_function
+            .entry(ranges.first().map_or(0, |it| it.start))
+            .or_default()
+            .push((site, *partition));
+    }
+    let mut found: Vec<_> =
+        by_function.values().flat_map(|uses| finder.in_function(uses)).collect();
+    found.sort_unstable();
+    found.dedup();
+
+    let mut allocations = Vec::new();
+    for stores in found.chunk_by(|a, b| a.0 == b.0) {
+        let (site, partition) = stores[0];
+        let effect = effect_at(input, site);
+        if matches!(effect.steering, Steering::Rule(_)) {
+            continue;
+        }
+        if let Some(&(_, other)) = stores.get(1) {
+            let name = |id: PartitionId| &input.resolved.partitions[id.index()].name;
+            let function =
+                input.program.function_at(site).map(|it| &input.program.function(it).name);
+            bail!(
+                "{}: the memory allocated here is stored in variables of both `{}` and `{}`; choose \
+                 with `allocations: [{{code: [{:?}], partition: {}}}]`",
+                input.program.locate(site),
+                name(partition),
+                name(other),
+                function.map_or("FUNCTION", String::as_str),
+                name(partition),
+            );
+        }
+        if effect.exchange != Exchange::Enter(partition) {
+            allocations.push(StoredAllocation { site, heap: Heap::Private(partition) });
+        }
+    }
+    Ok(allocations)
+}
+
+/// What the policy makes hold at an instruction, relative to its function's caller.
+fn effect_at(input: &Input, site: u64) -> Effect {
+    let rules = &input.resolved.code;
+    let entry = input.program.body_at(site).map(|body| body.entry);
+    let entry = entry.or_else(|| Some(input.code.part_at(site)?.start));
+    let Ok(index) = rules.binary_search_by_key(&entry, |rule| Some(rule.body.entry)) else {
+        return Effect::NONE;
+    };
+    let region = rules[index].regions.iter().find(|region| region.range.contains(&site));
+    region.map_or(rules[index].effect, |region| region.effect)
+}
+
+struct Finder<'a> {
+    input: &'a Input<'a>,
+    routines: &'a Routines<'a>,
+    tracer: Tracer<'a>,
+    /// Whether the function at each entry returns fresh memory within so many wrappers.
+    wrappers: HashMap<(u64, u8), bool>,
+}
+
+impl<'a> Finder<'a> {
+    /// The (call, partition) pairs of one function.
+    fn in_function(&mut self, uses: &[(&Site, PartitionId)]) -> Vec<(u64, PartitionId)> {
+        let mut found = Vec::new();
+        let mut stores = Vec::new();
+        for &(site, partition) in uses {
+            if site.is_direct() {
+                let writes =
+                    |point| self.routines.instruction(point).op0_kind() == iced_x86::OpKind::Memory;
+                stores.extend(
+                    self.routines
+                        .point(site.at)
+                        .is_some_and(writes)
+                        .then_some((site.at, partition)),
+                );
+                continue;
+            }
+            let is_immediate = site.kind == super::sites::Kind::Operand(Usage::Immediate);
+            let facts = self.tracer.operand(site.at, is_immediate, false);
+            stores.extend(
+                facts.accesses.iter().filter(|it| it.is_write).map(|it| (it.at, partition)),
+            );
+            for escape in &facts.escapes {
+                if let (Exit::Library(position), Callee::Import(name)) =
+                    (escape.exit, self.callee(escape.at))
+                    && STORE_MEMORY.contains(&(name, position))
+                {
+                    found.push((escape.at, partition));
+                }
+            }
+        }
+        if stores.is_empty() {
+            return found;
+        }
+        stores.sort_unstable();
+        for (call, _) in self.calls(uses[0].0.at).into_iter().filter(|(_, is_tail)| !is_tail) {
+            let facts = self.tracer.result(call);
+            let kept = facts.escapes.iter().filter(|it| it.exit == Exit::Store);
+            let homes: Vec<_> = kept
+                .filter_map(|it| stores.binary_search_by_key(&it.at, |store| store.0).ok())
+                .map(|index| (call, stores[index].1))
+                .collect();
+            if !homes.is_empty() && self.allocates(call, WRAPPER_LIMIT) {
+                found.extend(homes);
+            }
+        }
+        found
+    }
+
+    /// The calls with a known callee in the function around `address`, and which are tail calls.
+    fn calls(&self, address: u64) -> Vec<(u64, bool)> {
+        let code = self.input.code;
+        let mut calls = Vec::new();
+        for range in self.routines.function_ranges(address) {
+            let direct = code.branches_in(&range).iter();
+            let direct =
+                direct.filter(|it| it.is_call || self.routines.leaves_function(it.site, it.target));
+            calls.extend(direct.map(|it| (it.site, !it.is_call)));
+            for slot in code.operands_in(&range).iter().filter(|it| it.usage == Usage::BranchSlot) {
+                let is_jump = |point| self.routines.instruction(point).mnemonic() == Mnemonic::Jmp;
+                calls.push((slot.site, self.routines.point(slot.site).is_some_and(is_jump)));
+            }
+        }
+        calls
+    }
+
+    fn callee(&self, call: u64) -> Callee<'a> {
+        let routines = self.routines;
+        routines.point(call).map_or(Callee::Unknown, |it| routines.callee(routines.instruction(it)))
+    }
+
+    fn allocates(&mut self, call: u64, wrappers: u8) -> bool {
+        match self.callee(call) {
+            Callee::Import(name) => is_allocator(name),
+            Callee::Local(entry) => {
+                self.is_declared(entry) || wrappers > 0 && self.wraps(entry, wrappers - 1)
+            }
+            Callee::Unknown => false,
+        }
+    }
+
+    fn is_declared(&self, entry: u64) -> bool {
+        let mut allocators = self.input.resolved.allocators.iter();
+        allocators
+            .any(|it| it.body.entry == entry && !matches!(it.role, AllocatorRole::Free { .. }))
+    }
+
+    /// Whether the function at `entry` returns what an allocator gave it.
+    fn wraps(&mut self, entry: u64, wrappers: u8) -> bool {
+        if let Some(&known) = self.wrappers.get(&(entry, wrappers)) {
+            return known;
+        }
+        let wraps = self.calls(entry).into_iter().any(|(call, is_tail)| {
+            let is_returned = is_tail
+                || self.tracer.result(call).escapes.iter().any(|it| it.exit == Exit::Return);
+            is_returned && self.allocates(call, wrappers)
+        });
+        self.wrappers.insert((entry, wrappers), wraps);
+        wraps
+    }
+}
+
+fn is_allocator(name: &str) -> bool {
+    RETURN_MEMORY.contains(&name) || name.starts_with("_Znwm") || name.starts_with("_Znam")
+}

@@ -1,0 +1,177 @@
+//! Lists the operands and data words whose values lie close enough to a block to belong to it.
+
+use std::ops::Range;
+
+use super::storage::{Cell, Storage};
+use super::{Form, Input};
+use crate::code::{AddressOperand, Usage};
+use crate::elf::consts::R_X86_64_RELATIVE;
+use crate::program::{WordKind, coalesce};
+
+/// A pointer is taken to stray at most this many elements from its array...
+const STRAY_ELEMENTS: u64 = 256;
+/// ...and at most this many bytes, unless two elements are larger.
+const STRAY_BYTES: u64 = 4096;
+/// An indexed operand can start much lower, as in `table[c - 0xAC00]`.
+pub const FOLDED_BYTES: u64 = 1 << 20;
+
+/// A field that may hold an address.
+#[derive(Clone, Copy, Debug)]
+pub struct Site {
+    /// The instruction or data word.
+    pub at: u64,
+    /// The field.
+    pub place: u64,
+    /// The address that it denotes.
+    pub target: u64,
+    pub form: Form,
+    pub kind: Kind,
+}
+
+/// What holds the field.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    Operand(Usage),
+    /// A data word that is known to be a pointer.
+    Pointer,
+    /// A data word of a fixed-address file that may be a pointer or a number.
+    Word(WordKind),
+}
+
+impl From<&AddressOperand> for Site {
+    fn from(operand: &AddressOperand) -> Self {
+        Self {
+            at: operand.site,
+            place: operand.site + u64::from(operand.field_offset),
+            target: operand.target,
+            form: if operand.field_size == 8 { Form::Field64 } else { Form::Field32 },
+            kind: Kind::Operand(operand.usage),
+        }
+    }
+}
+
+impl Site {
+    /// Whether the instruction reads or writes exactly at the target, which settles the owner.
+    pub fn is_direct(&self) -> bool {
+        matches!(self.kind, Kind::Operand(Usage::Access | Usage::BranchSlot))
+    }
+}
+
+/// The sites to judge, and a census of all the others.
+pub struct Sites {
+    /// Sorted by place.
+    pub operands: Vec<Site>,
+    /// Sorted by place.
+    pub words: Vec<Site>,
+    /// For each cell, how many operands and words point into it.
+    pub landings: Vec<u32>,
+}
+
+impl Sites {
+    pub fn collect(input: &Input, storage: &Storage) -> Self {
+        let moving = storage.cells.iter().filter(|cell| cell.block.is_some());
+        let near = coalesce(moving.map(|cell| reach(input, cell)).collect());
+        let is_near = |target: u64| {
+            near.get(near.partition_point(|it| it.end <= target))
+                .is_some_and(|it| it.start <= target)
+        };
+        let is_overridden = |at| input.overrides.contains_key(&at);
+        let is_below_a_block = |target: u64| {
+            let next = storage.blocks.partition_point(|block| block.range.start <= target);
+            storage.blocks.get(next).is_some_and(|it| it.range.start - target < FOLDED_BYTES)
+        };
+
+        let mut landings = vec![0u32; storage.cells.len()];
+        let mut count = |target: u64| {
+            let position = storage.position(target);
+            if storage.cells.get(position).is_some_and(|cell| cell.range.start <= target) {
+                landings[position] = landings[position].saturating_add(1);
+            }
+        };
+        let mut operands = Vec::new();
+        for site in input.code.operands.iter().map(Site::from) {
+            count(site.target);
+            let may_be_folded = || {
+                site.kind == Kind::Operand(Usage::Indexed)
+                    && is_below_a_block(site.target)
+                    && storage.cell_at(site.target).is_none_or(|it| it.range.start != site.target)
+            };
+            if is_near(site.target) || may_be_folded() || is_overridden(site.at) {
+                operands.push(site);
+            }
+        }
+        let mut words = Vec::new();
+        let mut add = |place: u64, target: u64, form| {
+            if is_near(target) || is_overridden(place) {
+                let kind = match form {
+                    Form::Relocation => Kind::Pointer,
+                    _ => word_kind(input, place),
+                };
+                let is_misaligned_guess = !place.is_multiple_of(8) && kind != Kind::Pointer;
+                let is_data = kind == Kind::Word(WordKind::NotPointer) || is_misaligned_guess;
+                if is_data && !is_overridden(place) {
+                    return;
+                }
+                words.push(Site { at: place, place, target, form, kind });
+            } else if !place.is_multiple_of(8) {
+                return;
+            }
+            count(target);
+        };
+        for relocation in input.elf.relocations.iter().filter(|it| it.kind == R_X86_64_RELATIVE) {
+            add(relocation.place, relocation.addend as u64, Form::Relocation);
+        }
+        if !input.elf.is_position_independent {
+            fixed_words(input, storage, |place, value| add(place, value, Form::Field64));
+        }
+        words.sort_by_key(|word| word.place);
+        Self { operands, words, landings }
+    }
+}
+
+/// The addresses that may have been computed from a cell's.
+fn reach(input: &Input, cell: &Cell) -> Range<u64> {
+    let stride = |address| {
+        let layout = input.program.layout_at(cell.variable?, address)?;
+        match layout.arrays.first() {
+            Some(&(_, stride)) => Some(stride),
+            None => (layout.leaf.as_ref() == Some(&cell.range)).then_some(0),
+        }
+    };
+    let stray = |address| {
+        let stride = stride(address).unwrap_or(1);
+        stride.saturating_mul(STRAY_ELEMENTS).min(STRAY_BYTES).max(stride.saturating_mul(2))
+    };
+    let after = stray(cell.range.end - 1).saturating_add(1);
+    cell.range.start.saturating_sub(stray(cell.range.start))..cell.range.end.saturating_add(after)
+}
+
+/// Visits every word, aligned or not, whose value is near the image and that the loader leaves.
+fn fixed_words(input: &Input, storage: &Storage, mut visit: impl FnMut(u64, u64)) {
+    let Some((first, last)) = storage.cells.first().zip(storage.cells.last()) else { return };
+    let image = first.range.start..last.range.end + STRAY_BYTES;
+    for range in input.code.data_ranges(input.elf) {
+        let words = input.elf.bytes(range.clone()).unwrap_or_default().windows(8);
+        for (word, place) in words.zip(range) {
+            let value = u64::from_le_bytes(word.try_into().unwrap_or_default());
+            if image.contains(&value) && input.elf.relocation_at(place).is_none() {
+                visit(place, value);
+            }
+        }
+    }
+}
+
+fn word_kind(input: &Input, place: u64) -> Kind {
+    let Some(variable) = input.program.variable_at(place) else {
+        let is_slot = input.elf.section_at(place).is_some_and(|it| it.name.starts_with(".got"));
+        return if is_slot && place.is_multiple_of(8) {
+            Kind::Pointer
+        } else {
+            Kind::Word(WordKind::Unknown)
+        };
+    };
+    match input.program.word_kind(variable, place) {
+        WordKind::Pointer => Kind::Pointer,
+        kind => Kind::Word(kind),
+    }
+}
