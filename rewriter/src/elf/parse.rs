@@ -35,6 +35,11 @@ pub(super) fn headers(data: &[u8]) -> Result<Elf<'_>> {
         symbols: Vec::new(),
         relocations: Vec::new(),
     };
+    let names = elf.sections.get(elf.section_names).filter(|_| elf.section_names > 0);
+    ensure!(
+        names.is_some_and(|names| names.kind == SHT_STRTAB && names.flags & SHF_ALLOC == 0),
+        "no section names: {DAMAGED}"
+    );
     elf.symbols = symbols(&elf, SHT_SYMTAB)?;
     Ok(elf)
 }

@@ -1,9 +1,35 @@
 //! Writes the protected file.
 //!
 //! New memory follows the input's last segment in this order: one segment for each partition,
-//! the link segment, the gates' code, and read-only tables.
+//! the link segment, the gates' code, and read-only tables. Nothing of the input's code or data
+//! changes its address, except what the policy moves.
+//!
+//! There are three steps: [`Layout::new`] chooses addresses, [`move_data`] makes a copy of the
+//! input that uses them, and [`write`] adds the gates. [`Staging`] puts the result on disk.
+
+mod bytes;
+mod debug_info;
+mod dwarf;
+mod dynamic;
+mod got;
+mod image;
+mod imports;
+mod layout;
+mod relocations;
+mod repack;
+mod sections;
+mod segments;
+mod staging;
+mod symbols;
+mod unwind;
+mod write;
 
 use std::ops::Range;
+
+pub use bytes::FileBytes;
+pub use image::{Image, move_data};
+pub use staging::{Mode, Staging};
+pub use write::{DebugFile, Options, Protected, write};
 
 /// Where the added memory lies, as far as it is known before the gates are built.
 #[derive(Debug, Default)]
@@ -20,6 +46,22 @@ pub struct Layout {
     pub link_table: u64,
     /// Where the gates' code starts.
     pub text: u64,
+    /// What the user should know although the rewrite goes ahead.
+    pub warnings: Vec<String>,
+    /// The added sections that hold moved data, in address order.
+    data_sections: Vec<layout::DataSection>,
+    /// The size of the link table.
+    link_table_size: u64,
+    /// Where the blocks go, sorted by old address.
+    blocks: Vec<layout::Move>,
+    /// The GOT sections that go into `sealed`, each with its section index.
+    got: Vec<(usize, layout::Move)>,
+    /// Where the dynamic entries go.
+    dynamic: dynamic::Place,
+    /// The notes that cannot make room for program headers.
+    pinned_notes: Vec<usize>,
+    /// Every value that changes because something moves.
+    fixups: Vec<layout::Fixup>,
 }
 
 /// One partition's static memory. Both ranges are page-aligned, may be empty, and are

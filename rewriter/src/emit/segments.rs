@@ -1,0 +1,142 @@
+//! The output's program headers, and the file offsets that follow from them.
+
+use std::ops::Range;
+
+use anyhow::{Result, ensure};
+
+use super::Layout;
+use super::bytes::push;
+use super::repack::{Area, HEADER_SIZE};
+use super::sections::{SectionId, SectionTable};
+use crate::elf::consts::*;
+use crate::elf::{Elf, Section, Segment};
+
+/// A loadable segment whose first `stored` bytes come from the file. Its offset is set later.
+pub(super) fn load(flags: u32, range: Range<u64>, stored: u64) -> Segment {
+    let (address, memory_size) = (range.start, range.end - range.start);
+    Segment {
+        kind: PT_LOAD,
+        flags,
+        offset: 0,
+        address,
+        file_size: stored,
+        memory_size,
+        align: PAGE,
+    }
+}
+
+/// One segment for each partition that has data.
+pub(super) fn partition_loads(layout: &Layout) -> Vec<Segment> {
+    let load = |pages: Range<u64>| {
+        let inside = || layout.data_sections.iter().filter(|it| pages.contains(&it.range.start));
+        let end = inside().next_back()?.range.end;
+        let stored_end = inside().rfind(|it| !it.is_zero).map_or(pages.start, |it| it.range.end);
+        Some(load(PF_R | PF_W, pages.start..end, stored_end - pages.start))
+    };
+    layout.partitions.iter().filter_map(|it| load(it.constants.start..it.variables.end)).collect()
+}
+
+/// Joins the partitions' segments into one, at the cost of storing the zeros between them.
+pub(super) fn merge(loads: &mut Vec<Segment>, sections: &mut SectionTable) {
+    let (Some(first), Some(last)) = (loads.first(), loads.last()) else { return };
+    let stored = loads.iter().rfind(|load| load.file_size > 0);
+    let stored = first.address..stored.map_or(first.address, |it| it.address + it.file_size);
+    while let Some(id) = sections.find(|it| it.kind == SHT_NOBITS && stored.contains(&it.address)) {
+        sections[id].header.kind = SHT_PROGBITS;
+    }
+    *loads = vec![load(PF_R | PF_W, first.address..last.range().end, stored.end - stored.start)];
+}
+
+/// The input's program headers with `added` loads among them, at offsets from `file_end` on.
+pub(super) fn combine(elf: &Elf, mut added: Vec<Segment>, mut file_end: u64) -> Vec<Segment> {
+    for segment in &mut added {
+        segment.offset = file_end + segment.address.wrapping_sub(file_end) % PAGE;
+        if segment.file_size > 0 {
+            file_end = segment.offset + segment.file_size;
+        }
+    }
+    let mut segments = elf.segments.clone();
+    let after = segments.iter().rposition(|it| it.kind == PT_LOAD).map_or(0, |last| last + 1);
+    segments.splice(after..after, added);
+    segments
+}
+
+/// Lets the segment that holds the program headers grow into its slack.
+pub(super) fn extend_area(segments: &mut [Segment], area: &Area, used_end: u64) {
+    let load = &mut segments[area.segment];
+    load.file_size = load.file_size.max(used_end - load.address);
+    load.memory_size = load.memory_size.max(load.file_size);
+}
+
+/// Gives each added or moved section its file offset, and points the program headers that
+/// describe sections at their new places.
+pub(super) fn follow_sections(
+    elf: &Elf,
+    segments: &mut [Segment],
+    sections: &mut SectionTable,
+    area: &Area,
+) -> Result<()> {
+    let loads: Vec<_> = segments.iter().filter(|it| it.kind == PT_LOAD).cloned().collect();
+    let offset_of = |address: u64| {
+        let load = loads.iter().rfind(|load| load.address <= address).unwrap_or(&loads[0]);
+        load.offset.wrapping_add(address.wrapping_sub(load.address))
+    };
+    let has_moved =
+        |id: SectionId, address| elf.sections.get(id).is_none_or(|old| old.address != address);
+    let moved =
+        sections.iter().filter(|(id, it)| it.is_allocated() && has_moved(*id, it.header.address));
+    for id in moved.map(|(id, _)| id).collect::<Vec<_>>() {
+        let header = &mut sections[id].header;
+        header.offset = offset_of(header.address);
+        let load = loads.iter().rfind(|load| load.address <= header.address);
+        ensure!(
+            load.is_some_and(|load| header.range().end <= load.range().end),
+            "internal error: section {} lies outside its segment",
+            header.name
+        );
+    }
+
+    let table_size = segments.len() as u64 * HEADER_SIZE;
+    for segment in segments.iter_mut() {
+        if segment.kind == PT_PHDR {
+            cover(
+                segment,
+                area.range.start..area.range.start + table_size,
+                offset_of(area.range.start),
+            );
+        } else if matches!(segment.kind, PT_INTERP | PT_NOTE | PT_GNU_PROPERTY) {
+            let holds = |old: &Section| old.is_loaded() && old.range().contains(&segment.address);
+            let Some(id) = elf.sections.iter().position(holds) else { continue };
+            segment.address =
+                sections[id].header.address + (segment.address - elf.sections[id].address);
+            segment.offset = offset_of(segment.address);
+        }
+    }
+    Ok(())
+}
+
+/// Makes the program headers of one type describe a section.
+pub(super) fn describe(segments: &mut [Segment], kind: u32, section: &Section) {
+    for segment in segments.iter_mut().filter(|segment| segment.kind == kind) {
+        cover(segment, section.range(), section.offset);
+        if section.flags & SHF_WRITE != 0 {
+            segment.flags |= PF_W;
+        }
+    }
+}
+
+fn cover(segment: &mut Segment, range: Range<u64>, offset: u64) {
+    let size = range.end - range.start;
+    *segment =
+        Segment { offset, address: range.start, file_size: size, memory_size: size, ..*segment };
+}
+
+/// Encodes the program header table.
+pub(super) fn encode(segments: &[Segment]) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    for it in segments {
+        push!(bytes, it.kind, it.flags, it.offset, it.address, it.address);
+        push!(bytes, it.file_size, it.memory_size, it.align);
+    }
+    bytes
+}
