@@ -1,0 +1,42 @@
+//! One test for each program in `fixtures/cases`.
+
+use std::fs;
+
+use polytope_tests::case::Case;
+use polytope_tests::fixture;
+
+macro_rules! cases {
+    ($($name:ident)*) => {
+        const LISTED: &[&str] = &[$(stringify!($name)),*];
+        $(
+            #[test]
+            fn $name() {
+                Case::load(&fixture("cases"), stringify!($name)).check();
+            }
+        )*
+    };
+}
+
+cases! {
+    calls
+    classes
+    escapes
+    heap
+    library
+    locals
+    neighbours
+    pointers
+    rights
+    statements
+    threads
+    vault
+}
+
+#[test]
+fn every_case_is_listed() {
+    for entry in fs::read_dir(fixture("cases")).unwrap() {
+        let file = entry.unwrap().file_name().into_string().unwrap();
+        let name = file.split('.').next().unwrap();
+        assert!(file.ends_with(".h") || LISTED.contains(&name), "add {name} to {}", file!());
+    }
+}

@@ -1,0 +1,4 @@
+//! The end-to-end tests, one module per topic. `docs/testing.md` says how to run a part of them.
+
+mod cases;
+mod harness;

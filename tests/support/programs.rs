@@ -1,0 +1,55 @@
+//! Real programs, built from Debian's sources with `-O2 -g` and kept in the user's cache.
+
+use std::path::PathBuf;
+
+use crate::{Job, cached, root};
+
+/// The unpacked source of a Debian package. It is shared: build elsewhere.
+pub fn source(package: &str) -> PathBuf {
+    let fetch = Job::new(root().join("tests/tools/fetch-source")).arg(package).hung_after(900);
+    PathBuf::from(fetch.run().expect_success().stdout.trim_end())
+}
+
+/// A cached folder in which `script` has run, with the source of `package` as `$1`.
+pub fn built(package: &str, script: &str) -> PathBuf {
+    cached(package, script, |folder| {
+        let job = Job::script(script).arg(source(package)).in_folder(folder);
+        job.hung_after(1800).run().expect_success();
+    })
+}
+
+/// A folder with SQLite's amalgamation: `sqlite3.c`, `sqlite3.h` and `shell.c`.
+pub fn sqlite_amalgamation() -> PathBuf {
+    built("sqlite3", r#""$1/configure" --disable-tcl --disable-readline; make sqlite3.c shell.c"#)
+}
+
+/// The SQLite shell, with the library linked in.
+pub fn sqlite_shell() -> PathBuf {
+    let amalgamation = sqlite_amalgamation();
+    let script = format!("gcc -O2 -g -pthread {amalgamation:?}/{{shell,sqlite3}}.c -o sqlite3 -lm");
+    built("sqlite3", &script).join("sqlite3")
+}
+
+/// SQLite's benchmark, linked against the system's library.
+pub fn speedtest1() -> PathBuf {
+    built("sqlite3", r#"gcc -O2 -g "$1/test/speedtest1.c" -o speedtest1 -lsqlite3"#)
+        .join("speedtest1")
+}
+
+/// The memcached server.
+pub fn memcached() -> PathBuf {
+    let script = r#"
+        cp -a "$1/." .
+        ./configure --disable-docs --disable-dependency-tracking CFLAGS='-O2 -g -Wno-error'
+        make -j2 memcached"#;
+    built("memcached", script).join("memcached")
+}
+
+/// nginx's build tree, linked against the system's OpenSSL. The server is `objs/nginx`.
+pub fn nginx_tree() -> PathBuf {
+    let script = r#"
+        cp -a "$1/." .
+        ./configure --with-http_ssl_module --with-cc-opt='-O2 -g -Wno-error'
+        make -j2"#;
+    built("nginx", script)
+}
