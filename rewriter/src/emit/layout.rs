@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use anyhow::{Context, Result, ensure};
 
-use super::{Layout, PartitionPages, dynamic, got, repack};
+use super::{Layout, PartitionPages, dynamic, got, repack, waivers};
 use crate::analyse::{Analysis, Block, Form};
 use crate::code::{AddressOperand, Code};
 use crate::elf::consts::*;
@@ -95,7 +95,9 @@ impl Layout {
             form: reference.form,
             distance: layout.blocks[reference.block].distance(),
         }));
+        fixups.sort_by_key(|fixup| fixup.place);
         layout.fixups = fixups;
+        layout.waivers = waivers::references(elf, code, &layout);
         layout.pinned_notes = repack::referenced_notes(elf, code);
         Ok(layout)
     }

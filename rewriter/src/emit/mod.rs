@@ -7,6 +7,7 @@
 //! There are three steps: [`Layout::new`] chooses addresses, [`move_data`] makes a copy of the
 //! input that uses them, and [`write`] adds the gates. [`Staging`] puts the result on disk.
 
+mod attributes;
 mod bytes;
 mod debug_info;
 mod dwarf;
@@ -22,10 +23,12 @@ mod segments;
 mod staging;
 mod symbols;
 mod unwind;
+mod waivers;
 mod write;
 
 use std::ops::Range;
 
+pub use attributes::Attributes;
 pub use bytes::FileBytes;
 pub use image::{Image, move_data};
 pub use staging::{Mode, Staging};
@@ -60,8 +63,10 @@ pub struct Layout {
     dynamic: dynamic::Place,
     /// The notes that cannot make room for program headers.
     pinned_notes: Vec<usize>,
-    /// Every value that changes because something moves.
+    /// Every value that changes because something moves, sorted by place.
     fixups: Vec<layout::Fixup>,
+    /// The values that rightly point into vacated bytes.
+    waivers: Vec<waivers::Waiver>,
 }
 
 /// One partition's static memory. Both ranges are page-aligned, may be empty, and are

@@ -11,6 +11,9 @@ use super::sections::{SectionId, SectionTable};
 use crate::elf::consts::*;
 use crate::elf::{Elf, Section, Segment};
 
+/// The most file space that is spent on one segment to satisfy a checker. `strip` takes it back.
+const PADDING_LIMIT: u64 = 256 << 10;
+
 /// A loadable segment whose first `stored` bytes come from the file. Its offset is set later.
 pub(super) fn load(flags: u32, range: Range<u64>, stored: u64) -> Segment {
     let (address, memory_size) = (range.start, range.end - range.start);
@@ -49,8 +52,20 @@ pub(super) fn merge(loads: &mut Vec<Segment>, sections: &mut SectionTable) {
 
 /// The input's program headers with `added` loads among them, at offsets from `file_end` on.
 pub(super) fn combine(elf: &Elf, mut added: Vec<Segment>, mut file_end: u64) -> Vec<Segment> {
+    let notional_end = |it: &Segment| it.offset + it.memory_size;
+    let mut ends: Vec<_> = elf.loads().map(notional_end).collect();
     for segment in &mut added {
         segment.offset = file_end + segment.address.wrapping_sub(file_end) % PAGE;
+        // eu-elflint looks for a section of zeros by its file offset, though it stores nothing,
+        // and complains if it straddles the offset at which an earlier `.bss` would end.
+        let limit = segment.offset + PADDING_LIMIT;
+        while let Some(end) = ends.iter().find(|&&end| {
+            segment.offset + segment.file_size < end && end < notional_end(segment).min(limit)
+        }) {
+            segment.offset += (end - segment.offset - segment.file_size).next_multiple_of(PAGE);
+            file_end = segment.offset;
+        }
+        ends.push(notional_end(segment));
         if segment.file_size > 0 {
             file_end = segment.offset + segment.file_size;
         }

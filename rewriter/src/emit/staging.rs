@@ -14,7 +14,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use tempfile::TempPath;
 
-use super::FileBytes;
+use super::{Attributes, FileBytes};
 
 /// The permissions of a new file.
 #[derive(Clone, Copy, Debug)]
@@ -24,6 +24,8 @@ pub enum Mode<'a> {
     /// Exactly those of another file. Set-id bits need its owner and group too, and are an
     /// error where those cannot be given.
     Like(&'a Metadata),
+    /// The input's, with its privileges. It is an error if those cannot be given.
+    Kept(&'a Attributes),
 }
 
 /// Files that are written but not yet visible. Dropping it discards them.
@@ -93,7 +95,7 @@ impl Staged {
         let name = path.file_name().filter(|_| !path.as_os_str().as_bytes().ends_with(b"/"));
         let name = name.filter(|_| !existing.as_ref().is_some_and(Metadata::is_dir));
         let name = name.context("it is a folder; name a file")?;
-        let staged = match existing {
+        let staged = match &existing {
             Some(existing) if !existing.is_file() => Self {
                 destination: path.into(),
                 file: tempfile::tempfile()?,
@@ -116,6 +118,9 @@ impl Staged {
                 )?;
             }
             staged.file.set_permissions(Permissions::from_mode(model.mode() & 0o7777))?;
+        }
+        if let (Mode::Kept(attributes), false) = (mode, staged.is_stream) {
+            attributes.give_to(&staged.file, existing.as_ref())?;
         }
         Ok(staged)
     }

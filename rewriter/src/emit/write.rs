@@ -13,7 +13,7 @@ use super::repack::{self, Area};
 use super::sections::{SectionId, SectionTable, header};
 use super::symbols::Addresses;
 use super::unwind::FrameIndex;
-use super::{Additions, Image, Layout, debug_info, imports, relocations, segments};
+use super::{Additions, Image, Layout, debug_info, imports, relocations, segments, waivers};
 use crate::elf::consts::*;
 use crate::elf::{Elf, RelocationTables, Section, Segment};
 
@@ -72,7 +72,15 @@ pub fn write<'a>(
     let rebuilt = sections.iter().filter(|(_, it)| it.is_allocated() && it.content.is_some());
     let rebuilt: Vec<_> = rebuilt.map(|(id, _)| id).collect();
     let dynamic = add_moved_sections(elf, &mut sections, &mut image, layout, link_table)?;
-    let read_only = add_gate_sections(&mut sections, layout, additions)?;
+    let mut read_only = add_gate_sections(&mut sections, layout, additions)?;
+    let mut waived = waivers::sequences(elf, &image.file, layout, additions);
+    waived.extend(&layout.waivers);
+    if !waived.is_empty() {
+        let start = read_only.end.next_multiple_of(4);
+        let header = header(".polytope.waivers", SHT_PROGBITS, SHF_ALLOC, start..start, 4);
+        let id = sections.add(header, Some(waivers::encode(waived, start)?));
+        read_only.end = sections[id].header.range().end;
+    }
 
     let area = Area::find(elf, &layout.pinned_notes)?;
     let lacks_index = frame_index.is_some() && elf.segment(PT_GNU_EH_FRAME).is_none();
