@@ -7,15 +7,15 @@
 //! cheapest wins if its lead is clear ([`verdict`]).
 
 mod allocations;
-mod facts;
+pub(crate) mod facts;
 mod index;
 mod judge;
 mod numbers;
-mod routines;
+pub(crate) mod routines;
 mod sites;
 mod storage;
 mod tables;
-mod trace;
+pub(crate) mod trace;
 mod transfer;
 mod verdict;
 mod weigh;

@@ -97,6 +97,14 @@ impl<'a> Tracer<'a> {
         })
     }
 
+    /// What the function at `entry` does with its argument in this position.
+    #[allow(dead_code, reason = "the policy tools will use it")]
+    pub fn argument(&mut self, entry: u64, position: usize) -> Facts {
+        self.run(entry, false, |tracer, point| {
+            tracer.queue.push_back((point, State::new(Place::Register(ARGUMENTS[position]))));
+        })
+    }
+
     fn run(&mut self, site: u64, descends: bool, seed: impl FnOnce(&mut Self, Point)) -> Facts {
         self.descends = descends;
         self.seen.clear();
