@@ -8,6 +8,15 @@ use super::{FunctionId, Program};
 /// gcc makes up to eight scalars of it, LLVM fewer.
 const EXPANSION_LIMIT: u64 = 64;
 
+/// Upper bounds on the integer registers that a function's signature uses.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct RegisterSignature {
+    /// How many of rdi, rsi, rdx, rcx, r8 and r9 carry arguments, hidden ones included.
+    pub integer_arguments: u8,
+    /// How many of rax and rdx carry the result.
+    pub integer_results: u8,
+}
+
 /// A function's formal parameters.
 #[derive(Default)]
 struct Parameters {
@@ -23,17 +32,8 @@ impl Program {
         let (units, function) = (self.debug.as_ref()?.units(), self.function(id));
         let die = function.details.entry?;
         let parameters = units.parameters(die).filter(|parameters| !parameters.is_variadic)?;
-        let outline = &units.outlines[die.unit as usize];
-        let is_optimised = function.unit.is_some_and(|unit| self.unit(unit).is_link_time_optimised);
-        // LLVM changes the parameters of any function whose callers it can all see, unannounced.
-        let follows_abi = function.clones.is_empty()
-            && !outline.is_rust
-            && !(outline.is_clang && (is_optimised || !function.is_external));
-
-        // Hidden arguments: where to put a returned aggregate, and a constructor's table of bases.
-        let returned = function.details.kind.and_then(|kind| units.underlying(kind));
-        let hidden = u64::from(returned.is_some_and(|kind| classify(&kind) == Class::Other))
-            + u64::from(super::names::is_constructor_or_destructor(&function.name));
+        let follows_abi = self.follows_abi(id);
+        let hidden = self.hidden_arguments(id);
         let (mut integers, mut floats, mut bytes) = (hidden, 0, 0u64);
         for (kind, _) in parameters.list {
             let class = classify(&units.underlying(kind?)?);
@@ -53,6 +53,52 @@ impl Program {
             }
         }
         bytes.checked_add(8 * (integers.saturating_sub(6) + u64::saturating_sub(floats, 8)))
+    }
+
+    /// Which integer registers can carry its arguments and its result, if it surely follows the
+    /// ABI and is not variadic.
+    pub fn register_signature(&self, id: FunctionId) -> Option<RegisterSignature> {
+        let (units, details) = (self.debug.as_ref()?.units(), &self.function(id).details);
+        let parameters = units.parameters(details.entry?);
+        let parameters = parameters.filter(|it| !it.is_variadic && self.follows_abi(id))?;
+        let registers = |kind: Die| {
+            Some(match classify(&units.underlying(kind)?) {
+                Class::Integer => 1,
+                Class::Float => 0,
+                Class::Other => 2,
+            })
+        };
+        let arguments = parameters.list.iter().map(|(kind, _)| registers((*kind)?));
+        let arguments = arguments.sum::<Option<u64>>()? + self.hidden_arguments(id);
+        Some(RegisterSignature {
+            integer_arguments: arguments.min(6) as u8,
+            integer_results: details.kind.map_or(Some(0), registers)? as u8,
+        })
+    }
+
+    /// Whether LLVM may have given it a convention of its own, as it does, unannounced, to any
+    /// function whose callers it can all see.
+    pub fn may_use_llvm_convention(&self, id: FunctionId) -> bool {
+        let function = self.function(id);
+        let Some((debug, die)) = self.debug.as_ref().zip(function.details.entry) else {
+            return true;
+        };
+        let outline = &debug.units().outlines[die.unit as usize];
+        let is_optimised = function.unit.is_some_and(|unit| self.unit(unit).is_link_time_optimised);
+        outline.is_rust || outline.is_clang && (is_optimised || !function.is_external)
+    }
+
+    fn follows_abi(&self, id: FunctionId) -> bool {
+        self.function(id).clones.is_empty() && !self.may_use_llvm_convention(id)
+    }
+
+    /// Where to put a returned aggregate, and a constructor's table of bases.
+    fn hidden_arguments(&self, id: FunctionId) -> u64 {
+        let function = self.function(id);
+        let returned = self.debug.as_ref().zip(function.details.kind);
+        let returned = returned.and_then(|(debug, kind)| debug.units().underlying(kind));
+        u64::from(returned.is_some_and(|kind| classify(&kind) == Class::Other))
+            + u64::from(super::names::is_constructor_or_destructor(&function.name))
     }
 
     /// The parameter list as the source spells it, such as `(const char *, size_t)`.

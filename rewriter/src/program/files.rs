@@ -37,6 +37,9 @@ const WANTED: [SectionId; 12] = [
     SectionId::DebugCuIndex,
     SectionId::DebugTuIndex,
 ];
+/// A package's index cuts these into each unit's share, so they must be there though unread.
+const INDEXED: [SectionId; 4] =
+    [SectionId::DebugLoc, SectionId::DebugLocLists, SectionId::DebugMacinfo, SectionId::DebugMacro];
 
 type ObjectFile<'a> = object::read::elf::ElfFile64<'a, object::LittleEndian>;
 
@@ -84,7 +87,8 @@ impl Sections {
                 true => id.dwo_name() == Some(&name),
                 false => id.name() == name,
             };
-            let Some(id) = WANTED.into_iter().find(is_named) else { continue };
+            let mut wanted = WANTED.into_iter().chain(INDEXED.into_iter().filter(|_| is_split));
+            let Some(id) = wanted.find(is_named) else { continue };
             let data = section.compressed_data().with_context(|| format!("section {name}"))?;
             let size = data.uncompressed_size;
             ensure!(

@@ -133,7 +133,7 @@ impl Program {
     }
 
     /// Visits each run of live instructions with its file index and line.
-    fn for_each_row(
+    pub(super) fn for_each_row(
         &self,
         units: &Units,
         unit: u32,
@@ -177,7 +177,7 @@ fn nearer(a: Option<u64>, b: Option<u64>, lines: &RangeInclusive<u64>) -> Option
 
 impl Units<'_> {
     /// A unit's file table.
-    fn files(&self, unit: u32) -> impl Iterator<Item = (u64, String)> {
+    pub(super) fn files(&self, unit: u32) -> impl Iterator<Item = (u64, String)> {
         let table = self.list[unit as usize].unit.line_program.as_ref();
         let count = table.map_or(0, |table| table.header().file_names().len() as u64);
         (0..=count).filter_map(move |index| Some((index, self.file_path(unit, index)?)))

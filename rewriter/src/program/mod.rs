@@ -15,6 +15,7 @@ mod lines;
 mod location;
 pub mod names;
 mod outline;
+mod source_map;
 mod symbols;
 mod types;
 
@@ -25,11 +26,13 @@ use anyhow::{Context, Result};
 
 use crate::elf::Elf;
 pub use absent::Absence;
+pub use arguments::RegisterSignature;
 use dwarf::{Debug, Die};
 pub use files::DEBUG_SIZE_LIMIT;
 pub use inlined::InlinedCopy;
 pub use layout::{TypeLayout, WordKind};
 pub use lines::{LineCode, LineSpan, SourceLine};
+pub use source_map::{Frame, SourceMap};
 
 /// An index into [`Program::units`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]

@@ -15,6 +15,7 @@ pub struct Symbol<'a> {
     /// Its size in bytes, which is 0 for some functions written in assembly.
     pub size: u64,
     address: u64,
+    is_writable: bool,
     /// For a static, the name of its source file, which is empty after link-time optimisation.
     file: Option<&'a str>,
 }
@@ -49,16 +50,15 @@ impl<'a> Table<'a> {
             let is_static = symbol.binding == STB_LOCAL && symbol.visibility == STV_DEFAULT;
             let (address, size) = (symbol.address, symbol.size);
             let fits = |section: &&crate::elf::Section| size <= section.range().end - address;
-            let flags = || elf.section_at(address).filter(fits).map(|section| section.flags);
+            let flags = elf.section_at(address).filter(fits).map(|section| section.flags);
             let list = match symbol.kind {
                 STT_TLS => &mut table.thread_locals,
-                STT_FUNC if flags().is_some_and(|it| it & SHF_EXECINSTR != 0) => {
-                    &mut table.functions
-                }
-                STT_OBJECT if size > 0 && flags().is_some() => &mut table.variables,
+                STT_FUNC if flags.is_some_and(|it| it & SHF_EXECINSTR != 0) => &mut table.functions,
+                STT_OBJECT if size > 0 && flags.is_some() => &mut table.variables,
                 _ => continue,
             };
-            list.push(Symbol { name, size, address, file: is_static.then_some(file) });
+            let is_writable = flags.is_some_and(|it| it & SHF_WRITE != 0);
+            list.push(Symbol { name, size, address, is_writable, file: is_static.then_some(file) });
             table.has_locals |= is_static && !file.is_empty();
             table.has_promoted_statics |= names::is_promoted(name);
         }
@@ -133,7 +133,10 @@ fn add_variables(
         for symbol in group {
             let is_own =
                 |index: &&usize| is_symbol_of(symbol.name, &program.variables[**index].name);
-            let is_alike = |index: &&usize| program.variables[**index].size() == symbol.size;
+            // A second name for a constant is more likely a merged twin than an alias.
+            let is_alike = |index: &&usize| {
+                symbol.is_writable && program.variables[**index].size() == symbol.size
+            };
             match here.iter().find(is_own).or(here.iter().find(is_alike)) {
                 Some(&index) => {
                     let variable = &mut program.variables[index];

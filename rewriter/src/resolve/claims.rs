@@ -199,3 +199,49 @@ impl<'a> Resolver<'a> {
 
 /// Bounds the work on a policy that repeats one wildcard thousands of times.
 const REPEAT_LIMIT: usize = 16;
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    fn claim() -> impl Strategy<Value = Claim<'static>> {
+        let strengths = vec![Strength::Rest, Strength::Unit, Strength::Wildcard, Strength::Exact];
+        (prop::sample::select(strengths), 0..3u8)
+            .prop_map(|(strength, owner)| Claim::broad(strength, PartitionId(owner), &(0..0)))
+    }
+
+    fn outcome(claims: &[Claim]) -> Option<Option<PartitionId>> {
+        settle(claims).filter(|(_, rival)| rival.is_none()).map(|(winner, _)| winner.owner)
+    }
+
+    proptest! {
+        #![proptest_config(crate::policy::tests::seeded())]
+
+        #[test]
+        fn the_strongest_claims_decide_in_any_order(claims in prop::collection::vec(claim(), 1..6)) {
+            let unbeaten = claims.iter().filter(|it| claims.iter().all(|other| other.strength <= it.strength));
+            let owners: BTreeSet<_> = unbeaten.map(|claim| claim.owner).collect();
+            prop_assert_eq!(outcome(&claims), owners.first().copied().filter(|_| owners.len() == 1));
+        }
+    }
+
+    #[test]
+    fn shared_carves_exceptions_but_cannot_cancel_a_selector() {
+        let vault = Some(PartitionId(0));
+        for (partition, shared, expected) in [
+            ("vault_*", "vault_log_*", Some(None)),
+            ("vault_*", "*_error", Some(None)),
+            ("vault_*", "vault_log", Some(None)),
+            ("vault_key", "vault_*", Some(vault)),
+            ("vault_*", "*", None),
+            ("vault_key", "vault_key", None),
+        ] {
+            let [partition, shared] = [partition, shared]
+                .map(|text| Spanned { value: Selector::parse(text).unwrap(), span: 0..0 });
+            let claims = [Claim::by_selector(&partition, vault), Claim::by_selector(&shared, None)];
+            assert_eq!(outcome(&claims), expected, "{} and {}", partition.value, shared.value);
+        }
+    }
+}

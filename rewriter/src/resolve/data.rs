@@ -55,6 +55,7 @@ impl<'a> Resolver<'a> {
             let variable = this.program.variable(VariableId(index));
             variable.pieces.iter().all(|piece| this.toolchain.is_writable(piece))
                 && !this.toolchain.is_plumbing(Kind::Data, index)
+                && !this.toolchain.is_runtime(Kind::Data, index)
                 && !this.toolchain.is_library(Kind::Data, index)
         });
         self.leave_what_cannot_move(&mut owners);

@@ -7,7 +7,7 @@ use polytope_abi::rights::{Effect, Exchange, Heap, PartitionId, Rights, Steering
 
 use super::claims::{Claim, UnitClaims};
 use super::lookup::Kind;
-use super::{CodeRule, Resolver, regions};
+use super::{CodeRule, Resolver, regions, runtimes};
 use crate::policy::{Diagnostic, Span};
 use crate::program::{Body, FunctionId};
 
@@ -54,6 +54,7 @@ impl<'a> Resolver<'a> {
     pub(super) fn function_rules(&mut self, units: &UnitClaims) -> FunctionRules {
         let mut owners = self.owners(Kind::Code, units, |this, index| {
             !this.toolchain.is_plumbing(Kind::Code, index)
+                && !this.toolchain.is_runtime(Kind::Code, index)
         });
         self.release_closures(&mut owners);
         let rule = |(index, claim): (u32, &Option<Claim>)| match claim {
@@ -66,6 +67,15 @@ impl<'a> Resolver<'a> {
             None => FunctionRule::default(),
         };
         let mut rules: Vec<_> = (0..).zip(&owners).map(rule).collect();
+        if self.private_heap().is_some() {
+            for (rule, function) in rules.iter_mut().zip(&self.program.functions) {
+                if runtimes::shares_allocations(function) && !rule.is_named {
+                    let steering = Steering::Rule(Heap::Shared);
+                    let effect = Effect { steering, ..Effect::NONE };
+                    *rule = FunctionRule { effect, ..FunctionRule::default() };
+                }
+            }
+        }
         let mut amend = |index: u32, span: &Span, change: &dyn Fn(&mut Effect)| {
             let rule = &mut rules[index as usize];
             change(&mut rule.effect);
@@ -234,9 +244,8 @@ impl<'a> Resolver<'a> {
         let is_foreign = |site: u64, callee: Effect, rules: &BTreeMap<u64, CodeRule>| {
             let Some(caller) = self.program.body_at(site) else { return false };
             let Some(rule) = rules.get(&caller.entry) else { return true };
-            let region = rule.regions.iter().find(|region| region.range.contains(&site));
-            let effect = region.map_or(rule.effect, |region| region.effect);
-            effect != Effect { grants: Rights::NONE, steering: Steering::Keep, ..callee }
+            rule.effect_at(site)
+                != Effect { grants: Rights::NONE, steering: Steering::Keep, ..callee }
         };
         let mut pending: Vec<u64> = (self.code.branches.iter())
             .filter(|branch| {

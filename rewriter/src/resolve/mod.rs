@@ -1,11 +1,14 @@
 //! Turns the policy's selectors into addresses.
 
+mod allocators;
 mod claims;
 mod data;
 mod effects;
+mod inlining;
 mod lookup;
 mod nameless;
 mod regions;
+mod runtimes;
 mod settings;
 mod toolchain;
 mod unmatched;
@@ -14,14 +17,15 @@ mod unwind_slots;
 use std::ops::Range;
 
 use anyhow::Result;
-use polytope_abi::rights::{Access, Effect, PartitionId};
+use polytope_abi::rights::{Access, Effect, Heap, PartitionId};
 
 use crate::code::Code;
 use crate::elf::Elf;
 use crate::policy::{Diagnostic, Diagnostics, Policy, Span};
 use crate::program::{Body, FunctionId, Program, VariableId};
-pub use lookup::Selectors;
-use toolchain::Toolchain;
+
+pub use lookup::{Kind, Selectors};
+pub(crate) use toolchain::Toolchain;
 
 /// Looks up every name in `policy`. Its mistakes come as one [`crate::policy::PolicyError`].
 pub fn resolve(policy: &Policy, elf: &Elf, program: &Program, code: &Code) -> Result<Resolved> {
@@ -31,7 +35,7 @@ pub fn resolve(policy: &Policy, elf: &Elf, program: &Program, code: &Code) -> Re
         program,
         code,
         selectors: Selectors::new(program),
-        toolchain: Toolchain::new(elf, program),
+        toolchain: Toolchain::new(elf, program, code),
         diagnostics: Diagnostics::default(),
         warnings: Vec::new(),
     };
@@ -45,6 +49,7 @@ pub fn resolve(policy: &Policy, elf: &Elf, program: &Program, code: &Code) -> Re
     let data = resolver.placements(&units, &functions);
     let code = resolver.code_rules(&functions)?;
     let partitions = resolver.partitions(&functions);
+    resolver.check_inlined_copies(&functions, &code)?;
     let allocators = resolver.allocators()?;
     let overrides = resolver.overrides();
     let Resolver { diagnostics, warnings, .. } = resolver;
@@ -72,9 +77,16 @@ struct Resolver<'a> {
     warnings: Vec<String>,
 }
 
-impl Resolver<'_> {
+impl<'a> Resolver<'a> {
     fn warn(&mut self, span: &Span, message: String) {
         self.warnings.push(format!("{}: {message}", self.policy.source.position(span)));
+    }
+
+    /// Where the policy first lets an allocation go to a private heap.
+    fn private_heap(&self) -> Option<&'a Span> {
+        let partitions = self.policy.partitions.iter().filter(|it| it.private_heap);
+        let rules = self.policy.allocations.iter().filter(|rule| rule.heap != Heap::Shared);
+        partitions.map(|it| &it.name.span).chain(rules.map(|rule| &rule.span)).next()
     }
 
     /// The partition that takes the rest, with the place where it says so.
@@ -111,6 +123,32 @@ pub struct Resolved {
     pub lockdown: bool,
     /// What the user should know although the rewrite goes ahead.
     pub warnings: Vec<String>,
+}
+
+impl Resolved {
+    /// What holds at the instruction at `address`, relative to its function's caller.
+    pub fn effect_at(&self, program: &Program, code: &Code, address: u64) -> Effect {
+        rule_at(&self.code, program, code, address).map_or(Effect::NONE, |it| it.effect_at(address))
+    }
+}
+
+fn rule_at<'r>(
+    rules: &'r [CodeRule],
+    program: &Program,
+    code: &Code,
+    address: u64,
+) -> Option<&'r CodeRule> {
+    let entry = program.body_at(address).map(|body| body.entry);
+    let entry = entry.or_else(|| Some(code.part_at(address)?.start))?;
+    Some(&rules[rules.binary_search_by_key(&entry, |rule| rule.body.entry).ok()?])
+}
+
+impl CodeRule {
+    /// What holds at one of its instructions.
+    pub fn effect_at(&self, address: u64) -> Effect {
+        let next = self.regions.get(self.regions.partition_point(|it| it.range.end <= address));
+        next.filter(|it| it.range.contains(&address)).map_or(self.effect, |region| region.effect)
+    }
 }
 
 /// A partition's settings.

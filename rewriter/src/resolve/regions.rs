@@ -31,9 +31,20 @@ impl Resolver<'_> {
             self.program.inlined_copies(|id| functions.inlined_effect(id) != Effect::NONE)?;
         let layers = copies.into_iter().flat_map(|copy| {
             let (level, effect) = (2 * copy.depth, functions.inlined_effect(copy.function));
-            copy.ranges.into_iter().map(move |range| Layer { range, level, effect })
+            let only_steers = Effect { steering: Steering::Keep, ..effect } == Effect::NONE;
+            (copy.ranges.into_iter())
+                .filter(move |range| !only_steers || self.may_allocate(range))
+                .map(move |range| Layer { range, level, effect })
         });
         Ok(layers.collect())
+    }
+
+    /// Whether the instructions can leave for another function. No heap matters to the others.
+    fn may_allocate(&self, range: &Range<u64>) -> bool {
+        use iced_x86::FlowControl::{IndirectBranch, IndirectCall};
+        !self.code.branches_in(range).is_empty()
+            || (self.code.instructions(self.elf, range.clone()).iter())
+                .any(|it| matches!(it.flow_control(), IndirectCall | IndirectBranch))
     }
 
     /// A layer for each run of instructions that a `lines` rule covers.

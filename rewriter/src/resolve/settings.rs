@@ -1,13 +1,12 @@
-//! The rest of the policy: partition settings, entries, libraries, allocators and references.
+//! The rest of the policy: partition settings, entries, libraries and references.
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use anyhow::Result;
 use polytope_abi::rights::PartitionId;
 
 use super::effects::FunctionRules;
 use super::lookup::Kind;
-use super::{Allocator, Override, Partition, Resolver, some_of};
+use super::{Override, Partition, Resolver};
 use crate::policy::{Diagnostic, Selector, Site, Span, Spanned};
 use crate::program::{FunctionId, VariableId};
 
@@ -81,59 +80,6 @@ impl Resolver<'_> {
             );
         }
         entries.into_iter().collect()
-    }
-
-    /// The program's own allocators. Every call must reach a body whose arguments are as declared.
-    pub(super) fn allocators(&mut self) -> Result<Vec<Allocator>> {
-        const WAY_OUT: &str =
-            "build it with __attribute__((noipa)), or noinline and used with clang";
-        let program = self.program;
-        let mut chosen = BTreeMap::new();
-        for allocator in &self.policy.allocators {
-            for index in self.select(Kind::Code, &allocator.function) {
-                let (id, span) = (FunctionId(index), &allocator.function.span);
-                if let Some(earlier) = chosen.insert(id, allocator) {
-                    let message =
-                        format!("`{}` is listed as an allocator twice", program.function(id).name);
-                    let mistake =
-                        Diagnostic::new(span, message).related(&earlier.function.span, "the other");
-                    self.diagnostics.push(mistake.help("keep one"));
-                }
-            }
-        }
-        if chosen.is_empty() {
-            return Ok(Vec::new());
-        }
-        let copies = program.inlined_copies(|id| chosen.contains_key(&id))?;
-        let mut allocators = Vec::new();
-        for (&id, allocator) in &chosen {
-            let function = program.function(id);
-            let inlined =
-                copies.iter().filter(|copy| copy.function == id).map(|copy| copy.ranges[0].start);
-            let cloned =
-                self.code.branches.iter().filter(|it| function.clones.contains(&it.target));
-            let hosts = inlined
-                .chain(cloned.map(|call| call.site))
-                .filter_map(|site| program.function_at(site));
-            let hosts: BTreeSet<_> = hosts.filter(|host| !chosen.contains_key(host)).collect();
-            if !hosts.is_empty() {
-                let hosts = some_of(hosts.iter().map(|host| &program.function(*host).name));
-                let message = format!(
-                    "the allocator `{}` is inlined into or specialised for {hosts}",
-                    function.name
-                );
-                let help = format!("{WAY_OUT}; if it only wraps malloc, it need not be listed");
-                self.diagnostics
-                    .push(Diagnostic::new(&allocator.function.span, message).help(help));
-            }
-            let bodies =
-                function.bodies.iter().filter(|body| !function.clones.contains(&body.entry));
-            allocators.extend(
-                bodies.map(|body| Allocator { body: self.sized(body), role: allocator.role }),
-            );
-        }
-        allocators.sort_by_key(|allocator| allocator.body.entry);
-        Ok(allocators)
     }
 
     /// The policy's `references`, sorted by site.

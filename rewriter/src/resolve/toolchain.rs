@@ -5,8 +5,12 @@
 //! library: it is compiled into the program, but like libc it serves whoever calls it.
 
 use std::ops::Range;
+use std::sync::OnceLock;
 
+use super::allocators;
 use super::lookup::Kind;
+use super::runtimes::StaticRuntime;
+use crate::code::Code;
 use crate::elf::consts::*;
 use crate::elf::{Elf, Section};
 use crate::program::{Details, FunctionId, Program, VariableId, names};
@@ -68,20 +72,22 @@ const LIBRARY_FOLDERS: [&str; 6] = [
 pub struct Toolchain<'a> {
     elf: &'a Elf<'a>,
     program: &'a Program,
+    code: &'a Code,
+    static_runtime: OnceLock<StaticRuntime>,
     /// The functions that the loader calls to choose an implementation, sorted.
     resolvers: Vec<u64>,
 }
 
 impl<'a> Toolchain<'a> {
     /// Prepares to classify the items of `program`.
-    pub fn new(elf: &'a Elf, program: &'a Program) -> Self {
+    pub fn new(elf: &'a Elf, program: &'a Program, code: &'a Code) -> Self {
         let relocations = elf.relocations.iter().filter(|it| it.kind == R_X86_64_IRELATIVE);
         let symbols = elf.dynamic_symbols.iter().chain(&elf.symbols);
         let symbols = symbols.filter(|it| it.kind == STT_GNU_IFUNC && it.section != SHN_UNDEF);
         let mut resolvers: Vec<_> =
             relocations.map(|it| it.addend as u64).chain(symbols.map(|it| it.address)).collect();
         resolvers.sort_unstable();
-        Self { elf, program, resolvers }
+        Self { elf, program, code, static_runtime: OnceLock::new(), resolvers }
     }
 
     /// Whether the item must stay open or ungated.
@@ -119,6 +125,20 @@ impl<'a> Toolchain<'a> {
             || self.elf.section_at(entry).is_none_or(is_glue)
     }
 
+    /// Whether the item stands in for part of a shared C or C++ library, so that `units` and
+    /// `rest` leave it in no partition.
+    pub fn is_runtime(&self, kind: Kind, index: u32) -> bool {
+        let runtime =
+            self.static_runtime.get_or_init(|| StaticRuntime::find(self.program, self.code));
+        match kind {
+            Kind::Data => runtime.variables.contains(&VariableId(index)),
+            Kind::Code => {
+                runtime.functions.contains(&FunctionId(index))
+                    || allocators::replaces_libc(self.program.function(FunctionId(index)))
+            }
+        }
+    }
+
     /// Whether a wildcard passes over the item.
     pub fn hides_from_wildcards(&self, kind: Kind, index: u32) -> bool {
         let is_incidental = match kind {
@@ -134,7 +154,7 @@ impl<'a> Toolchain<'a> {
                     && self.is_library(kind, index)
             }
         };
-        is_incidental || self.is_plumbing(kind, index)
+        is_incidental || self.is_plumbing(kind, index) || self.is_runtime(kind, index)
     }
 
     /// Whether the item comes from a system header or a language's standard library.

@@ -1,0 +1,6 @@
+//! Resolves policies against compiled fixtures. The linker's symbol table is the oracle.
+
+mod build;
+mod debug_forms;
+mod languages;
+mod rules;
