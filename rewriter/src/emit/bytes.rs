@@ -26,6 +26,16 @@ pub(super) fn put(bytes: &mut [u8], offset: usize, value: &[u8]) {
     bytes[offset..offset + value.len()].copy_from_slice(value);
 }
 
+/// An offset, and the eight bytes that replace those there.
+pub(super) type Edit = (usize, u64);
+
+/// Applies edits that lie inside `bytes`.
+pub(super) fn edited(bytes: Cow<[u8]>, edits: &[Edit]) -> Vec<u8> {
+    let mut bytes = bytes.into_owned();
+    edits.iter().for_each(|(at, word)| put(&mut bytes, *at, &word.to_le_bytes()));
+    bytes
+}
+
 /// A file's content.
 #[derive(Debug, Default)]
 pub struct FileBytes<'a> {
@@ -66,6 +76,20 @@ impl<'a> FileBytes<'a> {
         } else if !bytes.is_empty() {
             put(self.pieces[0].1.to_mut(), offset as usize, &bytes);
         }
+    }
+
+    /// Like [`Self::append`], with sorted `edits` applied and the rest left uncopied.
+    pub(super) fn append_edited(&mut self, align: u64, bytes: &'a [u8], edits: &[Edit]) -> u64 {
+        let (offset, mut done) = (self.append(align, Cow::default()), 0);
+        for &(at, word) in edits {
+            if let Some(unchanged) = bytes.get(done..at) {
+                self.append(1, unchanged.into());
+                self.append(1, word.to_le_bytes().to_vec().into());
+                done = at + 8;
+            }
+        }
+        self.append(1, bytes[done..].into());
+        offset
     }
 
     /// Stores bytes at the next multiple of `align`, and returns their offset.

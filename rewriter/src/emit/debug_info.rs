@@ -7,7 +7,7 @@ use std::os::unix::ffi::OsStrExt;
 use anyhow::{Context, Result, ensure};
 use object::{CompressedData, CompressionFormat};
 
-use super::bytes::{FileBytes, push, put, u32_at, u64_at};
+use super::bytes::{FileBytes, edited, push, put, u32_at, u64_at};
 use super::repack::HEADER_SIZE;
 use super::sections::{SectionId, SectionTable, header};
 use super::symbols::Addresses;
@@ -61,12 +61,13 @@ fn update_dwarf(
         find(name).map_or(Ok(Cow::default()), |id| decompress(owner, &owner.sections[id]))
     };
     if !layout.blocks.is_empty() {
-        for (name, bytes) in dwarf::follow_blocks(layout, &read)? {
-            store(
-                sections,
-                find(name).context("internal error: patched a missing section")?,
-                bytes,
-            )?;
+        for (name, bytes, edits) in dwarf::follow_blocks(layout, &read)? {
+            match (find(name), bytes) {
+                _ if edits.is_empty() => {}
+                (Some(id), Cow::Borrowed(_)) => sections[id].edits = edits,
+                (Some(id), decompressed) => store(sections, id, edited(decompressed, &edits))?,
+                (None, _) => {}
+            }
         }
     }
     if !frames.is_empty() {

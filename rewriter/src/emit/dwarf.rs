@@ -13,7 +13,7 @@ use gimli::{AttributeValue, EndianSlice, LittleEndian, Operation, RawLocListEntr
 use rayon::prelude::*;
 
 use super::Layout;
-use super::bytes::{put, u64_at};
+use super::bytes::{Edit, u64_at};
 
 type Slice<'a> = EndianSlice<'a, LittleEndian>;
 
@@ -23,57 +23,46 @@ pub(super) type Reader<'r, 'a> = dyn Fn(&str) -> Result<Cow<'a, [u8]>> + Sync + 
 /// The sections that hold expressions.
 const EXPRESSIONS: [&str; 3] = ["info", "loc", "loclists"];
 
-/// Returns the sections that change, with their new content.
-pub(super) fn follow_blocks(
-    layout: &Layout,
-    read: &Reader,
-) -> Result<Vec<(&'static str, Vec<u8>)>> {
-    let search = |name: &&str| {
+/// A section's name, its content, and the addresses in it that change.
+pub(super) type Change<'a> = (&'static str, Cow<'a, [u8]>, Vec<Edit>);
+
+/// Finds the changes to every section that can hold a variable's address.
+pub(super) fn follow_blocks<'a>(layout: &Layout, read: &Reader<'_, 'a>) -> Result<Vec<Change<'a>>> {
+    let search = |name: &'static str| {
         let bytes = read(name)?;
-        Ok((candidates(layout, &bytes), bytes))
+        let operands = memchr::memchr_iter(dw::DW_OP_addr.0, &bytes).map(|opcode| opcode + 1);
+        let candidates = moved_addresses(layout, &bytes, operands);
+        Ok((name, bytes, candidates))
     };
-    let searched: Vec<_> = EXPRESSIONS.par_iter().map(search).collect::<Result<_>>()?;
-    let mut changed = Vec::new();
-    if searched.iter().any(|(candidates, _)| !candidates.is_empty()) {
+    let mut changes: Vec<Change> =
+        EXPRESSIONS.into_par_iter().map(search).collect::<Result<_>>()?;
+    if changes.iter().any(|(_, _, candidates)| !candidates.is_empty()) {
         let abbreviations = read("abbrev")?;
-        let parser = Parser::new(&abbreviations, [0, 1, 2].map(|index| &*searched[index].1));
-        let confirmed = parser.confirm([0, 1, 2].map(|index| &*searched[index].0));
-        for (index, (mut offsets, bytes)) in searched.into_iter().enumerate() {
-            offsets.retain(|&offset| confirmed.binary_search(&(index, offset)).is_ok());
-            changed.extend(patch(layout, bytes, &offsets).map(|bytes| (EXPRESSIONS[index], bytes)));
+        let parser = Parser::new(&abbreviations, [0, 1, 2].map(|index| &*changes[index].1));
+        let confirmed = parser.confirm([0, 1, 2].map(|index| &*changes[index].2));
+        for (index, (_, _, candidates)) in changes.iter_mut().enumerate() {
+            candidates.retain(|&(offset, _)| confirmed.binary_search(&(index, offset)).is_ok());
         }
     }
     // Each unit's header there is a multiple of eight bytes long, and looks like no address.
     let table = read("addr")?;
-    let entries = (0..table.len()).step_by(8);
-    let offsets: Vec<_> =
-        entries.filter(|&at| moved_address(layout, &table, at).is_some()).collect();
-    changed.extend(patch(layout, table, &offsets).map(|bytes| ("addr", bytes)));
-    Ok(changed)
+    let edits = moved_addresses(layout, &table, (0..table.len()).step_by(8));
+    changes.push(("addr", table, edits));
+    Ok(changes)
 }
 
-fn moved_address(layout: &Layout, bytes: &[u8], offset: usize) -> Option<u64> {
-    let address = u64_at(bytes, offset)?;
-    let span = layout.blocks.first()?.from.start..layout.blocks.last()?.from.end;
-    let block = span.contains(&address).then(|| layout.block_at(address))??;
-    Some(address.wrapping_add_signed(block.distance()))
-}
-
-/// The offsets of the moved addresses that follow a byte like `DW_OP_addr`.
-fn candidates(layout: &Layout, bytes: &[u8]) -> Vec<usize> {
-    let operands = memchr::memchr_iter(dw::DW_OP_addr.0, bytes).map(|opcode| opcode + 1);
-    operands.filter(|&offset| moved_address(layout, bytes, offset).is_some()).collect()
-}
-
-fn patch(layout: &Layout, bytes: Cow<[u8]>, offsets: &[usize]) -> Option<Vec<u8>> {
-    offsets.first()?;
-    let mut bytes = bytes.into_owned();
-    for &offset in offsets {
-        if let Some(address) = moved_address(layout, &bytes, offset) {
-            put(&mut bytes, offset, &address.to_le_bytes());
-        }
-    }
-    Some(bytes)
+/// Those of `offsets` at which a moved address is stored, each with the new address.
+fn moved_addresses(
+    layout: &Layout,
+    bytes: &[u8],
+    offsets: impl Iterator<Item = usize>,
+) -> Vec<Edit> {
+    let span = layout.vacated_span();
+    let follow = |offset| {
+        let address = u64_at(bytes, offset).filter(|address| span.contains(address))?;
+        Some((offset, address.wrapping_add_signed(layout.block_at(address)?.distance())))
+    };
+    offsets.filter_map(follow).collect()
 }
 
 /// An operand of `DW_OP_addr`: an index into [`EXPRESSIONS`], and an offset in that section.
@@ -99,13 +88,13 @@ impl<'a> Parser<'a> {
     }
 
     /// Parses enough units to settle every candidate, and returns their operands, sorted.
-    fn confirm(&self, candidates: [&[usize]; 3]) -> Vec<Operand> {
+    fn confirm(&self, candidates: [&[Edit]; 3]) -> Vec<Operand> {
         let mut headers = gimli::DebugInfo::new(self.sections[0], LittleEndian).units();
         let has_candidate = |unit: &gimli::UnitHeader<Slice>| {
-            let first = candidates[0].partition_point(|&offset| offset < unit.offset().0);
+            let first = candidates[0].partition_point(|&(offset, _)| offset < unit.offset().0);
             candidates[0]
                 .get(first)
-                .is_some_and(|at| at - unit.offset().0 < unit.length_including_self())
+                .is_some_and(|(at, _)| at - unit.offset().0 < unit.length_including_self())
         };
         let (likely, others): (Vec<_>, Vec<_>) =
             std::iter::from_fn(|| headers.next().ok()?).partition(has_candidate);
@@ -122,7 +111,7 @@ impl<'a> Parser<'a> {
         found.sort_unstable();
         // A location list does not say whose it is.
         let is_open = |index: usize| {
-            candidates[index].iter().any(|&at| found.binary_search(&(index, at)).is_err())
+            candidates[index].iter().any(|&(at, _)| found.binary_search(&(index, at)).is_err())
         };
         if is_open(1) || is_open(2) {
             found.extend(parse(&others));
@@ -134,7 +123,7 @@ impl<'a> Parser<'a> {
     fn unit(
         &self,
         unit: &gimli::UnitHeader<Slice<'a>>,
-        candidates: &[&[usize]; 3],
+        candidates: &[&[Edit]; 3],
         found: &mut Vec<Operand>,
     ) -> gimli::Result<()> {
         let encoding = unit.encoding();

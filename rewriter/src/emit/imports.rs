@@ -58,8 +58,11 @@ pub(super) fn add(elf: &Elf, sections: &mut SectionTable, runtime_path: &[u8]) -
         sections.replace(id, inserted(table, index as usize * 2, &UNVERSIONED.to_le_bytes()));
     }
 
+    // GNU ld cannot follow `$ORIGIN`, and would refuse to link a program against a library whose
+    // import it cannot find.
+    let binding = if elf.is_executable { STB_GLOBAL } else { STB_WEAK };
     let mut symbol = Vec::new();
-    push!(symbol, strings.len() as u32, STB_GLOBAL << 4 | STT_FUNC, STV_DEFAULT, SHN_UNDEF);
+    push!(symbol, strings.len() as u32, binding << 4 | STT_FUNC, STV_DEFAULT, SHN_UNDEF);
     symbol.resize(SYMBOL_SIZE, 0);
     sections.replace(symbols_id, inserted(symbols, index as usize * SYMBOL_SIZE, &symbol));
     let name = ATTACH_SYMBOL.as_bytes();

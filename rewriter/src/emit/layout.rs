@@ -114,6 +114,12 @@ impl Layout {
         self.blocks.get(index).filter(|block| block.from.start <= address)
     }
 
+    /// The old addresses from the first block to the last.
+    pub(super) fn vacated_span(&self) -> Range<u64> {
+        let ends = self.blocks.first().zip(self.blocks.last());
+        ends.map_or(0..0, |(first, last)| first.from.start..last.from.end)
+    }
+
     pub(super) fn got_at(&self, address: u64) -> Option<&Move> {
         self.got.iter().map(|(_, moved)| moved).find(|moved| moved.from.contains(&address))
     }

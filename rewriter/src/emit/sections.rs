@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::ops::{Index, IndexMut, Range};
 
-use super::bytes::{FileBytes, push};
+use super::bytes::{Edit, FileBytes, edited, push};
 use crate::elf::consts::*;
 use crate::elf::{Elf, Section};
 
@@ -16,6 +16,8 @@ pub(super) struct Entry<'a> {
     pub header: Section<'a>,
     /// The bytes to write; none if the image already holds them, or for `SHT_NOBITS`.
     pub content: Option<Cow<'a, [u8]>>,
+    /// Changes to `content` that wait until it is written, for a section that is not loaded.
+    pub edits: Vec<Edit>,
     pub is_removed: bool,
 }
 
@@ -77,18 +79,19 @@ impl<'a> SectionTable<'a> {
                 header: section.clone(),
                 content: (!is_allocated && section.has_bytes())
                     .then(|| elf.section_bytes(section).into()),
+                edits: Vec::new(),
                 // What --emit-relocs kept is no longer true, and would mislead an optimiser.
                 is_removed: !is_allocated && matches!(section.kind, SHT_RELA | SHT_REL),
             }
         };
         let mut entries: Vec<_> = elf.sections.iter().map(entry).collect();
         let null = header("", SHT_NULL, 0, 0..0, 0);
-        entries[0] = Entry { header: null, content: None, is_removed: false };
+        entries[0] = Entry { header: null, content: None, edits: Vec::new(), is_removed: false };
         Self { entries, names: elf.section_names }
     }
 
     pub fn add(&mut self, header: Section<'a>, content: Option<Vec<u8>>) -> SectionId {
-        self.entries.push(Entry { header, content: None, is_removed: false });
+        self.entries.push(Entry { header, content: None, edits: Vec::new(), is_removed: false });
         let id = self.entries.len() - 1;
         if let Some(content) = content {
             self.replace(id, content);
@@ -153,7 +156,7 @@ impl<'a> SectionTable<'a> {
             }
         }
         for &id in &order[1..] {
-            let Entry { header, content, .. } = &mut self.entries[id];
+            let Entry { header, content, edits, .. } = &mut self.entries[id];
             if header.flags & SHF_ALLOC != 0 {
                 continue;
             }
@@ -161,7 +164,9 @@ impl<'a> SectionTable<'a> {
             // Tools such as patchelf put segments behind these sections.
             let old = old.and_then(|old| old.sections.get(id));
             if old.is_some_and(|old| old.offset + old.size <= copied && old.size == header.size) {
-                file.place(header.offset, content);
+                file.place(header.offset, edited(content, edits).into());
+            } else if let Cow::Borrowed(bytes) = content {
+                header.offset = file.append_edited(header.align.min(PAGE), bytes, edits);
             } else {
                 header.offset = file.append(header.align.min(PAGE), content);
             }

@@ -20,10 +20,10 @@ pub(super) type Waiver = (u64, u64);
 
 /// The values that will lie in vacated bytes once the layout's fixups, which are sorted, apply.
 pub(super) fn references(elf: &Elf, code: &Code, layout: &Layout) -> Vec<Waiver> {
-    let Some((first, last)) = layout.blocks.first().zip(layout.blocks.last()) else {
+    let span = layout.vacated_span();
+    if span.is_empty() {
         return Vec::new();
-    };
-    let span = first.from.start..last.from.end;
+    }
     let distance_at = |field: u64| {
         let rest = &layout.fixups[layout.fixups.partition_point(|it| it.place < field)..];
         let here = rest.iter().take_while(|it| it.place == field);
