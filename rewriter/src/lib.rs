@@ -12,3 +12,4 @@ pub mod plan;
 pub mod policy;
 pub mod program;
 pub mod resolve;
+pub mod verify;
