@@ -12,4 +12,5 @@ pub mod plan;
 pub mod policy;
 pub mod program;
 pub mod resolve;
+pub mod runtime;
 pub mod verify;

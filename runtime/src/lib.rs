@@ -1,1 +1,36 @@
 //! The shared object that protected programs load.
+//!
+//! It comes first among a program's libraries and is initialised first, so its `malloc`,
+//! `sigaction`, `pthread_create` and `setjmp` serve the whole process.
+//!
+//! Two rules hold throughout. Whatever decides rights lives in a register, on the stack as a
+//! return address, or in [`sealed`] memory. And code that runs inside a gate calls nothing in
+//! libc, whose string functions would disturb the caller's vector registers and `errno`.
+
+#![no_std]
+
+mod attach;
+mod backend;
+mod denial;
+mod exit;
+mod gate;
+mod heap;
+mod jumps;
+mod line;
+mod loader;
+mod local;
+mod lock;
+mod next;
+mod regions;
+mod sealed;
+mod signal;
+mod stacks;
+mod state;
+mod sys;
+mod threads;
+mod unwind;
+
+/// Ends the process after a bug in the runtime. The shared object's panic handler calls this.
+pub fn panicked() -> ! {
+    line::fatal(&["internal error in the runtime"])
+}

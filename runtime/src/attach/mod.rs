@@ -1,0 +1,199 @@
+//! Turns protection on for a module: its partitions, its link table and its pages.
+
+mod link;
+mod module;
+
+use core::ops::Range;
+
+use polytope_abi::MAX_PARTITIONS;
+use polytope_abi::module::{self as abi, Backend, Header};
+use polytope_abi::rights::{Access, PartitionId, Rights};
+
+use crate::backend::{self, keys, pages};
+use crate::line::Line;
+use crate::regions::{self, Kind, Region};
+use crate::sealed::{self, List, MAX_PARTITION_NAME, Partition};
+use crate::state::{self, StateId};
+use crate::{exit, loader, signal, sys, threads};
+
+pub use module::Module;
+
+/// The modules' part of the sealed tables.
+pub struct Tables {
+    /// The bits in a vector register, where private stacks need to know.
+    pub vector_width: u32,
+    attached: List<Module, 1024>,
+}
+
+/// Every module's `DT_INIT` calls this. Usually the runtime has found the module by then.
+#[unsafe(no_mangle)]
+extern "C" fn polytope_attach_v1(header: &'static Header) {
+    let address = core::ptr::from_ref(header) as usize;
+    if !loader::is_known(address) || module_at(address).is_none() {
+        loader::refresh(Some(header));
+    }
+}
+
+/// The protected module that holds `address`.
+pub fn module_at(address: usize) -> Option<Module> {
+    let modules = &sealed::get().modules.attached;
+    modules.iter().find(|module| (module.start..module.end).contains(&address)).copied()
+}
+
+/// Forgets the module that lay in `range`.
+pub fn forget(range: Range<usize>) {
+    sealed::update(|tables| {
+        tables.modules.attached.retain(|module| !range.contains(&module.start))
+    });
+}
+
+/// Creates the partitions of the modules that are new, and returns those for [`protect`].
+pub fn register(found: impl Iterator<Item = Module>) -> &'static [Module] {
+    sealed::update(|tables| {
+        let (old_modules, old_partitions) =
+            (tables.modules.attached.len(), tables.partitions.len());
+        for mut module in found.filter(|module| module_at(module.start).is_none()) {
+            for (index, partition) in module.partitions().iter().enumerate() {
+                module.ids[index] = join(&module, partition);
+            }
+            tables.modules.attached.push(module, "protected modules");
+        }
+        let new = &sealed::get().modules.attached[old_modules..];
+        if new.is_empty() {
+            return new;
+        }
+        let is_first = backend::chosen() == Backend::Auto;
+        provide_backend(new, old_partitions);
+        if is_first {
+            regions::initialise(tables);
+            threads::initialise(tables);
+            signal::initialise();
+            exit::watch();
+        }
+        if tables.with_private_stacks != Rights::NONE {
+            tables.modules.vector_width = sys::vector_width();
+            tables.signals.may_start_closed = backend::chosen() == Backend::Keys;
+        }
+        // The first state with given rights is the fast one, so the common ones go first.
+        for id in tables.partition_ids() {
+            state::after(StateId::DEFAULT, state::entering(id));
+        }
+        backend::set(backend::current());
+        new
+    })
+}
+
+/// The process's partition of this name, which is created if it is new.
+fn join(module: &Module, partition: &abi::Partition) -> PartitionId {
+    let (name, settings) = (module.bytes(partition.name), partition.settings);
+    let refuse = |reason| Line::new().text("partition ").text(name).text(reason).refuse();
+    sealed::update(|tables| {
+        let (short_name, name_hash) =
+            (List::<u8, MAX_PARTITION_NAME>::truncated(name), loader::hash(name));
+        let known = tables
+            .partitions
+            .iter()
+            .position(|other| other.name_hash == name_hash && *other.name == *short_name);
+        let index = known.or_else(|| {
+            tables.partitions.try_push(Partition {
+                name: short_name,
+                name_hash,
+                settings,
+                stacks: 0,
+            })
+        });
+        let id = PartitionId(
+            index.unwrap_or_else(|| refuse(" is one more than the 14 that a process can hold"))
+                as u8,
+        );
+        if tables.partition(id).settings != settings {
+            refuse(" has different settings in two modules: give it the same in both policies");
+        }
+        let all_rights = Rights::only(id, Access::ReadWrite);
+        tables.defaults = tables.defaults.union(Rights::only(id, settings.default));
+        if settings.private_stack {
+            tables.with_private_stacks = tables.with_private_stacks.union(all_rights);
+        }
+        let libraries = module.bytes(partition.libraries);
+        for library in libraries.split(|&byte| byte == 0).filter(|library| !library.is_empty()) {
+            tables.with_libraries = tables.with_libraries.union(all_rights);
+            loader::claim(library, id);
+        }
+        if partition.owns_memory || settings.private_stack || !libraries.is_empty() {
+            pages::populate(&mut tables.backend.pages, id);
+        }
+        id
+    })
+}
+
+/// Chooses the backend if none is chosen, and has it cover the partitions from `first_new` on.
+fn provide_backend(modules: &[Module], first_new: usize) {
+    let asks_for = |backend| modules.iter().any(|module| module.header.backend == backend);
+    let (chosen, needs_keys) = (backend::chosen(), asks_for(Backend::Keys));
+    if chosen == Backend::Pages && needs_keys {
+        Line::new()
+            .text("a module needs the keys backend, but the process already uses pages")
+            .refuse();
+    }
+    sealed::update(|tables| {
+        let is_first = chosen == Backend::Auto;
+        let new = first_new..tables.partitions.len();
+        if chosen == Backend::Keys || (is_first && (needs_keys || !asks_for(Backend::Pages))) {
+            let count = new.len() + usize::from(is_first);
+            match keys::allocate(count) {
+                Ok(taken) => {
+                    if is_first {
+                        keys::initialise(&mut tables.backend.keys, taken[count - 1]);
+                        tables.backend.chosen = Backend::Keys;
+                    }
+                    return keys::assign(new.map(|index| PartitionId(index as u8)).zip(taken));
+                }
+                Err(error) if needs_keys || !is_first => refuse_without_keys(count, error),
+                Err(_) => {}
+            }
+        }
+        if is_first {
+            pages::initialise(&mut tables.backend.pages);
+            tables.backend.chosen = Backend::Pages;
+        }
+        pages::notice_threads();
+    });
+}
+
+fn refuse_without_keys(count: usize, error: i32) -> ! {
+    let mut line = Line::new();
+    line.text("the keys backend cannot start: ");
+    match error {
+        libc::ENOSPC | libc::EINVAL if !sys::has_protection_keys() => {
+            line.text("this processor or kernel has no protection keys")
+        }
+        libc::ENOSPC => line
+            .text("fewer than the ")
+            .decimal(count)
+            .text(" protection keys that it needs are free"),
+        _ => line.text("pkey_alloc is blocked (error ").decimal(error as usize).text(")"),
+    };
+    line.text("; a build with --backend auto or pages would use page protections").refuse()
+}
+
+/// Links registered modules to the runtime, and closes their pages.
+pub fn protect(modules: &[Module]) {
+    const _: () = assert!(MAX_PARTITIONS == 14, "a message above gives the number");
+    for module in modules {
+        link::fill(module);
+        let sealed = module.range(module.header.sealed);
+        let mut is_protected = sys::protect(sealed.start, sealed.len(), libc::PROT_READ);
+        for (entry, partition) in module.partitions().iter().zip(module.ids) {
+            for (span, protection) in
+                [(entry.constants, libc::PROT_READ), (entry.variables, sys::READ_WRITE)]
+            {
+                let Range { start, end } = module.range(span);
+                is_protected &=
+                    regions::add(Region { start, end, protection, partition, kind: Kind::Static });
+            }
+        }
+        if !is_protected {
+            Line::new().text("the kernel refused to protect a module's pages").refuse();
+        }
+    }
+}

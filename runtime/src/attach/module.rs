@@ -1,0 +1,109 @@
+//! Reads the tables of one protected module.
+
+use core::ops::Range;
+
+use polytope_abi::module::{
+    HEADER_LEA_END, Header, MARK, MARK_OFFSET, Move, Partition, Span, Table, Trap,
+};
+use polytope_abi::rights::PartitionId;
+use polytope_abi::{MAX_PARTITIONS, VERSION};
+
+use crate::line::Line;
+use crate::loader::{DT_INIT, Object};
+
+/// A protected program or shared object.
+#[derive(Clone, Copy)]
+pub struct Module {
+    pub header: &'static Header,
+    pub start: usize,
+    pub end: usize,
+    /// The process's id for each of the module's partitions.
+    pub ids: [PartitionId; MAX_PARTITIONS],
+}
+
+impl Module {
+    /// The module that `object` is, going by its `DT_INIT` stub or by an `announced` header.
+    pub fn of(object: &Object, announced: Option<&'static Header>) -> Option<Self> {
+        let Range { start, end } = object.extent();
+        let is_inside =
+            |header: &&Header| (start..end).contains(&(core::ptr::from_ref(*header) as usize));
+        let header = announced.filter(is_inside).or_else(|| marked_header(object))?;
+        if header.version != VERSION {
+            let mut line = Line::new();
+            line.text(if object.path().is_empty() {
+                b"this program"
+            } else {
+                object.path().to_bytes()
+            });
+            line.text(" needs version ").decimal(header.version as usize);
+            line.text(" of the runtime, but version ").decimal(VERSION as usize);
+            line.text(" is loaded: install the runtime of the release that protected it").refuse();
+        }
+        Some(Self { header, start, end, ids: [PartitionId(0); _] })
+    }
+
+    /// What the loader added to the file's addresses.
+    pub fn bias(&self) -> usize {
+        (core::ptr::from_ref(self.header) as usize).wrapping_sub(self.header.address as usize)
+    }
+
+    /// Where a span of the file lies in memory.
+    pub fn range(&self, span: Span) -> Range<usize> {
+        self.bias() + span.start as usize..self.bias() + span.end as usize
+    }
+
+    /// One of the module's arrays.
+    ///
+    /// # Safety
+    /// `table` is the module's, and its elements are `T`s.
+    pub unsafe fn table<T>(&self, table: Table) -> &'static [T] {
+        let start = core::ptr::from_ref(self.header) as usize + table.offset as usize;
+        // SAFETY: the caller's contract.
+        unsafe { core::slice::from_raw_parts(start as *const T, table.count as usize) }
+    }
+
+    /// One of the module's strings.
+    pub fn bytes(&self, table: Table) -> &'static [u8] {
+        // SAFETY: any table can be read as bytes.
+        unsafe { self.table(table) }
+    }
+
+    /// Its partitions, by module-local id.
+    pub fn partitions(&self) -> &'static [Partition] {
+        // SAFETY: the interface gives this table's type.
+        unsafe { self.table(self.header.partitions) }
+    }
+
+    /// Where the `hlt` at `address` leads.
+    pub fn trap_target(&self, address: usize) -> Option<usize> {
+        // SAFETY: the interface gives this table's type.
+        let traps = unsafe { self.table::<Trap>(self.header.traps) };
+        let index =
+            traps.binary_search_by_key(&((address - self.bias()) as u64), |trap| trap.site).ok()?;
+        Some(self.bias() + traps[index].target as usize)
+    }
+
+    fn move_at(&self, address: usize) -> Option<&'static Move> {
+        // SAFETY: the interface gives this table's type.
+        let moves = unsafe { self.table::<Move>(self.header.moves) };
+        moves.iter().find(|moved| self.range(moved.new).contains(&address))
+    }
+
+    /// Where the bytes at `address` were in the input. For copied code that is approximate.
+    pub fn before_moving(&self, address: usize) -> usize {
+        self.move_at(address).map_or(address, |moved| {
+            let old = self.range(moved.old);
+            (old.start + (address - self.range(moved.new).start))
+                .min(old.end.max(old.start + 1) - 1)
+        })
+    }
+}
+
+fn marked_header(object: &Object) -> Option<&'static Header> {
+    let init = object.address(DT_INIT).filter(|&init| object.has_code_at(init))?;
+    let stub = object.bytes_from(init)?.get(..HEADER_LEA_END)?;
+    let distance = i32::from_le_bytes(*stub.last_chunk()?) as isize;
+    let header = (init + HEADER_LEA_END).wrapping_add_signed(distance);
+    // SAFETY: only the rewriter writes the mark, and its stub leads to a header.
+    stub[MARK_OFFSET..].starts_with(&MARK).then(|| unsafe { &*(header as *const Header) })
+}

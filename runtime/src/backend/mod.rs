@@ -1,0 +1,135 @@
+//! Reads and changes a thread's rights, with protection keys or with page protections.
+
+pub mod keys;
+pub mod pages;
+
+use libc::ucontext_t;
+use polytope_abi::module::Backend;
+use polytope_abi::rights::Rights;
+
+use crate::regions::Region;
+use crate::state::StateId;
+use crate::{local, sealed, stacks, sys};
+
+/// The backends' part of the sealed tables.
+#[repr(C)]
+pub struct Tables {
+    pub keys: keys::Tables,
+    pub pages: pages::Tables,
+    /// `Auto` until a module is attached.
+    pub chosen: Backend,
+}
+
+/// The backend in use.
+#[inline(always)]
+pub fn chosen() -> Backend {
+    sealed::get().backend.chosen
+}
+
+/// The calling thread's state.
+#[inline(always)]
+pub fn current() -> StateId {
+    match chosen() {
+        Backend::Keys => keys::current(),
+        Backend::Pages => pages::current(),
+        Backend::Auto => StateId::DEFAULT,
+    }
+}
+
+/// Puts the calling thread into `state`.
+#[inline]
+pub fn set(state: StateId) {
+    set_with(state, Rights::NONE);
+}
+
+/// Puts the calling thread into `state`, with `extra` rights until the next change.
+/// The stack in use always stays open.
+pub fn set_with(state: StateId, extra: Rights) {
+    let extra = extra.union(stacks::rights_to(stacks::owner(sys::stack_pointer())));
+    local::get().state_hint.set(state);
+    match chosen() {
+        Backend::Keys => keys::set(state, extra),
+        Backend::Pages => pages::set(state, state.rights().union(extra)),
+        Backend::Auto => {}
+    }
+}
+
+/// Runs `work` with `extra` rights.
+#[inline]
+pub fn with_rights<R>(state: StateId, extra: Rights, work: impl FnOnce() -> R) -> R {
+    let must_raise = !state.rights().covers(extra);
+    if must_raise {
+        set_with(state, extra);
+    }
+    let result = work();
+    if must_raise {
+        set(state);
+    }
+    result
+}
+
+/// Whether the rights register alone identifies `state`.
+pub fn is_primary(state: StateId) -> bool {
+    chosen() == Backend::Keys && keys::is_primary(state)
+}
+
+/// Prepares for a state that was just reached for the first time.
+pub fn describe(state: StateId) {
+    if chosen() == Backend::Keys {
+        keys::describe(state);
+    }
+}
+
+/// Puts a region under its partition's protection. The process lock must be held.
+#[must_use]
+pub fn guard(region: &Region) -> bool {
+    match chosen() {
+        Backend::Keys => keys::guard(region),
+        _ => pages::guard(region),
+    }
+}
+
+/// The rights that a signal interrupted.
+#[derive(Clone, Copy)]
+pub struct Interrupted {
+    state: StateId,
+    /// The rights in force, which inside a gate may exceed the state's.
+    pub rights: Rights,
+    was_switching: bool,
+}
+
+impl Interrupted {
+    /// At the start of a signal handler, puts the interrupted code's rights back in force.
+    pub fn resume(context: &ucontext_t) -> Self {
+        let (state, rights) = match chosen() {
+            Backend::Keys => keys::interrupted(context),
+            _ => (current(), pages::held()),
+        };
+        let was_switching = local::get().switching.get();
+        if was_switching {
+            pages::synchronise();
+        }
+        let interrupted = Self { state, rights, was_switching };
+        let hint = local::get().state_hint.get();
+        set_with(state, rights);
+        local::get().state_hint.set(hint);
+        interrupted
+    }
+
+    /// Before the handler returns, undoes what it did. The kernel restores PKRU itself.
+    pub fn restore(self) {
+        if chosen() == Backend::Pages {
+            pages::set(self.state, self.rights);
+            local::get().switching.set(self.was_switching);
+        }
+    }
+}
+
+/// Gives a thread rights that it should have had: it started before they were defaults, or
+/// before the runtime knew of other threads. Returns whether anything changed.
+pub fn catch_up(context: &mut ucontext_t) -> bool {
+    match chosen() {
+        Backend::Keys => keys::catch_up(context),
+        _ => pages::catch_up(),
+    }
+}

@@ -1,0 +1,223 @@
+//! Rights as page protections.
+//!
+//! A thread's state and rights live in the GS base, a register that Linux programs do not use
+//! and that no memory bug can write. With one thread a crossing protects the partitions whose
+//! rights differ. With several, a partition is as open as any thread needs it to be.
+
+use core::arch::asm;
+use core::sync::atomic::{AtomicU8, AtomicU32, Ordering::Relaxed};
+
+use polytope_abi::MAX_PARTITIONS;
+use polytope_abi::rights::{Access, PartitionId, Rights};
+
+use crate::line::{self, Line};
+use crate::lock::Exclusive;
+use crate::regions::{self, Region};
+use crate::state::StateId;
+use crate::{local, sealed, sys};
+
+const ARCH_SET_GS: usize = 0x1001;
+const ARCH_GET_GS: usize = 0x1004;
+const HWCAP2_FSGSBASE: u64 = 2;
+
+unsafe extern "C" {
+    safe static __libc_single_threaded: AtomicU8;
+}
+
+/// The pages backend's part of the sealed tables.
+pub struct Tables {
+    has_gs_instructions: bool,
+    /// Whether rights are counted, because there is more than one thread.
+    is_threaded: bool,
+    has_warned: bool,
+    /// Read-write on the partitions that can own memory.
+    pub populated: Rights,
+}
+
+/// For each bit of [`Rights`], how many threads hold it. Changed under the process lock.
+static HOLDERS: [AtomicU32; 2 * MAX_PARTITIONS] = [const { AtomicU32::new(0) }; _];
+
+fn tables() -> &'static Tables {
+    &sealed::get().backend.pages
+}
+
+/// Starts the backend.
+pub fn initialise(tables: &mut Tables) {
+    // SAFETY: takes no pointer.
+    tables.has_gs_instructions = unsafe { libc::getauxval(libc::AT_HWCAP2) } & HWCAP2_FSGSBASE != 0;
+}
+
+#[inline(always)]
+fn read() -> usize {
+    let mut value = 0;
+    // SAFETY: the kernel announced the instruction; otherwise it writes one word.
+    unsafe {
+        if tables().has_gs_instructions {
+            asm!("rdgsbase {}", out(reg) value, options(nomem, nostack, preserves_flags));
+            return value;
+        }
+        sys::call(libc::SYS_arch_prctl, [ARCH_GET_GS, &raw mut value as usize]);
+    }
+    value
+}
+
+fn write(value: usize) {
+    // SAFETY: nothing addresses memory through GS, and the value is canonical.
+    unsafe {
+        if tables().has_gs_instructions {
+            asm!("wrgsbase {}", in(reg) value, options(nostack, preserves_flags));
+        } else {
+            sys::call(libc::SYS_arch_prctl, [ARCH_SET_GS, value]);
+        }
+    }
+}
+
+/// The calling thread's state.
+#[inline(always)]
+pub fn current() -> StateId {
+    StateId(read() as u8)
+}
+
+/// The calling thread's rights.
+pub fn held() -> Rights {
+    Rights((read() >> 8) as u32).union(sealed::get().defaults)
+}
+
+/// Changes the calling thread's state and rights.
+pub fn set(state: StateId, rights: Rights) {
+    let register = state.0 as usize | (rights.0 as usize) << 8;
+    let changed = Rights((held().0 ^ rights.0) & tables().populated.0);
+    if changed == Rights::NONE {
+        return write(register);
+    }
+    notice_threads();
+    if tables().is_threaded {
+        let _exclusive = Exclusive::acquire();
+        write(register);
+        count(rights);
+    } else {
+        // A signal handler that sees the flag applies the register before it goes on.
+        local::get().switching.set(true);
+        write(register);
+        apply(changed, rights);
+        local::get().switching.set(false);
+    }
+}
+
+/// Makes the protections match the register, after an interrupted change or a `vfork`.
+pub fn synchronise() {
+    let _exclusive = Exclusive::acquire();
+    if tables().is_threaded {
+        count(held());
+    }
+    apply(tables().populated, open());
+}
+
+/// Counts a thread that was inside a partition before counting began.
+pub fn catch_up() -> bool {
+    let is_behind = tables().is_threaded && !local::get().counted.get().covers(raised(held()));
+    if is_behind {
+        synchronise();
+    }
+    is_behind
+}
+
+fn raised(rights: Rights) -> Rights {
+    Rights(rights.0 & tables().populated.0 & !sealed::get().defaults.0)
+}
+
+/// The rights that the pages must allow.
+fn open() -> Rights {
+    if !tables().is_threaded {
+        return held();
+    }
+    let holders = HOLDERS.iter().enumerate();
+    let bits =
+        holders.fold(0, |bits, (bit, count)| bits | u32::from(count.load(Relaxed) > 0) << bit);
+    Rights(bits).union(sealed::get().defaults)
+}
+
+fn count(rights: Rights) {
+    let before = open();
+    let (old, new) = (local::get().counted.replace(raised(rights)), raised(rights));
+    for (bit, holders) in HOLDERS.iter().enumerate() {
+        let change = (new.0 >> bit & 1).wrapping_sub(old.0 >> bit & 1);
+        holders.store(holders.load(Relaxed).wrapping_add(change), Relaxed);
+    }
+    apply(Rights(before.0 ^ open().0), open());
+}
+
+fn apply(changed: Rights, rights: Rights) {
+    for region in regions::all() {
+        if changed.get(region.partition) != Access::None && !protect(region, rights) {
+            line::fatal(&["cannot change the protection of a partition's pages"]);
+        }
+    }
+}
+
+fn protect(region: &Region, rights: Rights) -> bool {
+    let allowed = match rights.get(region.partition) {
+        Access::None => libc::PROT_NONE,
+        Access::Read => !libc::PROT_WRITE,
+        Access::ReadWrite => !0,
+    };
+    sys::protect(region.start, region.end - region.start, region.protection & allowed)
+}
+
+/// Gives a new region the protection that its partition has now.
+pub fn guard(region: &Region) -> bool {
+    protect(region, open())
+}
+
+/// Records that a partition can own memory.
+pub fn populate(tables: &mut Tables, partition: PartitionId) {
+    tables.populated = tables.populated.union(Rights::only(partition, Access::ReadWrite));
+}
+
+/// Finds out about threads that the runtime did not start. libc's flag is open memory, so the
+/// kernel has the last word.
+#[inline]
+pub fn notice_threads() {
+    if !tables().is_threaded && __libc_single_threaded.load(Relaxed) == 0 && has_other_threads() {
+        start_counting();
+    }
+}
+
+#[cold]
+fn has_other_threads() -> bool {
+    const LINKS_OF_A_LONE_THREAD: u64 = 3;
+    // SAFETY: all zeros are a valid `stat`, which the kernel fills; the path is a C string.
+    unsafe {
+        let mut status: libc::stat = core::mem::zeroed();
+        let path = c"/proc/self/task".as_ptr() as usize;
+        sys::call(libc::SYS_stat, [path, &raw mut status as usize]) != 0
+            || status.st_nlink != LINKS_OF_A_LONE_THREAD
+    }
+}
+
+/// Switches to counting rights, before a second thread can run.
+pub fn start_counting() {
+    if tables().is_threaded {
+        return;
+    }
+    sealed::update(|tables| {
+        tables.backend.pages.is_threaded = true;
+        if !core::mem::replace(&mut tables.backend.pages.has_warned, true) {
+            Line::new()
+                .text("pages backend with several threads: ")
+                .text("a partition is open to all of them while any is inside it")
+                .print();
+        }
+        count(held());
+    });
+}
+
+/// Forgets the other threads in the child of a `fork`.
+pub fn after_fork() {
+    if tables().is_threaded {
+        sealed::update(|tables| tables.backend.pages.is_threaded = false);
+        HOLDERS.iter().for_each(|holders| holders.store(0, Relaxed));
+        local::get().counted.set(Rights::NONE);
+        synchronise();
+    }
+}

@@ -1,0 +1,187 @@
+//! The steps of a crossing that `gate.s` leaves to Rust.
+//!
+//! Each step edits a [`Frame`], which the assembly then loads and continues from. A change of
+//! stacks takes two steps in each direction, one on either stack, with both open in between.
+//! Nothing is ever staged below a stack's link or pointer, so a signal may arrive at any point.
+
+use polytope_abi::module::{Backend, Gate};
+use polytope_abi::rights::{PartitionId, Rights};
+
+use super::records::{self, Record};
+use super::{Frame, RCX, RDX, address, state_behind, stub, unwinding};
+use crate::state::{self, Row, StateId};
+use crate::{backend, heap, sealed, stacks};
+
+/// Stack arguments may be vectors, which need this alignment.
+const ARGUMENT_ALIGNMENT: usize = 64;
+
+/// Ends backtraces at a caller on a private stack, which the callee cannot read.
+static HIDDEN_CALLER: [usize; size_of::<Frame>() / 8] = [0; _];
+
+/// What [`enter`] tells the assembly: the frame on the callee's stack, if that is another.
+#[repr(C)]
+pub struct Entered {
+    frame: usize,
+    /// For [`arrive`]: both states, and above them the number of argument bytes.
+    details: usize,
+}
+
+/// Starts a call.
+///
+/// # Safety
+/// `gate` is a record that the rewriter or the runtime made.
+pub unsafe extern "C" fn enter(frame: &mut Frame, gate: *const Gate) -> Entered {
+    const SAME_STACK: Entered = Entered { frame: 0, details: 0 };
+    // SAFETY: the caller's contract; the record says where its row number is.
+    let (record, row) =
+        unsafe { (*gate, gate.byte_offset((*gate).row as isize).cast::<Row>().read()) };
+    frame.jump = (gate as usize).wrapping_add_signed(record.target as isize);
+    if record.flags & Gate::KIND != Gate::CROSSING {
+        if heap::custom::serve(frame, record) {
+            frame.jump = address!(super::polytope_return);
+        }
+        return SAME_STACK;
+    }
+
+    let caller = backend::current();
+    let callee = state::after(caller, row);
+    let slot = &raw const frame.return_address as usize;
+    let stack = callee.get().stack.get();
+    if stack != stacks::owner(slot) {
+        backend::set_with(caller, stacks::rights_to(stack));
+        frame.flags = record.flags.into();
+        let strand = stacks::strand();
+        // SAFETY: the link is the frame's lowest part, and this function is about to return.
+        unsafe { strand.push(&raw mut frame.link) };
+        let highest = strand.free_below(stack) - record.argument_bytes as usize - 8;
+        let new_slot = highest - highest.wrapping_sub(slot) % ARGUMENT_ALIGNMENT;
+        return Entered {
+            frame: new_slot + 8 - size_of::<Frame>(),
+            details: usize::from_le_bytes([caller.0, callee.0, 0, 0, 0, 0, 0, 0])
+                | (record.argument_bytes as usize) << 16,
+        };
+    }
+
+    // After a tail call the gate that is already waiting restores the rights.
+    let is_tail_call = state_behind(frame.return_address).is_some();
+    if row.is_framed() || (caller != callee && !is_tail_call) {
+        let slot_is_taken =
+            is_tail_call && frame.return_address < address!(super::polytope_other_stack_stubs);
+        let saved = records::claim(if slot_is_taken { frame.rbx } else { slot });
+        (saved.slot, saved.return_address) = (slot, frame.return_address);
+        (saved.rbx, saved.r11) = (frame.rbx, frame.r11);
+        saved.is_slow =
+            usize::from(!backend::is_primary(caller) || caller.get().stack.get() != stack);
+        frame.rbx = core::ptr::from_mut(saved) as usize;
+        frame.r11 = frame.jump;
+        frame.jump = stub(address!(super::polytope_same_stack_stubs), caller);
+    }
+    if caller != callee {
+        backend::set(callee);
+    }
+    SAME_STACK
+}
+
+/// On the callee's stack, copies the registers and the stack arguments.
+///
+/// # Safety
+/// The arguments are what [`enter`] was given and returned.
+pub unsafe extern "C" fn arrive(old: *const Frame, new: *mut Frame, details: usize) -> *mut Frame {
+    let (caller, callee) = (StateId(details as u8), StateId((details >> 8) as u8));
+    // SAFETY: `enter` reserved the room and opened both stacks. Reading past the last argument
+    // stays within the caller's stack, which has headroom.
+    let frame = unsafe {
+        new.write(old.read());
+        let (from, to) = (old.add(1).cast::<u8>(), new.add(1).cast::<u8>());
+        if details >> 16 != 0 {
+            core::ptr::copy_nonoverlapping(from, to, details >> 16);
+        }
+        &mut *new
+    };
+    frame.rbx = old as usize;
+    if stacks::owner(old as usize).is_some() {
+        frame.preserved = [0; 5];
+        frame.rbx = HIDDEN_CALLER.as_ptr() as usize;
+        frame.vectors[8..].fill([0; 2]);
+    }
+    frame.r11 = frame.jump;
+    frame.jump = stub(address!(super::polytope_other_stack_stubs), caller);
+    backend::set(callee);
+    new
+}
+
+/// Ends a call on the caller's own stack.
+///
+/// # Safety
+/// The frame's `rbx` points to the call's record.
+pub unsafe extern "C" fn leave(frame: &mut Frame, caller: StateId) {
+    // SAFETY: the callee preserved rbx.
+    let saved = unsafe { &mut *(frame.rbx as *mut Record) };
+    (frame.rbx, frame.r11) = (saved.rbx, saved.r11);
+    saved.release();
+    backend::set(caller);
+    frame.jump = address!(super::polytope_return);
+    unwinding::throw_pending(frame);
+}
+
+/// On the callee's stack, hands the results over. The caller gets all its other registers back
+/// as it left them, so nothing of the callee's stays in them.
+pub extern "C" fn depart(results: &Frame, caller: StateId) -> *mut Frame {
+    backend::set_with(caller, Rights::NONE);
+    let link = stacks::strand().link(stack_behind(results, caller));
+    // SAFETY: the stack's innermost link opens the frame that `enter` left there.
+    let frame = unsafe { &mut *(link as *mut Frame) };
+    let is_wide = frame.flags as u8 & Gate::WIDE_RETURN != 0;
+    (frame.rax, frame.arguments[RDX]) = (results.rax, results.arguments[RDX]);
+    (frame.vectors[0], frame.vectors[1]) = (results.vectors[0], results.vectors[1]);
+    if is_wide {
+        frame.arguments[RCX] = results.arguments[RCX];
+        (frame.vectors[2], frame.vectors[3]) = (results.vectors[2], results.vectors[3]);
+    }
+    let was_private = stacks::owner(core::ptr::from_ref(results) as usize).is_some();
+    frame.jump = match sealed::get().modules.vector_width {
+        _ if !was_private || frame.flags as u8 & Gate::KEEPS_VECTORS != 0 => {
+            address!(super::polytope_return)
+        }
+        512 => address!(super::polytope_scrub_avx512),
+        256 => address!(super::polytope_scrub_avx),
+        _ => address!(super::polytope_return),
+    };
+    frame
+}
+
+/// The stack that a call came from. It is the state's, unless a signal caught a gate between two
+/// stacks; the strand then knows which stack was left last.
+fn stack_behind(results: &Frame, caller: StateId) -> Option<PartitionId> {
+    if results.rbx != HIDDEN_CALLER.as_ptr() as usize {
+        return None;
+    }
+    let strand = stacks::strand();
+    let expected = caller.get().stack.get();
+    if expected.is_some() && strand.was_left_last(expected) {
+        return expected;
+    }
+    backend::set_with(caller, sealed::get().with_private_stacks);
+    let found = strand.private_stacks().find(|&id| strand.was_left_last(Some(id)));
+    found.or_else(|| crate::line::fatal(&["a thread's record of its private stacks is corrupt"]))
+}
+
+/// Back on the caller's stack, closes the callee's.
+///
+/// # Safety
+/// `frame` is what [`depart`] returned.
+pub unsafe extern "C" fn come_back(frame: &mut Frame, caller: StateId) {
+    // SAFETY: `depart` found the frame through this link.
+    unsafe { stacks::strand().pop(&raw const frame.link) };
+    backend::set(caller);
+    unwinding::throw_pending(frame);
+}
+
+/// Inside a host, applies an effect to the state of the host's caller.
+pub extern "C" fn transition(host_return_address: usize, row: Row) {
+    let caller = state_behind(host_return_address).unwrap_or(StateId::DEFAULT);
+    let wanted = state::after(caller, row);
+    if backend::chosen() == Backend::Keys || backend::current() != wanted {
+        backend::set(wanted);
+    }
+}

@@ -1,0 +1,135 @@
+//! The general gate, which serves any callee on either backend.
+//!
+//! A gate must get control back when its callee returns, yet it cannot push a frame, which would
+//! shift stack arguments. So it moves the return address to a [`records`] entry that `rbx` points
+//! to, and calls from a *return stub*. There is a stub for each state, and the choice of stub is
+//! the only memory of the caller's rights. Calls and returns stay paired, which return
+//! prediction and shadow stacks need.
+//!
+//! `gate.s` makes plain crossings on the keys backend by itself. For all others it saves the
+//! registers in a [`Frame`] and calls [`crossing`].
+
+mod crossing;
+pub mod records;
+mod unwinding;
+
+use core::arch::global_asm;
+use core::mem::offset_of;
+
+use polytope_abi::module::{Backend, Gate, RED_ZONE};
+
+use crate::backend::{self, keys};
+use crate::local::Local;
+use crate::sealed::{self, Sealed};
+use crate::stacks::Link;
+use crate::state::{self, MAX_STATES, Row, StateId};
+use records::Record;
+
+const STUB_SIZE: usize = 16;
+
+/// A caller's registers, as `gate.s` lays them out below the return address.
+#[derive(Clone, Copy)]
+#[repr(C)]
+pub struct Frame {
+    link: Link,
+    vectors: [[u64; 2]; 16],
+    /// r15, r14, r13, r12 and rbp.
+    preserved: [usize; 5],
+    rbx: usize,
+    r10: usize,
+    /// rdi, rsi, rdx, rcx, r8 and r9.
+    pub arguments: [usize; 6],
+    pub rax: usize,
+    /// The gate's flags or, in a transition, the processor's.
+    flags: usize,
+    /// Where to continue with these registers.
+    jump: usize,
+    r11: usize,
+    pub return_address: usize,
+}
+
+const RDI: usize = 0;
+const RDX: usize = 2;
+const RCX: usize = 3;
+
+const _: () = {
+    assert!(offset_of!(Frame, vectors) == 16 && offset_of!(Frame, rbx) == 312);
+    assert!(offset_of!(Frame, rax) == 376 && offset_of!(Frame, return_address) == 408);
+    assert!(offset_of!(Gate, target) == 0 && offset_of!(Gate, row) == 4);
+};
+
+global_asm!(
+    include_str!("gate.s"),
+    sealed = sym sealed::STORAGE,
+    mask = const keys::MASK_OFFSET,
+    cleared = const offset_of!(Sealed, backend.keys.cleared),
+    by_hash = const offset_of!(Sealed, backend.keys.by_hash),
+    hash_factor = const keys::HASH_FACTOR,
+    hash_shift = const keys::HASH_SHIFT,
+    transitions = const offset_of!(Sealed, states.transitions),
+    fast_bit = const state::FAST_BIT,
+    states = const MAX_STATES,
+    records = const offset_of!(Local, records),
+    pending_exception = const offset_of!(Local, pending_exception),
+    bucket_mask = const records::BUCKET_MASK,
+    record_slot = const offset_of!(Record, slot),
+    record_return = const offset_of!(Record, return_address),
+    record_rbx = const offset_of!(Record, rbx),
+    record_r11 = const offset_of!(Record, r11),
+    record_slow = const offset_of!(Record, is_slow),
+    red_zone = const RED_ZONE,
+    enter = sym crossing::enter,
+    arrive = sym crossing::arrive,
+    leave = sym crossing::leave,
+    depart = sym crossing::depart,
+    come_back = sym crossing::come_back,
+    transition = sym crossing::transition,
+    same_stack_personality = sym unwinding::same_stack_personality,
+    other_stack_personality = sym unwinding::other_stack_personality,
+);
+
+unsafe extern "C" {
+    /// The gate for the keys backend.
+    pub fn polytope_enter_keys();
+    /// The gate for any backend.
+    pub fn polytope_enter();
+    /// Sets the rights inside a host of inlined copies.
+    pub fn polytope_transition();
+    /// Calls `function` with three arguments in the default state.
+    pub fn polytope_call_reset(first: usize, second: usize, third: usize, function: usize)
+    -> usize;
+    fn polytope_return();
+    fn polytope_same_stack_stubs();
+    fn polytope_other_stack_stubs();
+    fn polytope_scrub_avx();
+    fn polytope_scrub_avx512();
+}
+
+const _: () = assert!(size_of::<Row>() == 4);
+
+/// The address of a function.
+macro_rules! address {
+    ($function:expr) => {
+        $function as *const () as usize
+    };
+}
+pub(crate) use address;
+
+/// The return stub of a state, in one of the two banks.
+fn stub(bank: usize, state: StateId) -> usize {
+    bank + state.0 as usize * STUB_SIZE
+}
+
+/// The caller's state, if `return_address` is in a return stub.
+fn state_behind(return_address: usize) -> Option<StateId> {
+    let offset = return_address.wrapping_sub(address!(polytope_same_stack_stubs));
+    (offset < 2 * MAX_STATES * STUB_SIZE).then_some(StateId((offset / STUB_SIZE) as u8))
+}
+
+/// The gate that stubs jump to.
+pub fn entry_point() -> usize {
+    match backend::chosen() {
+        Backend::Keys => address!(polytope_enter_keys),
+        _ => address!(polytope_enter),
+    }
+}

@@ -1,0 +1,80 @@
+//! Exceptions, panics and thread cancellation that pass through a gate.
+//!
+//! The personality routines stop the unwinder at the return stub, as if the callee had returned.
+//! The gate restores the caller's stack and rights in the usual way, and then throws on.
+//!
+//! The unwinder first searches for a handler with the thrower's rights. Where the frames beyond a
+//! gate may be unreadable (another stack, or a library whose unwind data points into its
+//! partition), the gate claims to be the handler, and the search starts again behind it.
+
+use core::ffi::{CStr, c_int};
+
+use super::{Frame, RDI, address};
+use crate::{line, local, next, sealed};
+
+const SEARCH_PHASE: c_int = 1;
+const HANDLER_FRAME: c_int = 4;
+const HANDLER_FOUND: c_int = 6;
+const INSTALL_CONTEXT: c_int = 7;
+const CONTINUE_UNWIND: c_int = 8;
+
+/// The personality of stubs whose callee runs on the caller's stack.
+pub extern "C" fn same_stack_personality(
+    _: c_int,
+    actions: c_int,
+    _: u64,
+    exception: usize,
+) -> c_int {
+    stop(actions, exception, sealed::get().loader.has_libraries())
+}
+
+/// The personality of stubs whose callee runs on another stack.
+pub extern "C" fn other_stack_personality(
+    _: c_int,
+    actions: c_int,
+    _: u64,
+    exception: usize,
+) -> c_int {
+    stop(actions, exception, true)
+}
+
+fn stop(actions: c_int, exception: usize, ends_search: bool) -> c_int {
+    if actions & SEARCH_PHASE != 0 {
+        return if ends_search { HANDLER_FOUND } else { CONTINUE_UNWIND };
+    }
+    local::get().search_again.set(actions & HANDLER_FRAME != 0);
+    local::get().pending_exception.set(exception);
+    INSTALL_CONTEXT
+}
+
+/// If an exception stopped at this gate, makes the frame continue by throwing it.
+#[inline]
+pub fn throw_pending(frame: &mut Frame) {
+    let exception = local::get().pending_exception.replace(0);
+    if exception != 0 {
+        frame.arguments[RDI] = exception;
+        frame.jump =
+            if local::get().search_again.get() { address!(raise) } else { address!(resume) };
+    }
+}
+
+/// Calls a function of the unwinder or of the C++ library, if there is one.
+fn call(library: &CStr, name: &CStr, exception: usize) {
+    if let Some(function) = next::in_library(library, name, library == c"libgcc_s.so.1") {
+        // SAFETY: each of these functions takes the exception or nothing. No frame of the
+        // runtime that they unwind has anything to drop.
+        unsafe { core::mem::transmute::<usize, extern "C" fn(usize)>(function)(exception) };
+    }
+}
+
+extern "C" fn resume(exception: usize) -> ! {
+    call(c"libgcc_s.so.1", c"_Unwind_Resume", exception);
+    line::fatal(&["an exception crossed a gate, and libgcc_s.so.1 is missing"])
+}
+
+extern "C" fn raise(exception: usize) -> ! {
+    call(c"libgcc_s.so.1", c"_Unwind_RaiseException", exception);
+    call(c"libstdc++.so.6", c"__cxa_begin_catch", exception);
+    call(c"libstdc++.so.6", c"_ZSt9terminatev", exception);
+    line::fatal(&["an exception was not caught"])
+}

@@ -1,0 +1,123 @@
+//! The `malloc` family.
+
+use core::ffi::c_int;
+
+use super::{ALIGNMENT, allocate, arena, chosen_for, inside, owner, release, resize, with_caller};
+use crate::next::{Pointer, next};
+use crate::sys;
+
+with_caller! {
+    malloc => malloc_for, "rsi";
+    free => free_for, "rsi";
+    calloc => calloc_for, "rdx";
+    realloc => realloc_for, "rdx";
+    reallocarray => reallocarray_for, "rcx";
+    memalign => memalign_for, "rdx";
+    aligned_alloc => aligned_alloc_for, "rdx";
+    posix_memalign => posix_memalign_for, "rcx";
+    valloc => memalign_for, "rdx", "mov rsi, rdi", "mov edi, 4096";
+    pvalloc => pvalloc_for, "rsi";
+    free_sized => free_for, "rsi";
+    free_aligned_sized => free_for, "rsi";
+}
+
+pub extern "C" fn malloc_for(size: usize, caller: usize) -> Pointer {
+    match chosen_for(caller) {
+        Some(partition) => allocate(partition, size, ALIGNMENT, false),
+        // SAFETY: the program's own argument.
+        None => unsafe { next!(malloc)(size) },
+    }
+}
+
+pub unsafe extern "C" fn free_for(block: Pointer, caller: usize) {
+    match owner(block) {
+        Some(partition) => release(partition, block, caller),
+        // SAFETY: the program's own argument.
+        None => unsafe { next!(free)(block) },
+    }
+}
+
+extern "C" fn calloc_for(count: usize, size: usize, caller: usize) -> Pointer {
+    match chosen_for(caller) {
+        Some(partition) => allocate(partition, count.saturating_mul(size), ALIGNMENT, true),
+        // SAFETY: the program's own arguments.
+        None => unsafe { next!(calloc)(count, size) },
+    }
+}
+
+unsafe extern "C" fn realloc_for(block: Pointer, size: usize, caller: usize) -> Pointer {
+    match owner(block) {
+        Some(partition) => resize(partition, block, size, caller),
+        None if block.is_null() => malloc_for(size, caller),
+        // SAFETY: the program's own arguments.
+        None => unsafe { next!(realloc)(block, size) },
+    }
+}
+
+unsafe extern "C" fn reallocarray_for(
+    block: Pointer,
+    count: usize,
+    size: usize,
+    caller: usize,
+) -> Pointer {
+    // SAFETY: the program's own arguments. No heap can serve a saturated size.
+    unsafe { realloc_for(block, count.saturating_mul(size), caller) }
+}
+
+/// Serves an aligned request if it is for a private heap, and otherwise calls `shared`.
+fn aligned(
+    alignment: usize,
+    size: usize,
+    caller: usize,
+    shared: impl FnOnce() -> Pointer,
+) -> Pointer {
+    match (chosen_for(caller), alignment.checked_next_power_of_two()) {
+        (Some(partition), Some(alignment)) => allocate(partition, size, alignment, false),
+        _ => shared(),
+    }
+}
+
+extern "C" fn memalign_for(alignment: usize, size: usize, caller: usize) -> Pointer {
+    // SAFETY: the program's own arguments.
+    aligned(alignment, size, caller, || unsafe { next!(memalign)(alignment, size) })
+}
+
+extern "C" fn aligned_alloc_for(alignment: usize, size: usize, caller: usize) -> Pointer {
+    // SAFETY: the program's own arguments.
+    aligned(alignment, size, caller, || unsafe { next!(aligned_alloc)(alignment, size) })
+}
+
+extern "C" fn pvalloc_for(size: usize, caller: usize) -> Pointer {
+    memalign_for(sys::PAGE, size.checked_next_multiple_of(sys::PAGE).unwrap_or(usize::MAX), caller)
+}
+
+unsafe extern "C" fn posix_memalign_for(
+    result: *mut Pointer,
+    alignment: usize,
+    size: usize,
+    caller: usize,
+) -> c_int {
+    // SAFETY: the program's own arguments. libc rejects a bad alignment.
+    unsafe {
+        let Some(partition) =
+            chosen_for(caller).filter(|_| alignment.is_power_of_two() && alignment >= 8)
+        else {
+            return next!(posix_memalign)(result, alignment, size);
+        };
+        let block = allocate(partition, size, alignment, false);
+        if block.is_null() {
+            return libc::ENOMEM;
+        }
+        result.write(block);
+    }
+    0
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn malloc_usable_size(block: Pointer) -> usize {
+    match owner(block) {
+        Some(partition) => inside(partition, || arena::usable_size(partition, block)),
+        // SAFETY: the program's own argument.
+        None => unsafe { next!(malloc_usable_size)(block) },
+    }
+}

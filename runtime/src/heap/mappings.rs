@@ -1,0 +1,137 @@
+//! Anonymous memory that a partition owns, and the calls that change a partition's pages.
+
+use core::ffi::c_int;
+use core::ops::Range;
+
+use libc::{MAP_FAILED, off_t};
+
+use super::is_system_code;
+use crate::lock::Exclusive;
+use crate::next::{Pointer, next};
+use crate::regions::{self, Kind, Region};
+use crate::{backend, sys};
+
+fn pages(start: Pointer, size: usize) -> Range<usize> {
+    let size = size.checked_next_multiple_of(sys::PAGE).unwrap_or(usize::MAX);
+    start as usize..(start as usize).saturating_add(size)
+}
+
+/// Holds the process lock if `range` has pages of a partition.
+fn lock_if_owned(range: &Range<usize>) -> Option<Exclusive> {
+    regions::overlaps(range).then(Exclusive::acquire)
+}
+
+/// Gives fresh pages to a partition, or unmaps them.
+fn adopt(range: Range<usize>, like: Region) -> Pointer {
+    if regions::add(Region { start: range.start, end: range.end, ..like }) {
+        return range.start as Pointer;
+    }
+    // SAFETY: the program has not seen the pages yet.
+    unsafe { sys::unmap(range.start, range.len()) };
+    sys::set_errno(libc::ENOMEM);
+    MAP_FAILED
+}
+
+/// `mmap` has no free argument register, so its return address is passed on the stack.
+#[unsafe(naked)]
+#[unsafe(no_mangle)]
+unsafe extern "C" fn mmap() {
+    core::arch::naked_asm!(
+        ".cfi_startproc",
+        "endbr64",
+        "push qword ptr [rsp]",
+        ".cfi_adjust_cfa_offset 8",
+        "call {}",
+        "pop rcx",
+        ".cfi_adjust_cfa_offset -8",
+        "ret",
+        ".cfi_endproc",
+        sym mmap_for,
+    )
+}
+
+#[unsafe(naked)]
+#[unsafe(no_mangle)]
+unsafe extern "C" fn mmap64() {
+    core::arch::naked_asm!(".cfi_startproc", "endbr64", "jmp {}", ".cfi_endproc", sym mmap)
+}
+
+unsafe extern "C" fn mmap_for(
+    hint: Pointer,
+    size: usize,
+    protection: c_int,
+    flags: c_int,
+    file: c_int,
+    offset: off_t,
+    caller: usize,
+) -> Pointer {
+    let real = next!(mmap);
+    let replaced =
+        (flags & libc::MAP_FIXED != 0).then(|| lock_if_owned(&pages(hint, size))).flatten();
+    // SAFETY: the program's own arguments.
+    let start = unsafe { real(hint, size, protection, flags, file, offset) };
+    if start == MAP_FAILED {
+        return start;
+    }
+    let range = pages(start, size);
+    // A fresh mapping has lost its key, but the addresses still belong to their partition.
+    if replaced.is_some() && !regions::reprotect(range.clone(), protection) {
+        crate::line::fatal(&["cannot protect a partition's remapped pages"]);
+    }
+    let is_own_data =
+        flags & libc::MAP_ANONYMOUS != 0 && flags & libc::MAP_STACK == 0 && !is_system_code(caller);
+    match backend::current().get().mappings.get() {
+        Some(partition) if is_own_data && replaced.is_none() => {
+            adopt(range, Region { start: 0, end: 0, protection, partition, kind: Kind::Mapping })
+        }
+        _ => start,
+    }
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn munmap(start: Pointer, size: usize) -> c_int {
+    let real = next!(munmap);
+    let owned = lock_if_owned(&pages(start, size));
+    // SAFETY: the program's own arguments.
+    let result = unsafe { real(start, size) };
+    if result == 0 && owned.is_some() {
+        regions::remove(pages(start, size));
+    }
+    result
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn mprotect(start: Pointer, size: usize, protection: c_int) -> c_int {
+    let real = next!(mprotect);
+    let owned = lock_if_owned(&pages(start, size));
+    // SAFETY: the program's own arguments.
+    let result = unsafe { real(start, size, protection) };
+    if result == 0 && owned.is_some() && !regions::reprotect(pages(start, size), protection) {
+        crate::line::fatal(&["cannot protect a partition's pages again"]);
+    }
+    result
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn mremap(
+    old: Pointer,
+    old_size: usize,
+    size: usize,
+    flags: c_int,
+    wanted: Pointer,
+) -> Pointer {
+    let real = next!(mremap);
+    let owned = lock_if_owned(&pages(old, old_size))
+        .and_then(|lock| Some((lock, regions::find(old as usize)?)));
+    // SAFETY: the program's own arguments.
+    let start = unsafe { real(old, old_size, size, flags, wanted) };
+    match owned {
+        Some((_lock, region)) if start != MAP_FAILED => {
+            if flags & libc::MREMAP_DONTUNMAP == 0 {
+                regions::remove(pages(old, old_size));
+            }
+            adopt(pages(start, size), region)
+        }
+        _ => start,
+    }
+}

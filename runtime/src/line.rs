@@ -1,0 +1,80 @@
+//! Messages, built without allocating and written in one piece.
+
+use crate::sys;
+
+const CAPACITY: usize = 1024;
+/// What the loader itself exits with when it cannot start a program.
+const CANNOT_START: usize = 127;
+
+/// One line of text. What does not fit is dropped.
+pub struct Line {
+    bytes: [u8; CAPACITY],
+    length: usize,
+}
+
+impl Line {
+    /// A line that starts with `polytope: `.
+    pub fn new() -> Self {
+        let mut line = Self { bytes: [0; CAPACITY], length: 0 };
+        line.text("polytope: ");
+        line
+    }
+
+    /// Appends text. Control characters become `?`, so no name can forge a second line.
+    pub fn text(&mut self, text: impl AsRef<[u8]>) -> &mut Self {
+        self.bytes(text.as_ref())
+    }
+
+    #[inline(never)]
+    fn bytes(&mut self, text: &[u8]) -> &mut Self {
+        for &byte in text.iter().take(CAPACITY - 1 - self.length) {
+            self.bytes[self.length] = if byte.is_ascii_control() { b'?' } else { byte };
+            self.length += 1;
+        }
+        self
+    }
+
+    /// Appends `0x` and a hexadecimal number.
+    pub fn hex(&mut self, number: usize) -> &mut Self {
+        self.text("0x").digits(number, 16)
+    }
+
+    /// Appends a decimal number.
+    pub fn decimal(&mut self, number: usize) -> &mut Self {
+        self.digits(number, 10)
+    }
+
+    fn digits(&mut self, number: usize, base: usize) -> &mut Self {
+        if number >= base {
+            self.digits(number / base, base);
+        }
+        self.text([b"0123456789abcdef"[number % base]])
+    }
+
+    /// Writes the line to standard error.
+    pub fn print(&mut self) {
+        self.bytes[self.length] = b'\n';
+        // SAFETY: the buffer holds that many bytes.
+        unsafe { sys::call(libc::SYS_write, [2, self.bytes.as_ptr() as usize, self.length + 1]) };
+    }
+
+    /// Prints the line and exits, because the program cannot run protected.
+    pub fn refuse(&mut self) -> ! {
+        self.print();
+        loop {
+            // SAFETY: takes no pointer.
+            unsafe { sys::call(libc::SYS_exit_group, [CANNOT_START]) };
+        }
+    }
+}
+
+/// Prints a message and aborts.
+#[cold]
+pub fn fatal(parts: &[&str]) -> ! {
+    let mut line = Line::new();
+    for part in parts {
+        line.text(part);
+    }
+    line.print();
+    sys::die(libc::SIGABRT)
+}

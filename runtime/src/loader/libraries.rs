@@ -1,0 +1,264 @@
+//! Makes an unmodified shared library part of a partition, in memory, before its code runs.
+//!
+//! Control can reach a library only through an address that the library gave out: in a symbol, in
+//! a relocated word, or from a `lea`. Each of those that names a function gets that function's
+//! one thunk instead, so pointers still compare equal and calls within the library stay direct.
+
+use core::arch::x86_64::{_mm_cmpeq_epi8, _mm_loadu_si128, _mm_movemask_epi8, _mm_set1_epi8};
+
+use libc::{PF_W, PF_X, PT_LOAD};
+use polytope_abi::rights::PartitionId;
+
+use super::object::Relocation;
+use super::patch::{Patcher, pages};
+use super::rebind::{R_X86_64_64, R_X86_64_GLOB_DAT, R_X86_64_JUMP_SLOT};
+use super::thunks::{self, Thunks};
+use super::{DT_INIT, Object, file_name};
+use crate::line::Line;
+use crate::regions::{self, Kind, Region};
+use crate::sealed::{self, List};
+use crate::unwind::FrameIndex;
+use crate::{state, sys};
+
+const DT_FINI: usize = 13;
+/// The address and size tags of the constructor and destructor arrays, and of packed relocations.
+const INIT_ARRAY: (usize, usize) = (25, 27);
+const FINI_ARRAY: (usize, usize) = (26, 28);
+const RELR: (usize, usize) = (36, 35);
+const R_X86_64_COPY: u32 = 5;
+const R_X86_64_RELATIVE: u32 = 8;
+const R_X86_64_IRELATIVE: u32 = 37;
+const STT_FUNC: u8 = 2;
+const STT_GNU_IFUNC: u8 = 10;
+const LEA: u8 = 0x8d;
+
+/// The libraries that policies name, and their partitions.
+pub type Claims = List<(List<u8, 255>, PartitionId), 256>;
+
+fn refuse(library: &[u8], reason: &str) -> ! {
+    Line::new().text("cannot put ").text(library).text(" in a partition: ").text(reason).refuse()
+}
+
+/// Records that a library belongs to a partition, now or whenever it is loaded.
+pub fn claim(name: &[u8], partition: PartitionId) {
+    sealed::update(|tables| match tables.loader.claims.iter().find(|claim| *claim.0 == *name) {
+        Some(claim) if claim.1 != partition => refuse(name, "two modules put it in different ones"),
+        Some(_) => {}
+        None => {
+            _ = tables
+                .loader
+                .claims
+                .push((List::truncated(name), partition), "libraries in partitions")
+        }
+    });
+}
+
+fn partition_of(object: &Object) -> Option<PartitionId> {
+    let claims = &sealed::get().loader.claims;
+    let names = [object.name(), file_name(object.path())];
+    claims.iter().find(|claim| names.contains(&&*claim.0)).map(|claim| claim.1)
+}
+
+/// Adopts the libraries that are claimed. Objects from `first_fresh` on have not run yet.
+pub fn adopt_claimed(objects: &[Object], first_fresh: usize) {
+    if !sealed::get().loader.has_libraries() {
+        return;
+    }
+    let mut adopted = List::<(&Object, PartitionId), 256>::new();
+    for (index, library) in objects.iter().enumerate() {
+        let Some(partition) =
+            partition_of(library).filter(|_| !thunks::exist_for(library.extent().start))
+        else {
+            continue;
+        };
+        if super::is_system_library(library) || super::is_runtime(library) {
+            refuse(library.name(), "every partition's code depends on it");
+        } else if crate::attach::module_at(library.extent().start).is_some() {
+            refuse(library.name(), "it is protected by a policy of its own");
+        } else if index < first_fresh {
+            refuse(library.name(), "it was in use before the module that names it was loaded");
+        }
+        redirect(library, partition, &objects[first_fresh..]);
+        adopted.push((library, partition), "libraries in partitions");
+    }
+    adopted.iter().for_each(|&(library, partition)| take_data(library, partition));
+}
+
+fn take_data(library: &Object, partition: PartitionId) {
+    let relro = library.relro();
+    if !relro.contains(&(library.dynamic().as_ptr() as usize)) {
+        refuse(
+            library.name(),
+            "the loader's data shares its writable pages; link it with -z relro",
+        );
+    }
+    for (segment, flags) in library.segments(PT_LOAD).filter(|(_, flags)| flags & PF_W != 0) {
+        let whole = pages(&segment);
+        let protection = sys::READ_WRITE | if flags & PF_X != 0 { libc::PROT_EXEC } else { 0 };
+        for (start, end) in
+            [(whole.start, whole.end.min(relro.start)), (whole.start.max(relro.end), whole.end)]
+        {
+            if start < end
+                && !regions::add(Region { start, end, protection, partition, kind: Kind::Static })
+            {
+                refuse(library.name(), "the kernel refused to protect its data");
+            }
+        }
+    }
+}
+
+/// Replaces the addresses of one library's functions.
+struct Redirector<'a> {
+    library: &'a Object,
+    frames: FrameIndex,
+    thunks: Thunks,
+}
+
+fn redirect(library: &Object, partition: PartitionId, users: &[Object]) {
+    let Some(frames) = FrameIndex::of(library) else {
+        refuse(library.name(), "it has no .eh_frame_hdr to find its functions by")
+    };
+    // SAFETY: both arrays hold addresses.
+    let [constructors, destructors] =
+        [INIT_ARRAY, FINI_ARRAY].map(|tags| unsafe { library.table::<usize>(tags.0, tags.1) });
+    let symbols = library.symbols();
+    let capacity =
+        frames.len() + symbols.count() as usize + constructors.len() + destructors.len() + 2;
+    let mut thunks = Thunks::new(library, capacity, state::entering(partition));
+    let mut patcher = Patcher::new(library);
+
+    let functions =
+        symbols.defined().filter(|symbol| matches!(symbol.st_info & 15, STT_FUNC | STT_GNU_IFUNC));
+    let unbiased = functions.map(|symbol| &raw const symbol.st_value as usize);
+    let unbiased = unbiased.chain(
+        [DT_INIT, DT_FINI]
+            .into_iter()
+            .filter_map(|tag| Some(core::ptr::from_ref(library.entry(tag)?) as usize)),
+    );
+    let biased =
+        constructors.iter().chain(destructors).map(|word| core::ptr::from_ref(word) as usize);
+    for (place, bias) in
+        unbiased.map(|place| (place, library.bias)).chain(biased.map(|place| (place, 0)))
+    {
+        let function = word_at(place).wrapping_add(bias);
+        if library.has_code_at(function) {
+            // SAFETY: the word names a function, and so does the thunk. Nothing runs the library.
+            unsafe { patcher.write(place, thunks.get(function).wrapping_sub(bias)) };
+        }
+    }
+
+    let mut redirector = Redirector { library, frames, thunks };
+    redirector.instructions(&mut patcher);
+    redirector.packed_relocations(&mut patcher);
+    drop(patcher);
+    for user in users.iter().filter(|user| !super::is_runtime(user)) {
+        let mut patcher = Patcher::new(user);
+        let is_inside = partition_of(user) == Some(partition);
+        for relocation in user.relocations() {
+            redirector.relocation(user, relocation, is_inside, &mut patcher);
+        }
+    }
+    redirector.thunks.finish();
+}
+
+fn word_at(place: usize) -> usize {
+    // SAFETY: callers pass places that the loader has read or written.
+    unsafe { (place as *const usize).read_unaligned() }
+}
+
+impl Redirector<'_> {
+    /// The thunk for `address`, unless that is no function: data, a label or a cold part.
+    fn thunk(&mut self, address: usize) -> Option<usize> {
+        if !self.library.has_code_at(address) {
+            return None;
+        }
+        self.thunks
+            .find(address)
+            .or_else(|| self.frames.starts_function(address).then(|| self.thunks.get(address)))
+    }
+
+    fn word(&mut self, place: usize, patcher: &mut Patcher) {
+        if let Some(thunk) = self.thunk(word_at(place)) {
+            // SAFETY: the word points to the function that the thunk leads to.
+            unsafe { patcher.write(place, thunk) };
+        }
+    }
+
+    fn relocation(
+        &mut self,
+        user: &Object,
+        relocation: &Relocation,
+        is_inside: bool,
+        patcher: &mut Patcher,
+    ) {
+        let place = user.bias.wrapping_add(relocation.offset);
+        match relocation.kind {
+            R_X86_64_JUMP_SLOT if is_inside => {}
+            R_X86_64_RELATIVE | R_X86_64_IRELATIVE if user.bias != self.library.bias => {}
+            R_X86_64_64 | R_X86_64_GLOB_DAT | R_X86_64_JUMP_SLOT | R_X86_64_RELATIVE
+            | R_X86_64_IRELATIVE => {
+                self.word(place, patcher);
+            }
+            // A copied table, such as a vtable, holds the addresses from before.
+            R_X86_64_COPY => {
+                let words = user.symbols().get(relocation.symbol).st_size as usize / 8;
+                (0..words).for_each(|index| self.word(place + 8 * index, patcher));
+            }
+            _ => {}
+        }
+    }
+
+    /// An even entry is an address, and an odd one a bitmap of the 63 words that follow.
+    fn packed_relocations(&mut self, patcher: &mut Patcher) {
+        let mut next = 0;
+        // SAFETY: the table holds words.
+        for &entry in unsafe { self.library.table::<usize>(RELR.0, RELR.1) } {
+            let (start, bits, covered) = match entry & 1 {
+                0 => (self.library.bias.wrapping_add(entry), 1, 1),
+                _ => (next, entry >> 1, 63),
+            };
+            (0..covered)
+                .filter(|bit| bits >> bit & 1 != 0)
+                .for_each(|bit| self.word(start + 8 * bit, patcher));
+            next = start + 8 * covered;
+        }
+    }
+
+    /// Finds `lea r64, [rip + function]` without decoding: three fixed bytes and a displacement
+    /// that hits the start of a function do not occur by chance.
+    fn instructions(&mut self, patcher: &mut Patcher) {
+        for (segment, _) in self.library.segments(PT_LOAD).filter(|(_, flags)| flags & PF_X != 0) {
+            for block in pages(&segment).step_by(16) {
+                // SAFETY: the block lies in a mapped page, and every x86-64 processor has SSE2.
+                let mut found = unsafe {
+                    _mm_movemask_epi8(_mm_cmpeq_epi8(
+                        _mm_loadu_si128(block as _),
+                        _mm_set1_epi8(LEA as i8),
+                    ))
+                };
+                while found != 0 {
+                    let opcode = block + found.trailing_zeros() as usize;
+                    found &= found - 1;
+                    if segment.start < opcode && opcode + 6 <= segment.end {
+                        self.lea(opcode, patcher);
+                    }
+                }
+            }
+        }
+    }
+
+    fn lea(&mut self, opcode: usize, patcher: &mut Patcher) {
+        // SAFETY: the caller checked that the seven bytes are in the segment.
+        let [prefix, _, operands, displacement @ ..] = unsafe { *((opcode - 1) as *const [u8; 7]) };
+        if prefix & 0xfb != 0x48 || operands & 0xc7 != 5 {
+            return;
+        }
+        let end = opcode + 6;
+        if let Some(thunk) =
+            self.thunk(end.wrapping_add_signed(i32::from_le_bytes(displacement) as isize))
+        {
+            // SAFETY: nothing runs the library yet, and its thunks are within reach.
+            unsafe { patcher.write(opcode + 2, thunk.wrapping_sub(end) as i32) };
+        }
+    }
+}

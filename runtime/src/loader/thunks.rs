@@ -1,0 +1,181 @@
+//! Gates for a library's functions, made at run time in pages near it.
+
+use core::mem::offset_of;
+use core::ops::Range;
+
+use libc::{PROT_EXEC, PROT_READ};
+use polytope_abi::module::{Gate, UNKNOWN_ARGUMENT_BYTES};
+
+use super::{Object, object_at};
+use crate::gate;
+use crate::line::Line;
+use crate::sealed::{self, List};
+use crate::state::Row;
+use crate::sys::{self, PAGE, Scratch};
+
+/// How far a 32-bit displacement reaches.
+const REACH: usize = i32::MAX as usize;
+/// The area's first slot holds the address of the runtime's gate, and then this: the row.
+const ROW_OFFSET: usize = 8;
+
+#[repr(C, align(8))]
+struct Thunk {
+    start: [u8; 16],
+    jump: [u8; 2],
+    to_gate: [u8; 4],
+    padding: [u8; 2],
+    record: Gate,
+}
+
+const START: [u8; 16] = [
+    0xf3, 0x0f, 0x1e, 0xfa, // endbr64
+    0x4c, 0x89, 0x5c, 0x24, 0xf8, // mov [rsp - 8], r11
+    0x4c, 0x8d, 0x1d, 8, 0, 0, 0, // lea r11, [record]
+];
+const JUMP: [u8; 2] = [0xff, 0x25]; // jmp [rip + to_gate]
+const INT3: u8 = 0xcc;
+
+/// Each library's first address, and its thunks.
+pub type Areas = List<(usize, usize, usize), 256>;
+
+/// One library's thunks, while they are being made.
+pub struct Thunks {
+    library: usize,
+    area: Range<usize>,
+    count: usize,
+    /// A hash table of thunk numbers, by function.
+    numbers: Scratch<u32>,
+}
+
+impl Thunks {
+    /// Room for `capacity` thunks that apply `row`.
+    pub fn new(library: &Object, capacity: usize, row: Row) -> Self {
+        let size = ((capacity + 1) * size_of::<Thunk>()).next_multiple_of(PAGE);
+        let Some(start) = map_near(library.extent(), size) else {
+            Line::new().text("no memory for the gates of ").text(library.name()).refuse()
+        };
+        // SAFETY: the area is fresh and writable, and zero is a valid number.
+        let numbers = unsafe {
+            (start as *mut usize).write(gate::entry_point());
+            ((start + ROW_OFFSET) as *mut Row).write(row);
+            Scratch::zeroed((2 * capacity + 1).next_power_of_two())
+        };
+        Self { library: library.extent().start, area: start..start + size, count: 0, numbers }
+    }
+
+    /// The thunk of `function`, or else the free place for its number.
+    fn search(&self, function: usize) -> Result<usize, usize> {
+        let mask = self.numbers.len() - 1;
+        let mut index = (function.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) & mask;
+        while self.numbers[index] != 0 {
+            let thunk = self.area.start + self.numbers[index] as usize * size_of::<Thunk>();
+            if target(thunk) == function {
+                return Ok(thunk);
+            }
+            index = (index + 1) & mask;
+        }
+        Err(index)
+    }
+
+    /// The thunk of `function`, if it has one.
+    pub fn find(&self, function: usize) -> Option<usize> {
+        self.search(function).ok()
+    }
+
+    /// The one thunk of `function`.
+    pub fn get(&mut self, function: usize) -> usize {
+        let index = match self.search(function) {
+            Ok(thunk) => return thunk,
+            Err(index) => index,
+        };
+        self.count += 1;
+        self.numbers[index] = self.count as u32;
+        let thunk = self.area.start + self.count * size_of::<Thunk>();
+        assert!(thunk + size_of::<Thunk>() <= self.area.end);
+        let distance = |to: usize, offset: usize| to.wrapping_sub(thunk + offset) as i32;
+        let record = Gate {
+            target: distance(function, offset_of!(Thunk, record)),
+            row: distance(self.area.start + ROW_OFFSET, offset_of!(Thunk, record)),
+            argument_bytes: UNKNOWN_ARGUMENT_BYTES,
+            ..Gate::default()
+        };
+        let to_gate = distance(self.area.start, offset_of!(Thunk, padding)).to_le_bytes();
+        // SAFETY: the slot is unused and inside the area.
+        unsafe {
+            (thunk as *mut Thunk).write(Thunk {
+                start: START,
+                jump: JUMP,
+                to_gate,
+                padding: [INT3; 2],
+                record,
+            })
+        };
+        thunk
+    }
+
+    /// Makes the thunks executable.
+    pub fn finish(self) {
+        if !sys::protect(self.area.start, self.area.len(), PROT_READ | PROT_EXEC) {
+            Line::new()
+                .text("the system forbids the executable memory that `libraries` needs")
+                .refuse();
+        }
+        let area = (self.library, self.area.start, self.area.end);
+        sealed::update(|tables| tables.loader.thunks.push(area, "libraries in partitions"));
+    }
+}
+
+/// Maps memory from which all of `library` is within reach.
+fn map_near(library: Range<usize>, size: usize) -> Option<usize> {
+    let is_near = |start: usize| library.end.max(start + size) - library.start.min(start) < REACH;
+    let anywhere = sys::map(size)?;
+    if is_near(anywhere) {
+        return Some(anywhere);
+    }
+    // SAFETY: nothing has used the pages.
+    unsafe { sys::unmap(anywhere, size) };
+    let lowest = library.end.saturating_sub(REACH).next_multiple_of(PAGE);
+    let mut places =
+        (lowest..library.start + REACH).step_by(1 << 20).filter(|&start| is_near(start));
+    places.find(|&start| sys::map_at(start, size, sys::READ_WRITE))
+}
+
+fn target(thunk: usize) -> usize {
+    let record = thunk + offset_of!(Thunk, record);
+    // SAFETY: callers pass a slot of a mapped area.
+    record.wrapping_add_signed(unsafe { (*(record as *const Gate)).target } as isize)
+}
+
+/// The function that `address` is the thunk of, or else `address`.
+pub fn function_behind(address: usize) -> usize {
+    let is_thunk = sealed::get().loader.thunks.iter().any(|&(_, start, end)| {
+        (start + 1..=end - size_of::<Thunk>()).contains(&address)
+            && (address - start).is_multiple_of(size_of::<Thunk>())
+    });
+    if is_thunk { target(address) } else { address }
+}
+
+/// Whether the library that starts at `library` has thunks.
+pub fn exist_for(library: usize) -> bool {
+    sealed::get().loader.thunks.iter().any(|area| area.0 == library)
+}
+
+/// The name and the thunk of the exported function that holds `address`, in a library with thunks.
+pub fn symbol_at(address: usize) -> Option<(&'static [u8], usize)> {
+    let symbols = object_at(address).filter(|object| exist_for(object.extent().start))?.symbols();
+    let found = symbols.defined().find(|symbol| {
+        address.wrapping_sub(function_behind(symbols.address(symbol))) < symbol.st_size as usize
+    })?;
+    Some((symbols.name(found), symbols.address(found)))
+}
+
+/// Unmaps the thunks of a library that is gone.
+pub fn forget(library: usize) {
+    sealed::update(|tables| {
+        if let Some(index) = tables.loader.thunks.iter().position(|area| area.0 == library) {
+            let (_, start, end) = tables.loader.thunks.swap_remove(index);
+            // SAFETY: the functions that they lead to no longer exist.
+            unsafe { sys::unmap(start, end - start) };
+        }
+    });
+}

@@ -1,0 +1,187 @@
+//! Signal handlers start from the default rights.
+//!
+//! The kernel knows one handler, [`entry`]; the program's own are in the sealed tables. `entry`
+//! first takes up the interrupted code's rights and then calls the handler through a gate, so a
+//! signal is a crossing like any other, also when the handler jumps or throws out of it.
+
+mod actions;
+mod fault;
+
+use core::arch::naked_asm;
+use core::ffi::c_int;
+use core::mem::offset_of;
+
+use libc::{siginfo_t, ucontext_t};
+use polytope_abi::module::{Backend, RED_ZONE};
+
+use crate::backend::{self, Interrupted, keys};
+use crate::gate::{self, address};
+use crate::sealed::{self, Sealed};
+use crate::stacks::{self, Link};
+use crate::{local, sys};
+
+/// libc's own signals, for thread cancellation and for changing every thread's user.
+pub const SIGCANCEL: c_int = 32;
+pub const SIGSETXID: c_int = 33;
+const SIGNALS: usize = 65;
+
+/// The program's handlers.
+#[repr(C)]
+pub struct Tables {
+    /// Whether a handler may find itself on a stack that its initial PKRU closes.
+    pub may_start_closed: bool,
+    handlers: [usize; SIGNALS],
+    /// Whether each handler's mask would block SIGSEGV.
+    masks_segv: [bool; SIGNALS],
+    /// What the program believes of SIGSEGV, whose real handler is always the runtime's.
+    segv: libc::sigaction,
+}
+
+/// Takes over SIGSEGV, and the handlers that are installed already.
+pub fn initialise() {
+    if !crate::loader::is_starting() {
+        actions::adopt_handlers();
+    }
+    fault::install(&actions::query(libc::SIGSEGV));
+    if sys::mask_signals(libc::SIG_UNBLOCK, 1 << (libc::SIGSEGV - 1)) & 1 << (libc::SIGSEGV - 1)
+        != 0
+    {
+        local::get().segv_masked.set(true);
+    }
+}
+
+/// Lets one of libc's own handlers run with the rights that it interrupts.
+pub fn wrap_internal_handler(signal: c_int) {
+    if backend::chosen() != Backend::Keys || sealed::get().signals.handlers[signal as usize] != 0 {
+        return;
+    }
+    sealed::update(|tables| {
+        let mut action = sys::kernel_action(signal, None);
+        if action.handler > libc::SIG_IGN && action.handler != address!(entry) {
+            tables.signals.handlers[signal as usize] = action.handler;
+            action.handler = address!(entry);
+            sys::kernel_action(signal, Some(&action));
+        }
+    });
+}
+
+/// The kernel starts a handler with every key closed, so this opens them before it touches a
+/// private stack. [`deliver`] closes them again at once.
+#[unsafe(naked)]
+unsafe extern "C" fn entry() {
+    naked_asm!(
+        ".cfi_startproc",
+        "endbr64",
+        "cmp byte ptr [rip + {sealed} + {may_start_closed}], 0",
+        "je {deliver}",
+        "mov r8, rdx",
+        "xor ecx, ecx",
+        "2: rdpkru",
+        "or eax, [rip + {sealed} + {mask}]",
+        "xor eax, [rip + {sealed} + {mask}]",
+        "wrpkru",
+        "test eax, [rip + {sealed} + {mask}]",
+        "jnz 2b",
+        "mov rdx, r8",
+        "jmp {deliver}",
+        ".cfi_endproc",
+        sealed = sym sealed::STORAGE,
+        may_start_closed = const offset_of!(Sealed, signals.may_start_closed),
+        mask = const keys::MASK_OFFSET,
+        deliver = sym deliver,
+    )
+}
+
+/// On x86-64 the kernel passes all three arguments, with or without `SA_SIGINFO`.
+extern "C" fn deliver(signal: c_int, info: *mut siginfo_t, context: &mut ucontext_t) {
+    let local = local::get();
+    let hint = local.state_hint.get();
+    let pending = (local.pending_exception.replace(0), local.search_again.get());
+    let interrupted = Interrupted::resume(context);
+    let handler = sealed::get().signals.handlers[signal as usize % SIGNALS];
+    match signal {
+        libc::SIGSEGV => fault::handle(info, context, interrupted.rights),
+        // SAFETY: libc installed the handler, for these arguments.
+        SIGCANCEL | SIGSETXID => unsafe {
+            type Handler = extern "C" fn(c_int, *mut siginfo_t, &mut ucontext_t);
+            core::mem::transmute::<usize, Handler>(handler)(signal, info, context);
+        },
+        _ => run_handler(handler, signal, info, context),
+    }
+    interrupted.restore();
+    local.state_hint.set(hint);
+    local.pending_exception.set(pending.0);
+    local.search_again.set(pending.1);
+}
+
+/// Calls one of the program's handlers in the default state.
+fn run_handler(handler: usize, signal: c_int, info: *mut siginfo_t, context: &mut ucontext_t) {
+    let context_address = core::ptr::from_mut(context) as usize;
+    let interrupted_at = context.uc_mcontext.gregs[libc::REG_RSP as usize] as usize;
+    local::get().alternate_stack.set((context.uc_stack.ss_sp as usize, context.uc_stack.ss_size));
+    // SAFETY: the program installed the handler. The link lies below the interrupted code's red
+    // zone, on a stack that its rights open, and nothing else uses that stack meanwhile.
+    unsafe {
+        if stacks::owner(context_address).is_some() {
+            let frame = SignalFrame { handler, signal, info, context };
+            run_on_shared_stack(&frame);
+        } else if stacks::owner(interrupted_at).is_some() && is_mapped_stack(interrupted_at) {
+            // On the alternate stack, the handler must not reuse the interrupted private one.
+            let link =
+                ((interrupted_at - RED_ZONE as usize - size_of::<Link>()) & !15) as *mut Link;
+            let state = backend::current();
+            stacks::strand().push(link);
+            gate::polytope_call_reset(signal as usize, info as usize, context_address, handler);
+            backend::set_with(state, sealed::get().with_private_stacks);
+            stacks::strand().pop(link);
+            backend::set(state);
+        } else {
+            gate::polytope_call_reset(signal as usize, info as usize, context_address, handler);
+        }
+    }
+}
+
+/// False after a stack overflow.
+fn is_mapped_stack(stack_pointer: usize) -> bool {
+    crate::regions::find(stack_pointer - sys::PAGE).is_some()
+}
+
+struct SignalFrame<'a> {
+    handler: usize,
+    signal: c_int,
+    info: *mut siginfo_t,
+    context: &'a mut ucontext_t,
+}
+
+/// The kernel put the signal frame on a private stack, so the handler gets a copy.
+unsafe fn run_on_shared_stack(frame: &SignalFrame) {
+    /// What the kernel's `ucontext` shares with libc's: all up to the first word of the mask.
+    const SHARED_BYTES: usize = offset_of!(ucontext_t, uc_sigmask) + 8;
+
+    unsafe extern "C" fn with_copy(frame: *const SignalFrame) {
+        let state = backend::current();
+        let owner = stacks::owner(frame as usize);
+        let rights = stacks::rights_to(owner);
+        // SAFETY: the frame outlives this call, and its stack is open whenever it is touched.
+        unsafe {
+            let mut copy: ucontext_t = core::mem::zeroed();
+            let mut vectors: libc::_libc_fpstate = core::mem::zeroed();
+            let (handler, signal, mut info, original) = backend::with_rights(state, rights, || {
+                let original = core::ptr::from_ref::<ucontext_t>((*frame).context).cast_mut();
+                original.cast::<u8>().copy_to((&raw mut copy).cast(), SHARED_BYTES);
+                ((*frame).handler, (*frame).signal, *(*frame).info, original)
+            });
+            let original_vectors = core::mem::replace(&mut copy.uc_mcontext.fpregs, &mut vectors);
+            type Handler = extern "C" fn(c_int, &mut siginfo_t, &mut ucontext_t);
+            core::mem::transmute::<usize, Handler>(handler)(signal, &mut info, &mut copy);
+            copy.uc_mcontext.fpregs = original_vectors;
+            backend::with_rights(state, rights, || {
+                original.cast::<u8>().copy_from((&raw const copy).cast(), SHARED_BYTES);
+            });
+        }
+    }
+    // SAFETY: `with_copy` takes the frame.
+    unsafe {
+        gate::polytope_call_reset(core::ptr::from_ref(frame) as usize, 0, 0, address!(with_copy))
+    };
+}

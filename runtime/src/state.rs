@@ -1,0 +1,201 @@
+//! States: the rights, heap and stack that code runs with.
+//!
+//! Each distinct state gets a small number the first time it is reached. A gate remembers its
+//! caller's state by calling from the return stub with that number, so there is no saved value
+//! to overwrite. What an effect makes of a state is cached in a table.
+
+use polytope_abi::module::EffectEntry;
+use polytope_abi::rights::{Access, Effect, Exchange, Heap, PartitionId, Rights, Steering};
+
+use crate::sealed::{self, List, Sealed};
+use crate::{backend, stacks};
+
+/// How many states a process can reach.
+pub const MAX_STATES: usize = 256;
+const MAX_EFFECTS: usize = 1024;
+/// Set in every cached transition.
+const KNOWN: u16 = 1 << 8;
+/// The bit of a cached transition that lets the assembly gate make it alone.
+pub const FAST_BIT: u16 = 9;
+
+/// A state's number.
+#[derive(Clone, Copy, PartialEq, Eq)]
+#[repr(transparent)]
+pub struct StateId(pub u8);
+
+impl StateId {
+    /// Everyone's rights, the ordinary heap and the thread's own stack.
+    pub const DEFAULT: Self = Self(0);
+
+    /// The state with this number.
+    #[inline]
+    pub fn get(self) -> &'static State {
+        &sealed::get().states.states[self.0 as usize]
+    }
+
+    /// Its rights, the defaults included.
+    #[inline]
+    pub fn rights(self) -> Rights {
+        self.get().raised.union(sealed::get().defaults)
+    }
+}
+
+/// A partition or none, in a form that is none when zeroed.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub struct Owner(u8);
+
+impl Owner {
+    fn new(partition: Option<PartitionId>) -> Self {
+        Self(partition.map_or(0, |id| id.0 + 1))
+    }
+
+    /// The partition.
+    #[inline]
+    pub fn get(self) -> Option<PartitionId> {
+        self.0.checked_sub(1).map(PartitionId)
+    }
+}
+
+/// What code runs with.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub struct State {
+    /// The rights beyond the defaults.
+    pub raised: Rights,
+    /// Where allocations go.
+    pub heap: Owner,
+    /// Whether an `allocations` rule chose the heap.
+    pub heap_by_rule: bool,
+    /// Whose stack is in use.
+    pub stack: Owner,
+    /// Who owns new anonymous mappings.
+    pub mappings: Owner,
+}
+
+/// An effect's position in the table of transitions, as link tables store it.
+#[derive(Clone, Copy)]
+#[repr(transparent)]
+pub struct Row(u32);
+
+impl Row {
+    fn index(self) -> usize {
+        self.0 as usize / MAX_STATES
+    }
+
+    /// Whether the callee must return through the gate.
+    pub fn is_framed(self) -> bool {
+        sealed::get().states.effects[self.index()].framed
+    }
+}
+
+/// The states and effects of the process.
+#[repr(C)]
+pub struct Tables {
+    count: usize,
+    states: [State; MAX_STATES],
+    effects: List<EffectEntry, MAX_EFFECTS>,
+    /// At `row + state`: the resulting state and the two flags.
+    pub transitions: [u16; MAX_EFFECTS * MAX_STATES],
+}
+
+/// The states reached so far.
+pub fn all() -> impl Iterator<Item = StateId> {
+    (0..sealed::get().states.count).map(|index| StateId(index as u8))
+}
+
+/// Creates the default state and row 0, which leads to it and always returns through the gate.
+pub fn initialise(tables: &mut Sealed) {
+    tables.states.count = 1;
+    tables.states.effects.push(EffectEntry { framed: true, ..EffectEntry::default() }, "effects");
+}
+
+/// The row of an effect whose partition ids are the process's.
+pub fn row(entry: EffectEntry) -> Row {
+    let index = sealed::update(|tables| {
+        let effects = &mut tables.states.effects;
+        let known = effects[1..].iter().position(|other| *other == entry);
+        known.map_or_else(|| effects.push(entry, "distinct rules in the policy"), |index| index + 1)
+    });
+    Row((index * MAX_STATES) as u32)
+}
+
+/// The row that enters `partition`.
+pub fn entering(partition: PartitionId) -> Row {
+    let effect = Effect::enter(partition);
+    row(EffectEntry { effect, stack: effect.exchange, framed: false })
+}
+
+/// The state that an effect leads to.
+#[inline]
+pub fn after(from: StateId, row: Row) -> StateId {
+    let cached = sealed::get().states.transitions[row.0 as usize + from.0 as usize];
+    if cached & KNOWN != 0 { StateId(cached as u8) } else { compute(from, row) }
+}
+
+#[cold]
+fn compute(from: StateId, row: Row) -> StateId {
+    sealed::update(|tables| {
+        let entry = tables.states.effects[row.index()];
+        let to = match row.index() {
+            0 => StateId::DEFAULT,
+            _ => intern(apply(*from.get(), entry)),
+        };
+        let is_fast = !entry.framed && is_direct(from, to);
+        tables.states.transitions[row.0 as usize + from.0 as usize] =
+            u16::from(to.0) | KNOWN | u16::from(is_fast) << FAST_BIT;
+        to
+    })
+}
+
+/// Whether one WRPKRU is all it takes to go from one state to the other, and back.
+pub fn is_direct(from: StateId, to: StateId) -> bool {
+    from.get().stack == to.get().stack && backend::is_primary(from) && backend::is_primary(to)
+}
+
+fn apply(mut state: State, entry: EffectEntry) -> State {
+    let tables = sealed::get();
+    let settings = |id| tables.partition(id).settings;
+    if let Exchange::Enter(id) = entry.stack {
+        state.stack = Owner::new(settings(id).private_stack.then_some(id));
+    }
+    if let Exchange::Enter(id) = entry.effect.exchange {
+        state = State {
+            raised: Rights::only(id, Access::ReadWrite),
+            heap: Owner::new(settings(id).private_heap.then_some(id)),
+            heap_by_rule: false,
+            stack: state.stack,
+            mappings: Owner::new(settings(id).private_mappings.then_some(id)),
+        };
+    }
+    let owner = |heap| match heap {
+        Heap::Shared => Owner::new(None),
+        Heap::Private(id) => Owner::new(Some(id)),
+    };
+    match entry.effect.steering {
+        Steering::Rule(heap) => (state.heap, state.heap_by_rule) = (owner(heap), true),
+        Steering::Stored(heap) if !state.heap_by_rule => state.heap = owner(heap),
+        Steering::Stored(_) | Steering::Keep => {}
+    }
+    let on_stack = stacks::rights_to(state.stack.get());
+    let wanted = state.raised.union(entry.effect.grants).union(on_stack);
+    state.raised = wanted
+        .iter()
+        .filter(|&(id, access)| access > settings(id).default)
+        .fold(Rights::NONE, |raised, (id, access)| raised.union(Rights::only(id, access)));
+    state
+}
+
+fn intern(state: State) -> StateId {
+    all().find(|id| *id.get() == state).unwrap_or_else(|| {
+        let id = sealed::update(|tables| {
+            let index = tables.states.count;
+            if index == MAX_STATES {
+                crate::line::fatal(&["more than 256 combinations of rights: nest fewer grants"]);
+            }
+            tables.states.states[index] = state;
+            tables.states.count += 1;
+            StateId(index as u8)
+        });
+        backend::describe(id);
+        id
+    })
+}

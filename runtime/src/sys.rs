@@ -1,0 +1,227 @@
+//! System calls and block copies that touch neither `errno` nor vector registers.
+
+use core::arch::x86_64::{__cpuid_count, CpuidResult};
+use core::arch::{asm, global_asm};
+use core::ops::{Deref, DerefMut};
+
+/// The size of a page.
+pub const PAGE: usize = 4096;
+/// Readable and writable.
+pub const READ_WRITE: i32 = libc::PROT_READ | libc::PROT_WRITE;
+const PRIVATE_ANONYMOUS: i32 = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS;
+
+// The compiler's own calls of these two bind here, not to libc's AVX versions.
+global_asm!(
+    ".globl memcpy, memset",
+    ".hidden memcpy, memset",
+    "memcpy:",
+    ".cfi_startproc",
+    "mov rax, rdi",
+    "mov rcx, rdx",
+    "rep movsb",
+    "ret",
+    "memset:",
+    "mov eax, esi",
+    "mov rcx, rdx",
+    "mov rdx, rdi",
+    "rep stosb",
+    "mov rax, rdx",
+    "ret",
+    ".cfi_endproc",
+);
+
+/// Makes a system call. A result in -4095..0 is a negated error number.
+///
+/// # Safety
+/// The call's own contract.
+#[inline(always)]
+pub unsafe fn call<const N: usize>(number: i64, arguments: [usize; N]) -> isize {
+    let argument = |index: usize| arguments.get(index).copied().unwrap_or(0);
+    let result;
+    // SAFETY: the kernel clobbers only rcx and r11; the rest is the caller's contract.
+    unsafe {
+        asm!("syscall", inlateout("rax") number as isize => result,
+            in("rdi") argument(0), in("rsi") argument(1), in("rdx") argument(2),
+            in("r10") argument(3), in("r8") argument(4), in("r9") argument(5),
+            lateout("rcx") _, lateout("r11") _, options(nostack));
+    }
+    result
+}
+
+/// Maps fresh zeroed memory anywhere.
+pub fn map(size: usize) -> Option<usize> {
+    let arguments = [0, size, READ_WRITE as usize, PRIVATE_ANONYMOUS as usize, usize::MAX];
+    // SAFETY: without MAP_FIXED no existing memory changes.
+    usize::try_from(unsafe { call(libc::SYS_mmap, arguments) }).ok()
+}
+
+/// Maps fresh zeroed memory at `address`, unless something is there.
+pub fn map_at(address: usize, size: usize, protection: i32) -> bool {
+    let flags = PRIVATE_ANONYMOUS | libc::MAP_FIXED_NOREPLACE;
+    let arguments = [address, size, protection as usize, flags as usize, usize::MAX];
+    // SAFETY: MAP_FIXED_NOREPLACE changes no existing memory.
+    unsafe { call(libc::SYS_mmap, arguments) as usize == address }
+}
+
+/// Unmaps memory.
+///
+/// # Safety
+/// Nothing uses it any more.
+pub unsafe fn unmap(address: usize, size: usize) {
+    // SAFETY: the caller's contract.
+    unsafe { call(libc::SYS_munmap, [address, size]) };
+}
+
+/// Changes the protection of whole pages.
+#[must_use]
+pub fn protect(address: usize, size: usize, protection: i32) -> bool {
+    // SAFETY: no content changes; a wrong protection ends in a fault, not in corruption.
+    unsafe { call(libc::SYS_mprotect, [address, size, protection as usize]) == 0 }
+}
+
+/// Sets `errno`.
+pub fn set_errno(number: i32) {
+    // SAFETY: libc returns this thread's own variable.
+    unsafe { *libc::__errno_location() = number };
+}
+
+/// The current stack pointer.
+#[inline(always)]
+pub fn stack_pointer() -> usize {
+    let pointer;
+    // SAFETY: reads a register.
+    unsafe { asm!("mov {}, rsp", out(reg) pointer, options(nomem, nostack, preserves_flags)) };
+    pointer
+}
+
+/// The soft value of a resource limit, unless there is none.
+pub fn limit(resource: u32) -> Option<usize> {
+    let mut limits = [usize::MAX; 2];
+    // SAFETY: the kernel writes two words.
+    unsafe { call(libc::SYS_getrlimit, [resource as usize, limits.as_mut_ptr() as usize]) };
+    (limits[0] != usize::MAX).then_some(limits[0])
+}
+
+/// Changes the thread's signal mask and returns the old one.
+pub fn mask_signals(how: i32, set: u64) -> u64 {
+    let mut old = 0u64;
+    let arguments = [how as usize, &raw const set as usize, &raw mut old as usize, 8];
+    // SAFETY: both pointers are to live words.
+    unsafe { call(libc::SYS_rt_sigprocmask, arguments) };
+    old
+}
+
+/// The kernel's `struct sigaction`.
+#[derive(Clone, Copy, Default)]
+#[repr(C)]
+pub struct KernelAction {
+    pub handler: usize,
+    pub flags: u64,
+    pub restorer: usize,
+    pub mask: u64,
+}
+
+/// Reads a signal's action and may replace it, also where libc would refuse.
+pub fn kernel_action(signal: i32, new: Option<&KernelAction>) -> KernelAction {
+    let mut old = KernelAction::default();
+    let new = new.map_or(0, |action| core::ptr::from_ref(action) as usize);
+    // SAFETY: both pointers are null or to live structures of the kernel's layout.
+    unsafe { call(libc::SYS_rt_sigaction, [signal as usize, new, &raw mut old as usize, 8]) };
+    old
+}
+
+/// Ends the process with `signal`, whatever handlers and masks are set.
+pub fn die(signal: i32) -> ! {
+    loop {
+        kernel_action(signal, Some(&KernelAction::default()));
+        mask_signals(libc::SIG_UNBLOCK, 1 << (signal - 1));
+        // SAFETY: these calls take no pointers, and `hlt` only faults.
+        unsafe {
+            let thread = call(libc::SYS_gettid, []) as usize;
+            call(libc::SYS_tkill, [thread, signal as usize]);
+            // A namespace's first process ignores signals that it sends itself, but not faults.
+            kernel_action(libc::SIGSEGV, Some(&KernelAction::default()));
+            asm!("hlt", options(nomem, nostack));
+        }
+    }
+}
+
+/// Reads a word that may not be readable. The kernel reads a new signal mask before it looks at
+/// `how`, so an invalid `how` tests an address and changes nothing.
+pub fn read_word(address: usize) -> Option<usize> {
+    // SAFETY: the call only reads, and the word is read only after the kernel could.
+    unsafe {
+        let result = call(libc::SYS_rt_sigprocmask, [usize::MAX, address, 0, 8]);
+        (result == -libc::EINVAL as isize).then(|| (address as *const usize).read_unaligned())
+    }
+}
+
+/// Asks the processor about itself. That is slow in a virtual machine.
+#[allow(unused_unsafe, reason = "older compilers call the intrinsic unsafe")]
+pub fn cpuid(leaf: u32, subleaf: u32) -> CpuidResult {
+    // SAFETY: every x86-64 processor has the instruction.
+    unsafe { __cpuid_count(leaf, subleaf) }
+}
+
+/// Whether the kernel has turned protection keys on.
+pub fn has_protection_keys() -> bool {
+    const OSPKE: u32 = 1 << 4;
+    cpuid(7, 0).ecx & OSPKE != 0
+}
+
+/// The bits in a vector register.
+pub fn vector_width() -> u32 {
+    const OSXSAVE_AND_AVX: u32 = 3 << 27;
+    if cpuid(1, 0).ecx & OSXSAVE_AND_AVX != OSXSAVE_AND_AVX {
+        return 128;
+    }
+    let enabled: u32;
+    // SAFETY: the processor announced the instruction.
+    unsafe {
+        asm!("xgetbv", in("ecx") 0, out("eax") enabled, out("edx") _, options(nomem, nostack))
+    };
+    match enabled & 0xe6 {
+        0xe6 => 512,
+        6 => 256,
+        _ => 128,
+    }
+}
+
+/// A temporary array in pages of its own, since the runtime cannot use the program's heap.
+pub struct Scratch<T>(*mut [T]);
+
+impl<T> Scratch<T> {
+    /// An array of `count` zeroed items.
+    ///
+    /// # Safety
+    /// All zeros are a valid `T`.
+    pub unsafe fn zeroed(count: usize) -> Self {
+        let start = map(count * size_of::<T>());
+        let start =
+            start.unwrap_or_else(|| crate::line::Line::new().text("out of memory").refuse());
+        Self(core::ptr::slice_from_raw_parts_mut(start as *mut T, count))
+    }
+}
+
+impl<T> Deref for Scratch<T> {
+    type Target = [T];
+
+    fn deref(&self) -> &[T] {
+        // SAFETY: the pages are this array's until it is dropped.
+        unsafe { &*self.0 }
+    }
+}
+
+impl<T> DerefMut for Scratch<T> {
+    fn deref_mut(&mut self) -> &mut [T] {
+        // SAFETY: the pages are this array's until it is dropped.
+        unsafe { &mut *self.0 }
+    }
+}
+
+impl<T> Drop for Scratch<T> {
+    fn drop(&mut self) {
+        // SAFETY: no borrow of the array is left.
+        unsafe { unmap(self.0.addr(), self.0.len() * size_of::<T>()) };
+    }
+}

@@ -1,0 +1,149 @@
+//! Reads unwind tables: to find a library's functions, and the callers of a denied access.
+
+use gimli::{
+    BaseAddresses, CfaRule, EhFrame, EhFrameOffset, EndianSlice, LittleEndian, Register,
+    RegisterRule, UnwindContext, UnwindContextStorage, UnwindSection, UnwindTableRow, X86_64,
+};
+use libc::ucontext_t;
+
+use crate::loader::{self, Object};
+use crate::{attach, sys};
+
+/// The start of every linker's `.eh_frame_hdr`: the version, and how its three fields are encoded.
+const INDEX_FORMAT: [u8; 4] = [1, 0x1b, 0x03, 0x3b];
+const MAX_FRAMES: usize = 64;
+
+struct FixedStorage;
+
+impl UnwindContextStorage<usize> for FixedStorage {
+    type Rules = [(Register, RegisterRule<usize>); 32];
+    type Stack = [UnwindTableRow<usize, Self>; 4];
+}
+
+type Row = UnwindTableRow<usize, FixedStorage>;
+
+/// An object's sorted table of frame descriptions.
+pub struct FrameIndex {
+    /// What the entries are relative to.
+    base: usize,
+    /// The start of the code, and its description.
+    entries: &'static [[i32; 2]],
+    frames: &'static [u8],
+}
+
+impl FrameIndex {
+    /// The index of `object`, if it has one.
+    pub fn of(object: &Object) -> Option<Self> {
+        let bytes = object.unwind_index().filter(|bytes| bytes.starts_with(&INDEX_FORMAT))?;
+        let field = |offset: usize| Some(i32::from_le_bytes(*bytes.get(offset..)?.first_chunk()?));
+        let base = bytes.as_ptr() as usize;
+        let frames = object.bytes_from((base + 4).wrapping_add_signed(field(4)? as isize))?;
+        // SAFETY: any bytes are valid integers.
+        let entries =
+            unsafe { bytes.get(12..)?.align_to::<[i32; 2]>().1 }.get(..field(8)? as usize)?;
+        Some(Self { base, entries, frames })
+    }
+
+    /// How many pieces of code it describes.
+    pub fn len(&self) -> usize {
+        self.entries.len()
+    }
+
+    /// The start and the description of the last piece of code that starts at or before `address`.
+    fn entry(&self, address: usize) -> Option<[usize; 2]> {
+        let absolute = |offset: i32| self.base.wrapping_add_signed(offset as isize);
+        let index =
+            self.entries.partition_point(|entry| absolute(entry[0]) <= address).checked_sub(1)?;
+        Some(self.entries[index].map(absolute))
+    }
+
+    #[inline(never)]
+    fn with_row<R>(&self, address: usize, read: &mut dyn FnMut(&Row) -> Option<R>) -> Option<R> {
+        let start = self.frames.as_ptr() as usize;
+        let offset = EhFrameOffset(self.entry(address)?[1].checked_sub(start)?);
+        let frames = EhFrame::from(EndianSlice::new(self.frames, LittleEndian));
+        let bases = BaseAddresses::default().set_eh_frame(start as u64);
+        let description = frames.fde_from_offset(&bases, offset, EhFrame::cie_from_offset).ok()?;
+        let mut context = UnwindContext::<usize, FixedStorage>::new_in();
+        read(
+            description
+                .unwind_info_for_address(&frames, &bases, &mut context, address as u64)
+                .ok()?,
+        )
+    }
+
+    /// Whether a function starts at `address`. A cold part starts inside its function's frame.
+    pub fn starts_function(&self, address: usize) -> bool {
+        let at_entry = CfaRule::RegisterAndOffset { register: X86_64::RSP, offset: 8 };
+        self.entry(address).is_some_and(|entry| entry[0] == address)
+            && self
+                .with_row(address, &mut |row| {
+                    (*row.cfa() == at_entry).then_some(Position::default())
+                })
+                .is_some()
+    }
+}
+
+/// A place on the call stack, with the registers that unwind rules start from.
+#[derive(Clone, Copy, Default)]
+pub struct Position {
+    pub instruction: usize,
+    rsp: usize,
+    rbp: usize,
+    rbx: usize,
+}
+
+impl Position {
+    /// Where a signal interrupted.
+    pub fn of(context: &ucontext_t) -> Self {
+        let register = |index: i32| context.uc_mcontext.gregs[index as usize] as usize;
+        Self {
+            instruction: register(libc::REG_RIP),
+            rsp: register(libc::REG_RSP),
+            rbp: register(libc::REG_RBP),
+            rbx: register(libc::REG_RBX),
+        }
+    }
+
+    /// The instructions on the call stack that lie in protected modules, innermost first.
+    pub fn protected_frames(self) -> impl Iterator<Item = usize> {
+        let mut last: Option<Self> = None;
+        let positions = core::iter::from_fn(move || {
+            last = Some(last.map_or(Some(self), Self::caller)?);
+            last
+        });
+        let instructions = positions.take(MAX_FRAMES).map(|position| position.instruction);
+        instructions.filter(|&instruction| attach::module_at(instruction).is_some())
+    }
+
+    /// Follows the plain unwind rules that compilers emit. It stops at a gate.
+    fn caller(self) -> Option<Self> {
+        FrameIndex::of(&loader::object_at(self.instruction)?)?.with_row(
+            self.instruction,
+            &mut |row| {
+                let CfaRule::RegisterAndOffset { register, offset } = *row.cfa() else {
+                    return None;
+                };
+                let base = match register {
+                    X86_64::RSP => self.rsp,
+                    X86_64::RBP => self.rbp,
+                    X86_64::RBX => self.rbx,
+                    _ => return None,
+                };
+                let frame = base.wrapping_add_signed(offset as isize);
+                let saved = |register| match row.register(register) {
+                    Some(RegisterRule::Offset(offset)) => {
+                        sys::read_word(frame.wrapping_add_signed(offset as isize))
+                    }
+                    _ => None,
+                };
+                Some(Self {
+                    instruction: saved(X86_64::RA)?.checked_sub(1)?,
+                    rsp: frame,
+                    rbp: saved(X86_64::RBP).unwrap_or(self.rbp),
+                    rbx: saved(X86_64::RBX).unwrap_or(self.rbx),
+                })
+            },
+        )
+    }
+}
