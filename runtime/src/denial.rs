@@ -10,7 +10,7 @@ use polytope_abi::names::{self, MAX_NAME};
 use crate::line::Line;
 use crate::regions::{Kind, Region};
 use crate::unwind::Position;
-use crate::{attach, regions, sealed, sys};
+use crate::{attach, sealed, sys};
 
 /// Alternate signal stacks are often too small for the report.
 const STACK_SIZE: usize = 256 << 10;
@@ -78,9 +78,7 @@ extern "C" fn print_and_die(denied: &Denied, culprit: &Culprit) -> ! {
 /// Appends `name+0x10`, with the best name there is: a symbol's, or else the file's.
 fn describe(line: &mut Line, mut address: usize) -> &mut Line {
     if let Some(module) = attach::module_at(address) {
-        if regions::find(address).is_none() {
-            address = module.before_moving(address);
-        }
+        address = module.before_moving(address);
         let mut buffer = [0; MAX_NAME];
         let found = names::find(
             module.bytes(module.header.names),

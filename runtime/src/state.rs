@@ -77,6 +77,9 @@ pub struct State {
 pub struct Row(u32);
 
 impl Row {
+    /// Sends allocations to the ordinary heap.
+    pub const SHARED_HEAP: Self = Self(MAX_STATES as u32);
+
     fn index(self) -> usize {
         self.0 as usize / MAX_STATES
     }
@@ -102,10 +105,13 @@ pub fn all() -> impl Iterator<Item = StateId> {
     (0..sealed::get().states.count).map(|index| StateId(index as u8))
 }
 
-/// Creates the default state and row 0, which leads to it and always returns through the gate.
+/// Creates the default state and the first two rows. Row 0 leads to the default state, and always
+/// returns through the gate.
 pub fn initialise(tables: &mut Sealed) {
     tables.states.count = 1;
     tables.states.effects.push(EffectEntry { framed: true, ..EffectEntry::default() }, "effects");
+    let effect = Effect { steering: Steering::Rule(Heap::Shared), ..Effect::NONE };
+    row(EffectEntry { effect, ..EffectEntry::default() });
 }
 
 /// The row of an effect whose partition ids are the process's.
@@ -121,7 +127,7 @@ pub fn row(entry: EffectEntry) -> Row {
 /// The row that enters `partition`.
 pub fn entering(partition: PartitionId) -> Row {
     let effect = Effect::enter(partition);
-    row(EffectEntry { effect, stack: effect.exchange, framed: false })
+    row(EffectEntry { effect, stack: effect.exchange, ..EffectEntry::default() })
 }
 
 /// The state that an effect leads to.

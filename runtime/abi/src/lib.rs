@@ -4,6 +4,7 @@
 
 #![no_std]
 
+pub mod audit;
 pub mod module;
 pub mod names;
 pub mod rights;

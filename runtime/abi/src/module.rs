@@ -67,6 +67,8 @@ pub struct Header {
     pub lockdown: bool,
     /// Zero.
     pub reserved: u8,
+    /// Derived from the input file. Audit logs name the module by it.
+    pub fingerprint: u64,
     /// The header's own address.
     pub address: u64,
     /// The address of the [`LinkTable`].
@@ -107,8 +109,8 @@ pub struct Partition {
     pub settings: Settings,
     /// Whether any memory can ever belong to it through this module.
     pub owns_memory: bool,
-    /// Zeros.
-    pub reserved: [u8; 2],
+    /// Zero.
+    pub reserved: u8,
 }
 
 /// How a partition behaves.
@@ -125,6 +127,8 @@ pub struct Settings {
     pub private_mappings: bool,
     /// Whether its memory may appear in core dumps.
     pub core_dumps: bool,
+    /// Whether indirect branches made with its rights are checked.
+    pub cfi: bool,
 }
 
 /// What a gate or a transition does.
@@ -138,6 +142,8 @@ pub struct EffectEntry {
     /// Whether the callee must return through the gate even when nothing changes. A host's
     /// transitions learn the caller's rights from that return address.
     pub framed: bool,
+    /// Whether the caller must already hold read-write on the partition entered, beyond the default.
+    pub internal: bool,
 }
 
 /// A crossing that the module makes without the runtime.
@@ -201,7 +207,7 @@ pub struct Trap {
 pub struct Move {
     /// Where they are.
     pub new: Span,
-    /// Where they were. Code grows as it is copied.
+    /// Where they were.
     pub old: Span,
 }
 
@@ -220,6 +226,10 @@ pub struct LinkTable {
     pub transition: u64,
     /// Nonzero once the inline gates may run.
     pub keys_enabled: u64,
+    /// Takes the target of an indirect branch in `r11`, and preserves everything but the flags.
+    /// It returns if the target is a function of another object, or if the rights in force do
+    /// not ask for the check. Otherwise it denies the branch.
+    pub check_branch: u64,
 }
 
 impl LinkTable {

@@ -73,5 +73,5 @@ fn translate(entry: EffectEntry, ids: &[PartitionId]) -> EffectEntry {
             Steering::Rule(to) => Steering::Rule(heap(to)),
         },
     };
-    EffectEntry { effect, stack: exchange(entry.stack), framed: entry.framed }
+    EffectEntry { effect, stack: exchange(entry.stack), ..entry }
 }

@@ -26,11 +26,12 @@ pub struct Tables {
 }
 
 /// Every module's `DT_INIT` calls this. Usually the runtime has found the module by then.
+/// Another copy of the runtime calls it too, with or without a header.
 #[unsafe(no_mangle)]
-extern "C" fn polytope_attach_v1(header: &'static Header) {
-    let address = core::ptr::from_ref(header) as usize;
+extern "C" fn polytope_attach_v1(header: Option<&'static Header>) {
+    let address = header.map_or(0, |header| core::ptr::from_ref(header) as usize);
     if !loader::is_known(address) || module_at(address).is_none() {
-        loader::refresh(Some(header));
+        loader::refresh(header);
     }
 }
 

@@ -89,13 +89,10 @@ impl Module {
         moves.iter().find(|moved| self.range(moved.new).contains(&address))
     }
 
-    /// Where the bytes at `address` were in the input. For copied code that is approximate.
+    /// Where the bytes at `address` were in the input.
     pub fn before_moving(&self, address: usize) -> usize {
-        self.move_at(address).map_or(address, |moved| {
-            let old = self.range(moved.old);
-            (old.start + (address - self.range(moved.new).start))
-                .min(old.end.max(old.start + 1) - 1)
-        })
+        let distance = |moved: &Move| moved.new.start.wrapping_sub(moved.old.start) as usize;
+        address.wrapping_sub(self.move_at(address).map_or(0, distance))
     }
 }
 

@@ -33,14 +33,16 @@ pub struct Entered {
 pub unsafe extern "C" fn enter(frame: &mut Frame, gate: *const Gate) -> Entered {
     const SAME_STACK: Entered = Entered { frame: 0, details: 0 };
     // SAFETY: the caller's contract; the record says where its row number is.
-    let (record, row) =
+    let (record, mut row) =
         unsafe { (*gate, gate.byte_offset((*gate).row as isize).cast::<Row>().read()) };
     frame.jump = (gate as usize).wrapping_add_signed(record.target as isize);
     if record.flags & Gate::KIND != Gate::CROSSING {
         if heap::custom::serve(frame, record) {
             frame.jump = address!(super::polytope_return);
+            return SAME_STACK;
         }
-        return SAME_STACK;
+        // The program's function may pass the request on to the runtime's `malloc`.
+        row = Row::SHARED_HEAP;
     }
 
     let caller = backend::current();

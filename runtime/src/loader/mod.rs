@@ -14,6 +14,7 @@ use core::ffi::{CStr, c_char};
 use core::ops::ControlFlow;
 
 use polytope_abi::module::Header;
+use polytope_abi::{ATTACH_SYMBOL, RUNTIME_SONAME};
 
 use crate::attach::{self, Module};
 use crate::gate::address;
@@ -83,9 +84,27 @@ pub fn object_at(address: usize) -> Option<Object> {
     find_map(|object| object.segment_at(address).map(|_| object))
 }
 
-/// Whether `object` is the runtime.
+/// Whether `object` is a copy of the runtime. Modules in different folders each load their own.
 pub fn is_runtime(object: &Object) -> bool {
-    object.segment_at(address!(is_runtime)).is_some()
+    object.name().starts_with(b"libpolytope.so.")
+}
+
+/// The attach function of the copy that serves the process, unless that is this one.
+fn earlier_copy() -> Option<extern "C" fn(Option<&'static Header>)> {
+    let first = find_map(|object| is_runtime(&object).then_some(object))?;
+    if first.has_code_at(address!(earlier_copy)) {
+        return None;
+    }
+    let Some(attach) = first.symbols().find(ATTACH_SYMBOL.as_bytes()) else {
+        let mut line = Line::new();
+        line.text(first.name())
+            .text(" and ")
+            .text(RUNTIME_SONAME)
+            .text(" cannot share a process: ");
+        line.text("protect all its modules with one release").refuse()
+    };
+    // SAFETY: the symbol's name carries the version of its signature.
+    Some(unsafe { core::mem::transmute::<usize, extern "C" fn(Option<&'static Header>)>(attach) })
 }
 
 /// Whether the loader finds the runtime's definitions before libc's.
@@ -146,6 +165,9 @@ pub fn refresh(announced: Option<&'static Header>) {
     next::resolve();
     let is_first = sealed::get().loader.known.is_empty();
     if is_first {
+        if let Some(attach) = earlier_copy() {
+            return attach(announced);
+        }
         sealed::update(state::initialise);
         rebind::prepare();
     }
@@ -174,7 +196,9 @@ pub fn refresh(announced: Option<&'static Header>) {
             if is_system_library(object) {
                 heap::exempt(extent.clone());
             }
-            rebind::apply(object);
+            if !is_first || sealed::get().next.rebinds {
+                rebind::apply(object);
+            }
             let path_hash = hash(object.path().to_bytes());
             let known = Known { start: extent.start, end: extent.end, path_hash, retired_at: None };
             sealed::update(|tables| tables.loader.known.push(known, "shared objects"));

@@ -1,7 +1,8 @@
 //! Points other objects' imports at the runtime, where the loader found another definition first.
 //!
-//! That happens when an unprotected program loads a protected module, and under a preloaded
-//! allocator. The definition that the loader chose then becomes the one that the runtime hides.
+//! That happens when an unprotected program loads a protected module, with `RTLD_DEEPBIND`, and
+//! under a preloaded allocator.
+//! The definition that the loader chose then becomes the one that the runtime hides.
 
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
@@ -67,7 +68,7 @@ fn is_program(object: &Object) -> bool {
 
 /// Rebinds one object's imports, if any need it.
 pub fn apply(object: &Object) {
-    if !sealed::get().next.rebinds || is_runtime(object) {
+    if is_runtime(object) {
         return;
     }
     let (Some(runtime), Some(program)) = (object_at(address!(apply)), find_map(Some)) else {
@@ -90,13 +91,17 @@ pub fn apply(object: &Object) {
         let Some(replacement) = ours.find(name).filter(|_| programs.find(name).is_none()) else {
             continue;
         };
+        let comes_first = || find_map(|object| object.symbols().find(name)) == Some(replacement);
+        if !sealed::get().next.rebinds && !comes_first() {
+            continue;
+        }
         let place = object.bias.wrapping_add(relocation.offset);
         // SAFETY: the loader wrote this word.
         let bound = unsafe { (place as *const usize).read_unaligned() };
         let is_bound_as_usual = match relocation.kind {
             R_X86_64_JUMP_SLOT => true,
             // Otherwise it is null, a variable that has changed, or the program's own PLT entry.
-            _ => find_map(|object| object.symbols().find(name)) == Some(bound),
+            _ => object_at(bound).is_some_and(|object| object.symbols().find(name) == Some(bound)),
         };
         if is_bound_as_usual && bound != replacement {
             // SAFETY: the word is data, and both functions do the same job.
