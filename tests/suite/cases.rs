@@ -18,17 +18,40 @@ macro_rules! cases {
 }
 
 cases! {
+    arguments
     calls
+    cancellation
     classes
+    clones
+    contexts
+    cxx_library
     escapes
+    exceptions
+    fourteen
     heap
+    inlined
+    jump_tables
+    jumps
+    libraries
     library
+    lifecycle
     locals
     neighbours
+    objects
+    panics
     pointers
+    preinit
+    processes
     rights
+    signals
+    stack_unwinding
+    stacks
     statements
+    steering
+    tail_calls
     threads
+    tiny
+    units
     vault
 }
 

@@ -8,6 +8,7 @@
 //! | file beside it | meaning |
 //! |---|---|
 //! | `NAME.yaml` | the program's policy; without one the program stays unprotected |
+//! | `NAME.X.unit.c` | another compile unit of the program |
 //! | `NAME.lib.c`, `NAME.X.lib.c` | built as `libNAME.so` or `libX.so`, and linked |
 //! | `NAME.X.plugin.c` | built as `libX.so`, for `dlopen` |
 //! | `NAME.X.yaml` | the policy of `libX.so` |
@@ -28,9 +29,17 @@ const PROGRAM: &str = "program";
 pub struct Case {
     name: String,
     source: PathBuf,
+    other_units: Vec<PathBuf>,
     libraries: Vec<Library>,
     /// The text of all its sources, the program's first.
     text: String,
+}
+
+struct Attempt<'a> {
+    name: &'a str,
+    needs_keys: bool,
+    /// What the program prints up to the access.
+    output: String,
 }
 
 struct Library {
@@ -56,18 +65,22 @@ impl Case {
         let mut files: Vec<_> =
             fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path()).collect();
         files.sort();
-        let mut libraries = Vec::new();
+        let (mut other_units, mut libraries) = (Vec::new(), Vec::new());
         for file in files {
             let parts: Vec<_> = file.file_name().unwrap().to_str().unwrap().split('.').collect();
-            if let [case, .., kind @ ("lib" | "plugin"), "c" | "cc"] = parts[..]
+            if let [case, .., kind @ ("unit" | "lib" | "plugin"), "c" | "cc"] = parts[..]
                 && case == name
             {
                 text += &fs::read_to_string(&file).unwrap();
-                let name = parts[parts.len() - 3].to_owned();
-                libraries.push(Library { name, source: file.clone(), linked: kind == "lib" });
+                if kind == "unit" {
+                    other_units.push(file.clone());
+                } else {
+                    let name = parts[parts.len() - 3].to_owned();
+                    libraries.push(Library { name, source: file.clone(), linked: kind == "lib" });
+                }
             }
         }
-        Self { name: name.to_owned(), source, libraries, text }
+        Self { name: name.to_owned(), source, other_units, libraries, text }
     }
 
     /// Checks the case in its builds on both backends, and panics with all that failed.
@@ -86,11 +99,12 @@ impl Case {
             let original = scratch.folder(&format!("{}/original", build.name));
             self.compile(build, &original);
             let expected = Job::new(original.join(PROGRAM)).run().expect_success();
+            let attempts = self.attempts(&original);
             for backend in Backend::selected() {
                 let protected = scratch.folder(&format!("{}/{backend}", build.name));
                 let verdict = self.protect(&original, &protected, backend);
                 if let Err(why) =
-                    verdict.and_then(|()| self.judge(&original, &expected, &protected, backend))
+                    verdict.and_then(|()| judge(&protected, backend, &expected, &attempts))
                 {
                     failures.push(format!("FAIL {} {} {backend}: {why}", self.name, build.name));
                 }
@@ -107,17 +121,19 @@ impl Case {
             .flat_map(str::split_whitespace)
     }
 
-    fn attempts(&self, backend: Backend) -> Vec<&str> {
-        let mut names = Vec::new();
-        for (at, call) in self.text.match_indices("ATTEMPT(\"") {
+    /// Finds the attempts in the sources, and sees the original get through each.
+    fn attempts(&self, original: &Path) -> Vec<Attempt<'_>> {
+        let found = self.text.match_indices("ATTEMPT(\"").map(|(at, call)| {
             let name = self.text[at + call.len()..].split('"').next().unwrap_or_default();
-            if !names.contains(&name)
-                && (backend == Backend::Keys || !self.text[..at].ends_with("KEYS_"))
-            {
-                names.push(name);
-            }
-        }
-        names
+            let unhindered = Job::new(original.join(PROGRAM)).arg(name).run().expect_success();
+            let marker = format!("attempt {name}\n");
+            let Some((before, _)) = unhindered.stdout.split_once(&marker) else {
+                panic!("the case never reaches its attempt\n{unhindered}");
+            };
+            let needs_keys = self.text[..at].ends_with("KEYS_");
+            Attempt { name, needs_keys, output: before.to_owned() + &marker }
+        });
+        found.collect()
     }
 
     fn compile(&self, build: Build, folder: &Path) {
@@ -136,7 +152,8 @@ impl Case {
             flags.extend(library.linked.then(|| format!("-l{}", library.name)));
         }
         let flags: Vec<_> = flags.iter().map(String::as_str).collect();
-        build.compile(std::slice::from_ref(&self.source), &folder.join(PROGRAM), &flags);
+        let sources = [std::slice::from_ref(&self.source), &self.other_units].concat();
+        build.compile(&sources, &folder.join(PROGRAM), &flags);
     }
 
     fn protect(&self, from: &Path, to: &Path, backend: Backend) -> Result<(), String> {
@@ -156,38 +173,32 @@ impl Case {
         }
         Ok(())
     }
+}
 
-    fn judge(
-        &self,
-        original: &Path,
-        expected: &Outcome,
-        protected: &Path,
-        backend: Backend,
-    ) -> Result<(), String> {
-        let job = Job::new(protected.join(PROGRAM)).hung_after(60);
-        let outcome = job.run_on(backend);
-        if let Some(difference) = outcome.difference(expected) {
-            return Err(format!("{difference}\n{outcome}"));
-        }
-        let mut wrong = String::new();
-        for attempt in self.attempts(backend) {
-            let unhindered = Job::new(original.join(PROGRAM)).arg(attempt).run().expect_success();
-            let marker = format!("attempt {attempt}\n");
-            let Some(at) = unhindered.stdout.find(&marker) else {
-                panic!("the case never reaches its attempt\n{unhindered}");
-            };
-            let outcome = job.clone().arg(attempt).run_on(backend);
-            let why = if outcome.succeeded() {
-                "was allowed"
-            } else if outcome.stdout != unhindered.stdout[..at + marker.len()] {
-                "did not stop at the attempt"
-            } else if outcome.denial().is_none() {
-                "stopped without a denial"
-            } else {
-                continue;
-            };
-            wrong += &format!("{attempt} {why}\n{outcome}");
-        }
-        if wrong.is_empty() { Ok(()) } else { Err(wrong) }
+fn judge(
+    protected: &Path,
+    backend: Backend,
+    expected: &Outcome,
+    attempts: &[Attempt],
+) -> Result<(), String> {
+    let job = Job::new(protected.join(PROGRAM)).hung_after(60);
+    let outcome = job.run_on(backend);
+    if let Some(difference) = outcome.difference(expected) {
+        return Err(format!("{difference}\n{outcome}"));
     }
+    let mut wrong = String::new();
+    for attempt in attempts.iter().filter(|it| backend == Backend::Keys || !it.needs_keys) {
+        let outcome = job.clone().arg(attempt.name).run_on(backend);
+        let why = if outcome.succeeded() {
+            "was allowed"
+        } else if outcome.stdout != attempt.output {
+            "did not stop at the attempt"
+        } else if outcome.denial().is_none() {
+            "stopped without a denial"
+        } else {
+            continue;
+        };
+        wrong += &format!("{} {why}\n{outcome}", attempt.name);
+    }
+    if wrong.is_empty() { Ok(()) } else { Err(wrong) }
 }
