@@ -1,8 +1,9 @@
 //! Real programs, built from Debian's sources with `-O2 -g` and kept in the user's cache.
 
-use std::path::PathBuf;
+use std::net::TcpListener;
+use std::path::{Path, PathBuf};
 
-use crate::{Job, cached, root};
+use crate::{Job, cached, fixture, root};
 
 /// The unpacked source of a Debian package. It is shared: build elsewhere.
 pub fn source(package: &str) -> PathBuf {
@@ -52,4 +53,28 @@ pub fn nginx_tree() -> PathBuf {
         ./configure --with-http_ssl_module --with-cc-opt='-O2 -g -Wno-error'
         make -j2"#;
     built("nginx", script)
+}
+
+/// A SQL workload for a SQLite shell. Its output is the same on every run.
+pub fn sqlite_workload(shell: &Path) -> Job {
+    let sql = std::fs::read(fixture("studies/workload.sql")).unwrap();
+    Job::new(shell).args(["-bail", "-init", "/dev/null", ":memory:"]).input(sql)
+}
+
+/// Runs a memcached server in `folder` through logins, concurrent clients and a reload.
+/// Its output is the same on every run.
+pub fn memcached_workload(server: &Path, folder: &Path) -> Job {
+    Job::new(fixture("studies/memcached-session")).arg(server).in_folder(folder).hung_after(300)
+}
+
+/// Writes a new P-256 key and a certificate for `localhost` as `key.pem` and `certificate.pem`.
+pub fn make_certificate(folder: &Path) {
+    let script = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes \
+        -subj /CN=localhost -keyout key.pem -out certificate.pem";
+    Job::script(script).in_folder(folder).run().expect_success();
+}
+
+/// A loopback port that was free a moment ago.
+pub fn free_port() -> u16 {
+    TcpListener::bind("127.0.0.1:0").and_then(|socket| socket.local_addr()).unwrap().port()
 }

@@ -1,0 +1,168 @@
+//! The policies in `policy-examples/`, on the real programs that they are for.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use polytope_tests::{
+    Backend, Build, Job, Outcome, Scratch, fixture, policy_example, programs, protect, rewriter,
+    root,
+};
+
+fn example(name: &str) -> String {
+    fs::read_to_string(policy_example(name)).unwrap()
+}
+
+/// An example policy without the line that holds `words`.
+fn example_without(name: &str, words: &str) -> String {
+    let text = example(name);
+    assert!(text.contains(words), "{name} has no `{words}`");
+    text.split_inclusive('\n').filter(|line| !line.contains(words)).collect()
+}
+
+fn protected(scratch: &Scratch, input: &Path, policy: &str, backend: Backend) -> PathBuf {
+    let output = scratch.join("protected");
+    protect(input, &scratch.write("policy.yaml", policy), &output, backend);
+    output
+}
+
+/// Separates the lines that count readable copies of a secret from the rest of the output.
+fn split_copies(outcome: &Outcome) -> (Vec<i32>, Vec<&str>) {
+    let count = |line: &str| line.strip_prefix("copies ").map(|count| count.parse().unwrap());
+    let lines = outcome.stdout.lines();
+    (lines.clone().filter_map(count).collect(), lines.filter(|it| count(it).is_none()).collect())
+}
+
+#[test]
+fn the_demo_leaks_the_key_and_then_does_not() {
+    let scratch = Scratch::new("demo");
+    let demo = Job::new(root().join("tests/demo")).env("POLYTOPE_REWRITE", rewriter());
+    let shown = demo.env("CARGO_TARGET_DIR", &*scratch).run().expect_success().stdout;
+    let (before, after) = shown.split_once("$ polytope-rewrite").unwrap();
+    assert!(before.contains("PRIVATE-KEY-") && !after.contains("PRIVATE-KEY-"), "{shown}");
+    assert!(after.contains("denied read of private_key"), "{shown}");
+}
+
+#[test]
+fn sqlite_shell_gives_the_same_results() {
+    let (scratch, shell) = (Scratch::new("sqlite"), programs::sqlite_shell());
+    let expected = programs::sqlite_workload(&shell).run();
+    for backend in Backend::selected() {
+        let shell = protected(&scratch, &shell, &example("sqlite-shell.yaml"), backend);
+        programs::sqlite_workload(&shell).run_on(backend).expect_same(&expected);
+    }
+}
+
+#[test]
+fn sqlite_shell_is_denied_its_generator_without_the_code() {
+    let (scratch, shell) = (Scratch::new("sqlite"), programs::sqlite_shell());
+    let query =
+        |shell: &Path| Job::new(shell).args([":memory:", ".shell echo ready", "SELECT random()"]);
+    query(&shell).run().expect_success();
+    for backend in Backend::selected() {
+        let policy = example_without("sqlite-shell.yaml", "code:");
+        let outcome = query(&protected(&scratch, &shell, &policy, backend)).run_on(backend);
+        let report = outcome.expect_denied();
+        assert!(
+            report.contains("sqlite3Prng") && report.contains("(partition random)"),
+            "{report}"
+        );
+        assert_eq!(outcome.stdout, "ready\n");
+    }
+}
+
+#[test]
+fn speedtest1_and_its_library_are_closed_to_each_other() {
+    let (scratch, driver) = (Scratch::new("speedtest1"), programs::speedtest1());
+    let run = |driver: &Path| {
+        Job::new(driver).args(["--verify", "--memdb", "--size", "1"]).hung_after(600)
+    };
+    let hash = |outcome: Outcome| {
+        let output = outcome.expect_success().stdout;
+        output.lines().find(|line| line.starts_with("Verification Hash")).unwrap().to_owned()
+    };
+    let under = |policy: &str| {
+        run(&protected(&scratch, &driver, policy, Backend::Keys)).run_on(Backend::Keys)
+    };
+    let policy = example("speedtest1.yaml");
+    assert_eq!(hash(under(&policy)), hash(run(&driver).run()));
+
+    // Each of the policy's two openings is needed, so both walls stand.
+    let closed_library = under(&policy.replace(", default: read", ""));
+    assert!(closed_library.expect_denied().contains("(partition sqlite)"), "{closed_library}");
+    let closed_driver = under(policy.split("shared:").next().unwrap());
+    assert!(closed_driver.expect_denied().contains("(partition driver)"), "{closed_driver}");
+}
+
+#[test]
+fn memcached_workers_cannot_read_the_passwords() {
+    let (scratch, server) = (Scratch::new("memcached"), programs::memcached());
+    let scanner = scratch.join("scan.so");
+    Build::named("gcc-O2").compile_library(&[fixture("studies/memcached_scan.c")], &scanner, &[]);
+    let session = |server: &Path, folder: &str| {
+        programs::memcached_workload(server, &scratch.folder(folder)).arg(&scanner)
+    };
+    let original = session(&server, "before").run().expect_success();
+    let (copies, replies) = split_copies(&original);
+    assert!(matches!(copies[..], [(1..)]) && replies.contains(&"8-9"), "{original}");
+
+    let server = protected(&scratch, &server, &example("memcached.yaml"), Backend::Keys);
+    let outcome = session(&server, "after").run_on(Backend::Keys).expect_success();
+    assert_eq!(split_copies(&outcome), (vec![0], replies), "{outcome}");
+}
+
+/// The private key in hex as OpenSSL computes with it, as it is encoded, and as its file has it.
+fn forms_of_key(folder: &Path) -> [String; 3] {
+    let hex = |bytes: &[u8]| bytes.iter().map(|byte| format!("{byte:02x}")).collect::<String>();
+    let convert = Job::script("openssl ec -in key.pem -outform DER -out key.der");
+    convert.in_folder(folder).run().expect_success();
+    let scalar = fs::read(folder.join("key.der")).unwrap()[7..39].to_vec();
+    let limbs: Vec<u8> = scalar.iter().rev().copied().collect();
+    // PKCS #8 has the scalar at byte 36, which is the 48th character of the first line of base 64.
+    let text = fs::read_to_string(folder.join("key.pem")).unwrap();
+    let second_line = text.lines().nth(2).unwrap();
+    [hex(&limbs), hex(&scalar), hex(&second_line.as_bytes()[..26])]
+}
+
+fn check_nginx(policy: &str) {
+    let (scratch, tree) = (Scratch::new("nginx"), programs::nginx_tree());
+    let includes = ["objs", "src/core", "src/event", "src/os/unix", "src/http", "src/http/modules"]
+        .map(|folder| format!("-I{}", tree.join(folder).display()));
+    let (source, module) = (fixture("studies/nginx_scan.c"), scratch.join("scan.so"));
+    Build::named("gcc-O2").compile_library(
+        &[source],
+        &module,
+        &includes.each_ref().map(|it| &**it),
+    );
+    programs::make_certificate(&scratch);
+    scratch.write("large", (0..100_000).map(|line| format!("{line}\n")).collect::<String>());
+    let secrets = forms_of_key(&scratch);
+    let session = |server: &Path| {
+        let job = Job::new(fixture("studies/nginx-session")).arg(server);
+        job.arg(programs::free_port().to_string())
+            .args(&secrets)
+            .in_folder(&scratch)
+            .hung_after(600)
+    };
+
+    let server = tree.join("objs/nginx");
+    let original = session(&server).run().expect_success();
+    let (copies, replies) = split_copies(&original);
+    assert!(matches!(copies[..], [(1..), _, _, (1..), _, _]), "{original}");
+
+    let server = protected(&scratch, &server, policy, Backend::Keys);
+    let outcome = session(&server).run_on(Backend::Keys).expect_success();
+    assert_eq!(split_copies(&outcome), (vec![0; 6], replies), "{outcome}");
+    assert_eq!(outcome.stderr, "", "a worker died or complained");
+}
+
+#[test]
+fn nginx_cannot_read_its_tls_key() {
+    let policy = example("nginx.yaml");
+    assert!(policy.lines().count() <= 10);
+    check_nginx(&policy);
+}
+
+#[test]
+fn nginx_runs_under_lockdown() {
+    check_nginx(&(example("nginx.yaml") + "lockdown: true\n"));
+}
