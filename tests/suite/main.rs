@@ -1,4 +1,7 @@
 //! The end-to-end tests, one module per topic. `docs/testing.md` says how to run a part of them.
 
 mod cases;
+mod costs;
+mod differential;
 mod harness;
+mod studies;

@@ -16,6 +16,7 @@
 mod backend;
 pub mod case;
 mod compile;
+pub mod crossings;
 mod folders;
 mod job;
 mod outcome;

@@ -1,0 +1,67 @@
+//! Builds a variant of the tool whose keys backend runs without keys, and protects nothing.
+//!
+//! The variant is an edited copy of the sources, so the real tool holds no trace of it. The gates
+//! and heaps are the real ones. `WRPKRU` becomes `lfence`, which serialises as it does, and PKRU
+//! lives in an unused word of glibc's thread control block. The next word counts the writes.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use polytope_tests::{Job, rewriter, root};
+
+/// Where to edit, what to find, and what to put there. Each must apply at least once.
+const EDITS: [(&str, &str, &str); 7] = [
+    ("runtime/src", "wrpkru", "lfence; mov dword ptr fs:[0x38], eax; inc qword ptr fs:[0x40]"),
+    ("runtime/src", "rdpkru", "mov eax, dword ptr fs:[0x38]; mov edx, 0"),
+    ("runtime/src", "sys::call(libc::SYS_pkey_alloc,", "crate::count_out_key("),
+    ("runtime/src", "libc::SYS_pkey_mprotect, arguments", "libc::SYS_mprotect, arguments"),
+    (
+        "runtime/src",
+        "\nmod sys;",
+        "\nmod sys;
+        fn count_out_key(_: [usize; 2]) -> isize {
+            static NEXT: core::sync::atomic::AtomicIsize = core::sync::atomic::AtomicIsize::new(1);
+            NEXT.fetch_add(1, core::sync::atomic::Ordering::Relaxed)
+        }",
+    ),
+    (
+        "rewriter/src/gates",
+        ".wrpkru()",
+        ".db(b\"\\x0f\\xae\\xe8\\x64\\x89\\x41\\x38\\x64\\x48\\xff\\x41\\x40\")",
+    ),
+    ("rewriter/src/gates", ".rdpkru()", ".db(b\"\\x64\\x8b\\x41\\x38\\x89\\xca\")"),
+];
+
+/// Returns the path of the variant's `polytope-rewrite`.
+pub fn build() -> PathBuf {
+    let folder = rewriter().ancestors().nth(2).unwrap().join("stand-in");
+    let mut applied = [false; EDITS.len()];
+    for part in ["Cargo.toml", "Cargo.lock", "README.md", "rewriter", "runtime", "tests"] {
+        copy_edited(Path::new(part), &folder, &mut applied);
+    }
+    for ((place, text, _), applied) in EDITS.iter().zip(applied) {
+        assert!(applied, "{place} no longer holds `{text}`: update {}", file!());
+    }
+    let cargo = Job::new(env!("CARGO")).in_folder(&folder).hung_after(3600);
+    let build = ["build", "--release", "--target-dir", "target", "--package", "polytope-rewrite"];
+    cargo.args(build).run().expect_success();
+    folder.join("target/release/polytope-rewrite")
+}
+
+/// Leaves unchanged files alone, so that Cargo does not build them again.
+fn copy_edited(path: &Path, to: &Path, applied: &mut [bool]) {
+    if let Ok(entries) = fs::read_dir(root().join(path)) {
+        entries.for_each(|it| copy_edited(&path.join(it.unwrap().file_name()), to, applied));
+    } else if let Ok(mut text) = fs::read_to_string(root().join(path)) {
+        for ((place, old, new), applied) in EDITS.iter().zip(applied) {
+            if path.starts_with(place) && text.contains(old) {
+                (text, *applied) = (text.replace(old, new), true);
+            }
+        }
+        let copy = to.join(path);
+        if fs::read_to_string(&copy).ok().as_ref() != Some(&text) {
+            fs::create_dir_all(copy.parent().unwrap()).unwrap();
+            fs::write(copy, text).unwrap();
+        }
+    }
+}
