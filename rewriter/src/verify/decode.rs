@@ -7,6 +7,7 @@ use capstone::InsnGroupType::CS_GRP_BRANCH_RELATIVE;
 use capstone::arch::ArchDetail;
 use capstone::arch::x86::{ArchMode, X86Insn, X86OperandType, X86Reg};
 use capstone::prelude::*;
+use rayon::prelude::*;
 
 use super::file::File;
 
@@ -26,16 +27,12 @@ pub enum Operand {
     Immediate(i64),
     /// Where a direct call or jump leads.
     Target(u64),
-    /// So many bytes at a RIP-relative address.
-    Relative(u64, u8),
-    /// So many bytes at an absolute address.
-    Absolute(u64, u8),
+    /// Memory at a RIP-relative address.
+    Relative(u64),
+    /// Memory at an absolute address.
+    Absolute(u64),
     /// Memory at a displacement from registers.
-    Indexed {
-        base: X86Reg::Type,
-        index: X86Reg::Type,
-        displacement: i64,
-    },
+    Indexed(i64),
     /// Memory in the thread's segment, or anything else.
     Other,
 }
@@ -47,15 +44,15 @@ impl Instruction {
 }
 
 /// A decoder for one thread. A failure to make it shows at its first use.
-pub struct Decoder(CsResult<Capstone>);
+struct Decoder(CsResult<Capstone>);
 
 impl Decoder {
-    pub fn new() -> Self {
+    fn new() -> Self {
         Self(Capstone::new().x86().mode(ArchMode::Mode64).detail(true).build())
     }
 
     /// Visits the instructions of `range` in order. Bytes that are none are skipped one at a time.
-    pub fn sweep(
+    fn sweep(
         &self,
         file: &File,
         range: &Range<u64>,
@@ -79,7 +76,7 @@ impl Decoder {
                 let end = current.end;
                 current.operands.extend(x86.operands().map(|it| match it.op_type {
                     X86OperandType::Imm(target) if is_branch => Operand::Target(target as u64),
-                    kind => operand(kind, it.size, end),
+                    kind => operand(kind, end),
                 }));
                 visit(&current);
             }
@@ -92,7 +89,7 @@ impl Decoder {
     }
 }
 
-fn operand(kind: X86OperandType, size: u8, end: u64) -> Operand {
+fn operand(kind: X86OperandType, end: u64) -> Operand {
     use X86Reg::{X86_REG_FS, X86_REG_GS, X86_REG_INVALID, X86_REG_RIP};
     let memory = match kind {
         X86OperandType::Reg(register) => return Operand::Register(register.0.into()),
@@ -103,8 +100,45 @@ fn operand(kind: X86OperandType, size: u8, end: u64) -> Operand {
     let displacement = memory.disp();
     match [memory.segment(), memory.base(), memory.index()].map(|it| u32::from(it.0)) {
         [X86_REG_FS | X86_REG_GS, ..] => Operand::Other,
-        [_, X86_REG_RIP, _] => Operand::Relative(end.wrapping_add_signed(displacement), size),
-        [_, X86_REG_INVALID, X86_REG_INVALID] => Operand::Absolute(displacement as u64, size),
-        [_, base, index] => Operand::Indexed { base, index, displacement },
+        [_, X86_REG_RIP, _] => Operand::Relative(end.wrapping_add_signed(displacement)),
+        [_, X86_REG_INVALID, X86_REG_INVALID] => Operand::Absolute(displacement as u64),
+        _ => Operand::Indexed(displacement),
     }
+}
+
+/// Decodes all the code. Returns how many instructions there are, and those that are `wanted`.
+pub fn select(
+    file: &File,
+    wanted: impl Fn(&Instruction) -> bool + Sync,
+) -> Result<(usize, Vec<Instruction>)> {
+    let swept = code_pieces(file).into_par_iter().map_init(Decoder::new, |decoder, piece| {
+        let (mut count, mut found) = (0, Vec::new());
+        decoder.sweep(file, &piece, |instruction| {
+            count += 1;
+            found.extend(wanted(instruction).then(|| instruction.clone()));
+        })?;
+        Ok((count, found))
+    });
+    let (counts, found): (Vec<usize>, Vec<_>) = swept.collect::<Result<_>>()?;
+    Ok((counts.iter().sum(), found.into_iter().flatten().collect()))
+}
+
+/// The executable sections, cut wherever an instruction is known to start, so that data or
+/// padding between functions cannot put the decoder out of step.
+fn code_pieces(file: &File) -> Vec<Range<u64>> {
+    let symbols = file.dynamic_symbols.iter().chain(&file.symbols);
+    let mut starts = file.unwind_starts();
+    starts.extend(symbols.filter(|symbol| symbol.is_function()).map(|symbol| symbol.st_value));
+    let mut code: Vec<_> = file.sections.iter().filter(|it| it.header.is_executable()).collect();
+    code.dedup_by(|next, kept| next.range.start < kept.range.end);
+    starts.sort_unstable();
+    starts.dedup();
+    let mut pieces = Vec::new();
+    for Range { start, end } in code.into_iter().map(|section| section.range.clone()) {
+        let later = &starts[starts.partition_point(|&at| at <= start)..];
+        let cuts = || later.iter().copied().take_while(|&at| at < end);
+        pieces
+            .extend([start].into_iter().chain(cuts()).zip(cuts().chain([end])).map(|(a, b)| a..b));
+    }
+    pieces
 }

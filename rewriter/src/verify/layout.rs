@@ -1,11 +1,13 @@
 //! Checks that the loader and the runtime will set memory up as the policy needs.
 
+use std::mem::offset_of;
 use std::ops::Range;
 
 use goblin::elf::dynamic::*;
 use goblin::elf::program_header::{PF_R, PF_W, PF_X, PT_DYNAMIC, PT_GNU_STACK, PT_PHDR};
-use goblin::elf::reloc::{R_X86_64_GLOB_DAT, R_X86_64_JUMP_SLOT, R_X86_64_NONE};
+use goblin::elf::reloc::{R_X86_64_GLOB_DAT, R_X86_64_JUMP_SLOT, R_X86_64_NONE, R_X86_64_RELATIVE};
 use goblin::elf::section_header::SHT_NOBITS;
+use polytope_abi::module::LinkTable;
 use polytope_abi::{ATTACH_SYMBOL, RUNTIME_SONAME};
 
 use super::Check::Layout;
@@ -173,18 +175,32 @@ fn check_link_table(file: &File, module: &Module, out: &mut Verification) {
     {
         out.fault(Layout, table.start, "the link table is not in the pages that get sealed");
     }
-    if file.stored(table).iter().any(|&byte| byte != 0) {
-        out.fault(Layout, table.start, "the link table holds values before the runtime fills it");
+    // Until the runtime attaches, its entry points lead to stand-ins among the gates.
+    let switch = module.link(offset_of!(LinkTable, keys_enabled));
+    let is_stand_in = |place: u64, value: u64| {
+        (table.start + 8..module.link(size_of::<LinkTable>())).contains(&place)
+            && place != switch
+            && file.section_at(value).is_some_and(|it| it.name == ".polytope.text")
+    };
+    for (place, bytes) in (table.start..).step_by(8).zip(file.stored(table).chunks(8)) {
+        let value = bytes.iter().rfold(0, |value, &byte| value << 8 | u64::from(byte));
+        if value != 0 && !is_stand_in(place, value) {
+            out.fault(Layout, place, "the link table holds a value before the runtime fills it");
+        }
     }
-    let writers: Vec<_> =
-        file.relocations.iter().filter(|it| table.contains(&it.r_offset)).collect();
+    let writers = file.relocations.iter().filter(|it| {
+        let is_harmless = it.r_type == R_X86_64_RELATIVE
+            && is_stand_in(it.r_offset, it.r_addend.unwrap_or(0) as u64);
+        table.contains(&it.r_offset) && !is_harmless
+    });
+    let writers: Vec<_> = writers.collect();
     let imports_attach = matches!(writers[..], [entry] if entry.r_offset == table.start
     && entry.r_type == R_X86_64_GLOB_DAT
     && file.dynamic_symbols.get(entry.r_sym).is_some_and(|symbol| {
         symbol.st_shndx == 0 && file.string(symbol.st_name as u64) == ATTACH_SYMBOL
     }));
     if !imports_attach {
-        let what = format!("the link table's one relocation must import {ATTACH_SYMBOL}");
+        let what = format!("the loader must fill the link table with {ATTACH_SYMBOL} alone");
         out.fault(Layout, table.start, what);
     }
 }

@@ -29,8 +29,13 @@ pub fn verify(content: &[u8]) -> Result<Verification> {
     let module = Module::read(&file)?;
     let mut verification = Verification::of(&module);
     layout::check(&file, &module, &mut verification);
-    references::check(&file, &module, &mut verification)?;
-    let checked = gates::check(&file, &module, &mut verification)?;
+    let added = file.section(".polytope.text").map_or(0..0, |it| it.range.clone());
+    let (count, code) = decode::select(&file, |instruction| {
+        references::concerns(&file, &module, instruction) || gates::concerns(&added, instruction)
+    })?;
+    verification.instructions = count;
+    references::check(&file, &module, &code, &mut verification);
+    let checked = gates::check(&file, &module, &added, &code, &mut verification);
     sequences::check(&file, &module, &checked, &mut verification);
     verification.name_places(&module);
     Ok(verification)

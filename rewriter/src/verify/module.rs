@@ -182,6 +182,17 @@ impl<'a> Module<'a> {
         self.data_moves.get(index).filter(|it| it.old.start < address.saturating_add(size))
     }
 
+    /// Where the byte at `address` was in the input.
+    pub fn origin(&self, address: u64) -> u64 {
+        let moved = self.moves.iter().find(|it| it.new.contains(&address));
+        moved.map_or(address, |it| it.old.start + (address - it.new.start))
+    }
+
+    /// The address of the byte at `offset` in the link table.
+    pub fn link(&self, offset: usize) -> u64 {
+        self.link_table.start + offset as u64
+    }
+
     pub fn is_waived(&self, site: u64, target: u64) -> bool {
         self.waivers.binary_search(&(site, target)).is_ok()
     }

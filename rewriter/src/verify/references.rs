@@ -3,19 +3,15 @@
 //! An instruction that reads or writes there is always wrong. One that only computes such an
 //! address may mean a neighbour or a number, and passes if the rewriter listed it as a waiver.
 
-use std::ops::Range;
-
-use anyhow::Result;
 use capstone::arch::x86::X86Insn::{X86_INS_CALL, X86_INS_JMP, X86_INS_LEA, X86_INS_NOP};
 use goblin::elf::reloc::{R_X86_64_NONE, R_X86_64_RELATIVE};
 use goblin::elf::section_header::{SHN_LORESERVE, SHT_PROGBITS};
 use goblin::elf::sym::STT_OBJECT;
 use polytope_abi::names;
-use rayon::prelude::*;
 
 use super::Check::References;
 use super::Verification;
-use super::decode::{Decoder, Instruction, Operand};
+use super::decode::{Instruction, Operand};
 use super::file::{File, encloses};
 use super::module::Module;
 
@@ -34,25 +30,17 @@ enum Kind {
     WritableSlot,
 }
 
-pub fn check(file: &File, module: &Module, out: &mut Verification) -> Result<()> {
-    check_vacated(file, module, out);
-    let pieces = code_pieces(file);
-    let swept = pieces.par_iter().map_init(Decoder::new, |decoder, piece| {
-        let (mut count, mut found) = (0, Vec::new());
-        decoder.sweep(file, piece, |instruction| {
-            count += 1;
-            found.extend(operand_references(file, module, instruction));
-        })?;
-        Ok((count, found))
-    });
-    let (counts, found): (Vec<usize>, Vec<_>) = swept.collect::<Result<_>>()?;
-    out.instructions = counts.iter().sum();
+/// Whether [`check`] needs to see this instruction.
+pub fn concerns(file: &File, module: &Module, instruction: &Instruction) -> bool {
+    !operand_references(file, module, instruction).is_empty()
+}
 
+pub fn check(file: &File, module: &Module, code: &[Instruction], out: &mut Verification) {
+    check_vacated(file, module, out);
+    let operands = code.iter().flat_map(|it| operand_references(file, module, it));
     let mut waived_targets: Vec<_> = module.waivers.iter().map(|waiver| waiver.1).collect();
     waived_targets.sort_unstable();
-    for Reference { site, target, kind } in
-        found.into_iter().flatten().chain(pointers(file, module))
-    {
+    for Reference { site, target, kind } in operands.chain(pointers(file, module)) {
         // Copied code and copied GOT slots share the waivers of their originals.
         let is_copy = file.section_at(site).is_some_and(|it| is_copied(&it.name));
         let is_waived = module.is_waived(site, target)
@@ -75,7 +63,6 @@ pub fn check(file: &File, module: &Module, out: &mut Verification) -> Result<()>
         let place = if out.faults.len() < 100 { describe(module, target) } else { String::new() };
         out.fault(References, site, format!("{verb} the vacated bytes at {target:#x}{place}"));
     }
-    Ok(())
 }
 
 fn is_copied(section: &str) -> bool {
@@ -89,8 +76,7 @@ fn is_got(section: &str) -> bool {
 /// Names the variable that used to be at `address`.
 fn describe(module: &Module, address: u64) -> String {
     let mut buffer = [0; names::MAX_NAME];
-    let moved = module.vacating(address, 1).map(|it| it.new.start + (address - it.old.start));
-    let name = moved.and_then(|new| names::find(module.names, new, &mut buffer));
+    let name = names::find(module.names, address, &mut buffer);
     name.map_or(String::new(), |(name, _)| format!(", once {}", String::from_utf8_lossy(name)))
 }
 
@@ -125,26 +111,6 @@ fn check_vacated(file: &File, module: &Module, out: &mut Verification) {
     }
 }
 
-/// The executable sections, cut wherever an instruction is known to start, so that data or
-/// padding between functions cannot put the decoder out of step.
-fn code_pieces(file: &File) -> Vec<Range<u64>> {
-    let symbols = file.dynamic_symbols.iter().chain(&file.symbols);
-    let mut starts = file.unwind_starts();
-    starts.extend(symbols.filter(|symbol| symbol.is_function()).map(|symbol| symbol.st_value));
-    let mut code: Vec<_> = file.sections.iter().filter(|it| it.header.is_executable()).collect();
-    code.dedup_by(|next, kept| next.range.start < kept.range.end);
-    starts.sort_unstable();
-    starts.dedup();
-    let mut pieces = Vec::new();
-    for Range { start, end } in code.into_iter().map(|section| section.range.clone()) {
-        let later = &starts[starts.partition_point(|&at| at <= start)..];
-        let cuts = || later.iter().copied().take_while(|&at| at < end);
-        pieces
-            .extend([start].into_iter().chain(cuts()).zip(cuts().chain([end])).map(|(a, b)| a..b));
-    }
-    pieces
-}
-
 fn operand_references(file: &File, module: &Module, instruction: &Instruction) -> Vec<Reference> {
     let is_writable_slot = |slot| {
         (instruction.is(X86_INS_CALL) || instruction.is(X86_INS_JMP))
@@ -159,12 +125,10 @@ fn operand_references(file: &File, module: &Module, instruction: &Instruction) -
     let reference = |operand: &Operand| {
         let (target, kind) = match *operand {
             _ if instruction.is(X86_INS_NOP) => return None,
-            Operand::Relative(target, _) => exact(target),
+            Operand::Relative(target) => exact(target),
             _ if !file.has_fixed_address => return None,
-            Operand::Absolute(target, _) => exact(target),
-            Operand::Immediate(value) | Operand::Indexed { displacement: value, .. } => {
-                (value as u64, Kind::Address)
-            }
+            Operand::Absolute(target) => exact(target),
+            Operand::Immediate(value) | Operand::Indexed(value) => (value as u64, Kind::Address),
             _ => return None,
         };
         let counts = kind == Kind::WritableSlot || module.vacating(target, 1).is_some();

@@ -104,8 +104,9 @@ impl Verification {
             findings.sort_by_key(|finding| (finding.check, finding.address));
             let groups = findings.chunk_by_mut(|a, b| a.check == b.check);
             for finding in groups.flat_map(|group| group.iter_mut().take(SHOWN)) {
-                let found =
-                    finding.address.and_then(|at| names::find(module.names, at, &mut buffer));
+                let found = finding
+                    .address
+                    .and_then(|at| names::find(module.names, module.origin(at), &mut buffer));
                 finding.name = found
                     .map(|(name, offset)| format!("{}+{offset:#x}", String::from_utf8_lossy(name)));
             }
