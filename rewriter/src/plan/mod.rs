@@ -1,1 +1,319 @@
-//! Decides which edges cross.
+//! Decides which functions need a gate and which edges cross into them.
+//!
+//! The plan is plain data and names no backend: reports print it, and [`crate::gates`] lowers it.
+
+mod access;
+mod branches;
+mod convention;
+mod footprint;
+mod owners;
+
+use std::ops::Range;
+
+use anyhow::{Result, ensure};
+use polytope_abi::rights::{Effect, Exchange};
+use rayon::prelude::*;
+
+pub(crate) use self::access::Accesses;
+pub(crate) use self::branches::{body_around, unchecked_branches};
+pub use self::convention::{Convention, RegisterUse};
+use self::footprint::Footprints;
+use self::owners::Owners;
+use crate::analyse::{Analysis, StoredAllocation};
+use crate::code::{Branch, Code, falls_through};
+use crate::elf::Elf;
+use crate::program::{Body, FunctionId, Program};
+use crate::resolve::{AllocatorRole, Region, Resolved};
+
+/// Where rights change.
+#[derive(Debug, Default)]
+pub struct Plan {
+    /// The functions that have a gate, sorted by entry.
+    pub functions: Vec<Gated>,
+    /// Every direct call of or jump to one of them, sorted by site.
+    pub calls: Vec<Call>,
+    /// The calls that allocate for a partition's variable, sorted by site.
+    pub steered: Vec<StoredAllocation>,
+    /// The bodies whose indirect branches are checked, sorted by entry.
+    pub checked: Vec<Body>,
+    /// What was decided without proof, one sentence each.
+    pub assumptions: Vec<String>,
+    /// What the user should know although the rewrite goes ahead.
+    pub warnings: Vec<String>,
+}
+
+/// An out-of-line body with a gate.
+#[derive(Clone, Debug)]
+pub struct Gated {
+    /// The function, if it has a name.
+    pub function: Option<FunctionId>,
+    /// Its code.
+    pub body: Body,
+    /// What holds while it runs.
+    pub effect: Effect,
+    /// Inlined copies and lines where something else holds. A body with any is a *host*.
+    pub regions: Vec<Region>,
+    /// What it does, if it is one of the program's own allocators.
+    pub allocator: Option<AllocatorRole>,
+    /// Whether its partition's `entries` leave it out.
+    pub is_internal: bool,
+    /// Whether control can reach its entry other than by a direct branch.
+    pub is_address_taken: bool,
+    /// What its callers may rely on.
+    pub convention: Convention,
+}
+
+/// A direct edge to a gated function.
+#[derive(Clone, Copy, Debug)]
+pub struct Call {
+    /// The instruction.
+    pub branch: Branch,
+    /// An index into [`Plan::functions`].
+    pub callee: usize,
+    /// What holds at the instruction.
+    pub caller: Context,
+    /// Whether it goes through the gate. If not, it provably changes nothing.
+    pub crosses: bool,
+}
+
+/// What the policy makes hold at an instruction, relative to its function's caller.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Context {
+    /// The rights and the heap.
+    pub effect: Effect,
+    /// Whose stack it runs on: an inlined copy stays on its host's.
+    pub stack: Exchange,
+}
+
+impl Gated {
+    /// Whether it holds inlined copies or lines with rights of their own.
+    pub fn is_host(&self) -> bool {
+        !self.regions.is_empty()
+    }
+
+    /// What holds at `address`, which lies in the body.
+    pub fn context_at(&self, address: u64) -> Context {
+        let index = self.regions.partition_point(|region| region.range.end <= address);
+        let region = self.regions.get(index).filter(|region| region.range.contains(&address));
+        Context { effect: region.map_or(self.effect, |it| it.effect), stack: self.effect.exchange }
+    }
+
+    /// Whether `address` lies in the body.
+    pub fn contains(&self, address: u64) -> bool {
+        self.body.ranges.iter().any(|range| range.contains(&address))
+    }
+}
+
+impl Plan {
+    /// The edges that go through a gate.
+    pub fn crossings(&self) -> impl Iterator<Item = &Call> {
+        self.calls.iter().filter(|call| call.crosses)
+    }
+}
+
+/// Finds every way into the code that the policy speaks of.
+pub fn plan(
+    elf: &Elf,
+    program: &Program,
+    code: &Code,
+    resolved: &Resolved,
+    analysis: &Analysis,
+) -> Result<Plan> {
+    let mut plan = Plan { steered: analysis.stored_allocations.clone(), ..Plan::default() };
+    plan.steered.sort_by_key(|allocation| allocation.site);
+    let mut functions = candidates(resolved);
+    if functions.is_empty() {
+        return Ok(plan);
+    }
+    let owners = Owners::new(&functions);
+    let taken = code.address_taken(elf);
+    let is_taken = |function: &Gated| {
+        taken.binary_search(&function.body.entry).is_ok()
+            || fallen_from(elf, code, function.body.entry).is_some_and(|last| {
+                changes_something(resolved, owners.context_at(&functions, last), function)
+            })
+    };
+    let are_taken: Vec<bool> = functions.par_iter().map(is_taken).collect();
+
+    let mut calls = Vec::new();
+    for &branch in &code.branches {
+        let Some(callee) = owners.at(branch.target) else { continue };
+        let (function, caller) = (&functions[callee], owners.context_at(&functions, branch.site));
+        let is_own = function.contains(branch.site);
+        if branch.target == function.body.entry && (branch.is_call || !is_own) {
+            let crosses = changes_something(resolved, caller, function);
+            calls.push(Call { branch, callee, caller, crosses });
+        } else if !is_own && changes_something(resolved, caller, function) {
+            plan.warnings.extend(side_entry(program, function, &branch)?);
+        }
+    }
+
+    let mut arrivals = vec![Arrivals::default(); functions.len()];
+    for call in &calls {
+        arrivals[call.callee].is_called = true;
+        arrivals[call.callee].is_crossed |= call.crosses;
+    }
+    let footprints = Footprints::new(elf, code, Accesses::new(analysis));
+    let keeps_gate = |(function, (arrivals, is_taken)): (&mut Gated, (&Arrivals, &bool))| {
+        function.is_address_taken = *is_taken;
+        let is_needed = function.is_host()
+            || (arrivals.is_crossed || *is_taken) && !is_inert(resolved, &footprints, function);
+        if is_needed {
+            function.convention =
+                Convention::of(program, &footprints, function, arrivals.is_called);
+        }
+        is_needed
+    };
+    let paired = functions.par_iter_mut().zip(arrivals.par_iter().zip(&are_taken));
+    let kept: Vec<bool> = paired.map(keeps_gate).collect();
+
+    plan.checked =
+        branches::bodies_to_check(elf, program, code, resolved, &functions, &owners, &taken);
+
+    let mut new_indices = Vec::new();
+    for (function, is_kept) in functions.into_iter().zip(kept) {
+        new_indices.push(is_kept.then_some(plan.functions.len()));
+        plan.functions.extend(is_kept.then_some(function));
+    }
+    let renumber = |call: Call| Some(Call { callee: new_indices[call.callee]?, ..call });
+    plan.calls = calls.into_iter().filter_map(renumber).collect();
+    plan.check_stack_arguments(program, resolved)?;
+    plan.check_entries(program, resolved);
+    Ok(plan)
+}
+
+#[derive(Clone, Default)]
+struct Arrivals {
+    is_called: bool,
+    is_crossed: bool,
+}
+
+/// Every body with a rule or an allocator's role, sorted by entry.
+fn candidates(resolved: &Resolved) -> Vec<Gated> {
+    let new = |function, body: &Body, effect: Effect, regions| Gated {
+        function,
+        body: body.clone(),
+        effect,
+        regions,
+        allocator: None,
+        is_internal: match effect.exchange {
+            Exchange::Enter(id) => (resolved.partitions[id.index()].entries.as_ref())
+                .is_some_and(|entries| !entries.contains(&body.entry)),
+            Exchange::Keep => false,
+        },
+        is_address_taken: false,
+        convention: Convention::default(),
+    };
+    let rules = resolved.code.iter();
+    let mut all: Vec<_> =
+        rules.map(|it| new(it.function, &it.body, it.effect, it.regions.clone())).collect();
+    for allocator in &resolved.allocators {
+        let found = all.binary_search_by_key(&allocator.body.entry, |it| it.body.entry);
+        let index = found.unwrap_or_else(|index| {
+            all.insert(index, new(None, &allocator.body, Effect::NONE, Vec::new()));
+            index
+        });
+        all[index].allocator = Some(allocator.role);
+    }
+    all
+}
+
+/// Whether entering `callee` from `caller` can change the rights, the heap or the stack.
+fn changes_something(resolved: &Resolved, caller: Context, callee: &Gated) -> bool {
+    let is_shared =
+        |id: polytope_abi::rights::PartitionId| !resolved.partitions[id.index()].private_stack;
+    let keeps_stack = match (caller.stack, callee.effect.exchange) {
+        (_, Exchange::Keep) => true,
+        (Exchange::Enter(from), Exchange::Enter(to)) => {
+            from == to || is_shared(from) && is_shared(to)
+        }
+        (Exchange::Keep, Exchange::Enter(_)) => false,
+    };
+    callee.is_host()
+        || callee.allocator.is_some()
+        || !keeps_stack
+        || caller.effect.then(callee.effect) != caller.effect
+}
+
+/// Whether no rights could make any difference to the function.
+fn is_inert(resolved: &Resolved, footprints: &Footprints, function: &Gated) -> bool {
+    let has_private_stack = matches!(function.effect.exchange,
+        Exchange::Enter(id) if resolved.partitions[id.index()].private_stack);
+    function.allocator.is_none()
+        && !function.is_internal
+        && !has_private_stack
+        && footprints.needs_no_rights(&function.body)
+}
+
+/// The instruction that runs straight into `entry`, as hand-written code may.
+fn fallen_from(elf: &Elf, code: &Code, entry: u64) -> Option<u64> {
+    let before: &Range<u64> =
+        code.parts[..code.parts.partition_point(|it| it.start < entry)].last()?;
+    let run = code.instructions(elf, before.start..entry);
+    let last = run.iter().rfind(|it| it.mnemonic() != iced_x86::Mnemonic::Nop)?;
+    // A call there does not return, and int3 is padding.
+    let stops = matches!(last.mnemonic(), iced_x86::Mnemonic::Call | iced_x86::Mnemonic::Int3);
+    (falls_through(last) && !stops && last.ip() < before.end).then(|| last.ip())
+}
+
+/// A branch into the middle of `function` from code with other rights, where no gate can stand.
+fn side_entry(program: &Program, function: &Gated, branch: &Branch) -> Result<Option<String>> {
+    // A jump from code without a name comes from the function's own cold part.
+    if !branch.is_call && program.function_at(branch.site).is_none() {
+        return Ok(None);
+    }
+    let (from, to) = (program.locate(branch.site), program.locate(branch.target));
+    ensure!(
+        !function.is_host(),
+        "{from}: this branches to {to}, past the entry of a function whose inlined code or lines \
+         have rights of their own; give those rights to the whole function instead"
+    );
+    Ok(Some(format!(
+        "{from}: this branches to {to}, past the function's gate, so that code runs with the \
+         rights of the first; treat both functions alike"
+    )))
+}
+
+impl Plan {
+    /// A change of stacks copies the stack arguments, so it needs to know how many there are.
+    fn check_stack_arguments(&mut self, program: &Program, resolved: &Resolved) -> Result<()> {
+        if !resolved.partitions.iter().any(|partition| partition.private_stack) {
+            return Ok(());
+        }
+        for function in self.functions.iter().filter(|it| it.effect.exchange != Exchange::Keep) {
+            let name = || program.locate(function.body.entry);
+            match function.convention.stack_argument_bytes {
+                Some(bytes) => ensure!(
+                    bytes <= u16::MAX.into(),
+                    "{}: it takes up to {bytes} bytes of arguments by value, too many to carry to \
+                     another stack; use `stack: shared`, or list it under `shared`",
+                    name()
+                ),
+                None => self.assumptions.push(format!(
+                    "{} takes at most {} bytes of arguments on the stack",
+                    name(),
+                    polytope_abi::module::UNKNOWN_ARGUMENT_BYTES
+                )),
+            }
+        }
+        Ok(())
+    }
+
+    /// Points out the calls that `entries` is certain to deny.
+    fn check_entries(&mut self, program: &Program, resolved: &Resolved) {
+        for call in self.calls.iter().filter(|call| call.crosses) {
+            let callee = &self.functions[call.callee];
+            let Exchange::Enter(id) = callee.effect.exchange else { continue };
+            let is_foreign =
+                ![Exchange::Keep, Exchange::Enter(id)].contains(&call.caller.effect.exchange);
+            if callee.is_internal && is_foreign {
+                self.warnings.push(format!(
+                    "{}: this calls {}, which is not among the `entries` of `{}`",
+                    program.locate(call.branch.site),
+                    program.locate(callee.body.entry),
+                    resolved.partitions[id.index()].name
+                ));
+            }
+        }
+    }
+}
