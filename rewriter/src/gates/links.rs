@@ -1,0 +1,106 @@
+//! The module's link table: the effects and crossings that the runtime numbers at start-up.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::mem::offset_of;
+
+use polytope_abi::module::{EffectEntry, InlineCrossing, LinkTable};
+use polytope_abi::rights::{Effect, Heap, Steering};
+
+use crate::plan::{Context, Gated, Plan};
+
+/// What the link table holds. Its size is needed before anything has an address.
+pub struct Links {
+    /// Sorted.
+    pub effects: Vec<EffectEntry>,
+    /// Sorted.
+    pub crossings: Vec<InlineCrossing>,
+    /// The table's address, once the layout has chosen it.
+    pub address: u64,
+}
+
+/// What the gate of `function` does.
+pub fn entering(function: &Gated) -> EffectEntry {
+    let context = Context { effect: function.effect, stack: function.effect.exchange };
+    EffectEntry { framed: function.is_host(), internal: function.is_internal, ..reaching(context) }
+}
+
+/// What leads from a caller's state to `context`.
+pub fn reaching(Context { effect, stack }: Context) -> EffectEntry {
+    EffectEntry { effect, stack, ..EffectEntry::default() }
+}
+
+/// What the gate of a call does whose result is stored in a partition's variable.
+pub fn steering(heap: Heap) -> EffectEntry {
+    let effect = Effect { steering: Steering::Stored(heap), ..Effect::NONE };
+    EffectEntry { effect, ..EffectEntry::default() }
+}
+
+/// An allocator's gate changes nothing, but must not be skipped for that.
+pub fn allocating() -> EffectEntry {
+    EffectEntry { framed: true, ..EffectEntry::default() }
+}
+
+impl Links {
+    /// `inline` lists the (caller, callee) pairs that get a gate of their own.
+    pub fn new(plan: &Plan, inline: &BTreeSet<(Context, usize)>) -> Self {
+        let mut effects = BTreeSet::new();
+        for function in &plan.functions {
+            effects.insert(entering(function));
+            effects.extend(function.allocator.map(|_| allocating()));
+            let inside = function.regions.iter().map(|it| it.effect).chain([function.effect]);
+            let stack = function.effect.exchange;
+            effects.extend(inside.map(|effect| reaching(Context { effect, stack })));
+        }
+        effects.extend(plan.steered.iter().map(|allocation| steering(allocation.heap)));
+        effects.extend(inline.iter().map(|&(caller, _)| reaching(caller)));
+        let indices: BTreeMap<_, _> = effects.iter().copied().zip(0..).collect();
+        let crossing = |&(caller, callee): &(Context, usize)| InlineCrossing {
+            caller: indices[&reaching(caller)],
+            callee: indices[&entering(&plan.functions[callee])],
+        };
+        let crossings = BTreeSet::from_iter(inline.iter().map(crossing));
+        Self { effects: Vec::from_iter(effects), crossings: Vec::from_iter(crossings), address: 0 }
+    }
+
+    pub fn size(&self) -> u64 {
+        LinkTable::pkru_offset(self.effects.len(), self.crossings.len()) as u64
+    }
+
+    fn index(&self, effect: EffectEntry) -> usize {
+        self.effects.partition_point(|it| *it < effect)
+    }
+
+    /// Where the runtime stores an effect's row number.
+    pub fn row(&self, effect: EffectEntry) -> u64 {
+        self.address + LinkTable::row_offset(self.index(effect)) as u64
+    }
+
+    /// Where it stores the caller's and the callee's PKRU.
+    pub fn pkru(&self, caller: EffectEntry, callee: EffectEntry) -> (u64, u64) {
+        let crossing =
+            InlineCrossing { caller: self.index(caller) as u32, callee: self.index(callee) as u32 };
+        let index = self.crossings.partition_point(|it| *it < crossing);
+        let first = self.address + LinkTable::pkru_offset(self.effects.len(), index) as u64;
+        (first, first + 4)
+    }
+
+    pub fn attach(&self) -> u64 {
+        self.address + offset_of!(LinkTable, attach) as u64
+    }
+
+    pub fn enter(&self) -> u64 {
+        self.address + offset_of!(LinkTable, enter) as u64
+    }
+
+    pub fn transition(&self) -> u64 {
+        self.address + offset_of!(LinkTable, transition) as u64
+    }
+
+    pub fn keys_enabled(&self) -> u64 {
+        self.address + offset_of!(LinkTable, keys_enabled) as u64
+    }
+
+    pub fn check_branch(&self) -> u64 {
+        self.address + offset_of!(LinkTable, check_branch) as u64
+    }
+}
