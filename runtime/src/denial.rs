@@ -1,11 +1,11 @@
 //! The line that a denied access leaves behind. It holds names and offsets, never contents.
 
-use core::arch::asm;
 use core::ffi::CStr;
 use core::sync::atomic::{AtomicBool, Ordering};
 
 use libc::ucontext_t;
 use polytope_abi::names::{self, MAX_NAME};
+use polytope_abi::rights::PartitionId;
 
 use crate::line::Line;
 use crate::regions::{Kind, Region};
@@ -33,45 +33,55 @@ pub enum Culprit<'a> {
 /// Reports the access and ends the process.
 #[cold]
 pub fn report(denied: &Denied, culprit: Culprit) -> ! {
-    static IS_REPORTED: AtomicBool = AtomicBool::new(false);
-    sys::mask_signals(libc::SIG_SETMASK, u64::MAX);
-    while IS_REPORTED.swap(true, Ordering::Relaxed) {
-        // SAFETY: takes no pointer. The thread that came first is about to end the process.
-        unsafe { sys::call(libc::SYS_pause, []) };
-    }
-    let Some(stack) = sys::map(STACK_SIZE) else { print_and_die(denied, &culprit) };
-    // SAFETY: the new stack is aligned and unused, and the call never returns.
-    unsafe {
-        asm!("mov rsp, {}", "call {}", in(reg) stack + STACK_SIZE, sym print_and_die,
-            in("rdi") denied, in("rsi") &culprit, options(noreturn));
-    }
+    print_and_die(denied.region.partition, culprit, &|line| {
+        line.text(if denied.is_write { "write of " } else { "read of " });
+        match denied.region.kind {
+            Kind::Static => describe(line, denied.address),
+            Kind::Heap => line.text("heap"),
+            Kind::Stack => line.text("stack"),
+            Kind::Mapping => line.text("mapping"),
+        };
+    })
 }
 
-extern "C" fn print_and_die(denied: &Denied, culprit: &Culprit) -> ! {
-    let mut line = Line::new();
-    line.text(if denied.is_write { "denied write of " } else { "denied read of " });
-    match denied.region.kind {
-        Kind::Static => describe(&mut line, denied.address),
-        Kind::Heap => line.text("heap"),
-        Kind::Stack => line.text("stack"),
-        Kind::Mapping => line.text("mapping"),
-    };
-    let partition = sealed::get().partition(denied.region.partition);
-    line.text(" (partition ").text(&*partition.name).text(") by ");
-    match *culprit {
-        Culprit::Call(return_address) => {
-            describe(&mut line, return_address - 1);
-        }
-        Culprit::Fault(context) => {
-            let instruction = context.uc_mcontext.gregs[libc::REG_RIP as usize] as usize;
-            let caller = Position::of(context).protected_frames().next().unwrap_or(instruction);
-            describe(&mut line, caller);
-            if caller != instruction {
-                describe(line.text(" via "), instruction);
+/// Reports a forbidden entry or branch, and ends the process.
+#[cold]
+pub fn report_transfer(what: &str, target: usize, partition: PartitionId, caller: usize) -> ! {
+    print_and_die(partition, Culprit::Call(caller), &|line| {
+        _ = describe(line.text(what).text(" to "), target)
+    })
+}
+
+fn print_and_die(partition: PartitionId, culprit: Culprit, subject: &dyn Fn(&mut Line)) -> ! {
+    static IS_REPORTED: AtomicBool = AtomicBool::new(false);
+    sys::mask_signals(libc::SIG_SETMASK, u64::MAX);
+    if IS_REPORTED.swap(true, Ordering::Relaxed) {
+        let patience = [5usize, 0];
+        // SAFETY: the kernel reads a timespec. The thread that came first will end the process.
+        unsafe { sys::call(libc::SYS_nanosleep, [patience.as_ptr() as usize]) };
+    }
+    let print: &mut dyn FnMut() = &mut || {
+        let mut line = Line::new();
+        subject(line.text("denied "));
+        line.text(" (partition ").text(&*sealed::get().partition(partition).name).text(") by ");
+        match culprit {
+            Culprit::Call(return_address) => _ = describe(&mut line, return_address - 1),
+            Culprit::Fault(context) => {
+                let position = Position::of(context);
+                let caller = position.protected_frames().next().unwrap_or(position.instruction);
+                describe(&mut line, caller);
+                if caller != position.instruction {
+                    describe(line.text(" via "), position.instruction);
+                }
             }
         }
+        line.print();
+    };
+    match sys::map(STACK_SIZE) {
+        // SAFETY: the stack is new.
+        Some(stack) => unsafe { sys::on_stack(stack + STACK_SIZE, print) },
+        None => print(),
     }
-    line.print();
     sys::die(libc::SIGSEGV)
 }
 

@@ -2,10 +2,10 @@
 
 use core::ffi::{c_int, c_void};
 
-use crate::backend;
 use crate::gate::{self, address};
 use crate::next::next;
 use crate::state::StateId;
+use crate::{audit, backend, local};
 
 unsafe extern "C" {
     fn __cxa_thread_atexit_impl(
@@ -40,4 +40,14 @@ extern "C" fn exit(status: c_int) -> ! {
 #[unsafe(no_mangle)]
 extern "C" fn quick_exit(status: c_int) -> ! {
     leave(status, address!(next!(quick_exit)))
+}
+
+/// Forked children often end here, and an audit build still has counts to write.
+#[unsafe(no_mangle)]
+extern "C" fn _exit(status: c_int) -> ! {
+    if !local::get().in_vfork.get() {
+        audit::finish();
+    }
+    // SAFETY: the program's own argument.
+    unsafe { next!(_exit)(status) }
 }

@@ -10,9 +10,11 @@
 #![no_std]
 
 mod attach;
+mod audit;
 mod backend;
 mod denial;
 mod exit;
+mod filter;
 mod gate;
 mod heap;
 mod jumps;
@@ -20,6 +22,7 @@ mod line;
 mod loader;
 mod local;
 mod lock;
+mod lockdown;
 mod next;
 mod regions;
 mod sealed;

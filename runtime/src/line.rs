@@ -2,7 +2,7 @@
 
 use crate::sys;
 
-const CAPACITY: usize = 1024;
+const CAPACITY: usize = 1536;
 /// What the loader itself exits with when it cannot start a program.
 const CANNOT_START: usize = 127;
 
@@ -14,10 +14,21 @@ pub struct Line {
 
 impl Line {
     /// A line that starts with `polytope: `.
+    #[inline(never)]
     pub fn new() -> Self {
-        let mut line = Self { bytes: [0; CAPACITY], length: 0 };
+        let mut line = Self::empty();
         line.text("polytope: ");
         line
+    }
+
+    /// A line with nothing in it.
+    pub fn empty() -> Self {
+        Self { bytes: [0; CAPACITY], length: 0 }
+    }
+
+    /// The text so far.
+    pub fn as_bytes(&self) -> &[u8] {
+        &self.bytes[..self.length]
     }
 
     /// Appends text. Control characters become `?`, so no name can forge a second line.
@@ -44,7 +55,8 @@ impl Line {
         self.digits(number, 10)
     }
 
-    fn digits(&mut self, number: usize, base: usize) -> &mut Self {
+    /// Appends a number in a base up to 16.
+    pub fn digits(&mut self, number: usize, base: usize) -> &mut Self {
         if number >= base {
             self.digits(number / base, base);
         }
@@ -53,9 +65,20 @@ impl Line {
 
     /// Writes the line to standard error.
     pub fn print(&mut self) {
+        self.write(libc::STDERR_FILENO);
+    }
+
+    /// Writes the line to a file.
+    #[inline(never)]
+    pub fn write(&mut self, file: i32) {
         self.bytes[self.length] = b'\n';
         // SAFETY: the buffer holds that many bytes.
-        unsafe { sys::call(libc::SYS_write, [2, self.bytes.as_ptr() as usize, self.length + 1]) };
+        unsafe {
+            sys::call(
+                libc::SYS_write,
+                [file as usize, self.bytes.as_ptr() as usize, self.length + 1],
+            )
+        };
     }
 
     /// Prints the line and exits, because the program cannot run protected.

@@ -3,8 +3,10 @@
 use core::arch::{asm, global_asm};
 use core::cell::Cell;
 
+use polytope_abi::MAX_PARTITIONS;
 use polytope_abi::rights::Rights;
 
+use crate::audit::step::Step;
 use crate::gate::records::RecordTable;
 use crate::stacks::Strand;
 use crate::state::StateId;
@@ -40,6 +42,11 @@ pub struct Local {
     pub in_vfork: Cell<bool>,
     /// Whether this thread is inside `dlclose`.
     pub is_unloading: Cell<bool>,
+    /// The number of the thread's cache in each heap, and whether it has any.
+    pub caches: [Cell<u8>; MAX_PARTITIONS],
+    pub has_caches: Cell<bool>,
+    /// The instruction that an audit build is letting through.
+    pub step: Cell<Step>,
 }
 
 // Stable Rust has no thread-local statics without std. The initial-exec model needs no call.

@@ -20,6 +20,8 @@ macro_rules! functions {
             is_resolved: bool,
             /// Whether other objects' imports must be pointed at the runtime.
             pub rebinds: bool,
+            /// Whether `free` belongs to an allocator that has no `malloc_usable_size`.
+            pub cannot_measure: bool,
             $(pub $name: Option<unsafe extern "C" fn($($argument),*) $(-> $result)?>,)*
         }
 
@@ -45,6 +47,7 @@ functions! {
     scandirat(c_int, *const c_char, *mut *mut Pointer, Pointer, Pointer) -> c_int;
     mmap(Pointer, usize, c_int, c_int, c_int, off_t) -> Pointer;
     mremap(Pointer, usize, usize, c_int, Pointer) -> Pointer;
+    madvise(Pointer, usize, c_int) -> c_int;
     munmap(Pointer, usize) -> c_int;
     mprotect(Pointer, usize, c_int) -> c_int;
     sigaction(c_int, *const sigaction, *mut sigaction) -> c_int;
@@ -62,6 +65,7 @@ functions! {
     getcontext();
     setcontext(*const ucontext_t) -> c_int;
     exit(c_int) -> !;
+    _exit(c_int) -> !;
     quick_exit(c_int) -> !;
     __cxa_finalize(Pointer);
     dlclose(Pointer) -> c_int;
@@ -111,6 +115,9 @@ pub fn prefer(object: &Object) {
 
 fn look_up(object: &Object, found: &mut [usize; COUNT]) {
     let symbols = object.symbols();
+    if symbols.find(b"free").is_some() && symbols.find(b"malloc_usable_size").is_none() {
+        sealed::update(|tables| tables.next.cannot_measure = true);
+    }
     let names = NAMES.as_bytes().split(|&byte| byte == b' ');
     for (slot, name) in found.iter_mut().zip(names).filter(|(slot, _)| **slot == 0) {
         *slot = symbols.find(name).unwrap_or(0);

@@ -16,6 +16,9 @@ pub const HOME_SIZE: usize = 1 << 40;
 /// The homes lie at a random place above this address, far from anything the kernel chooses.
 const LOWEST_HOME: usize = 0x1100_0000_0000;
 
+/// The size of a transparent huge page.
+pub const HUGE_PAGE: usize = 2 << 20;
+
 /// What a region holds.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Kind {
@@ -47,7 +50,6 @@ pub fn initialise(tables: &mut Sealed) {
     let arguments = [&raw mut random as usize, 8, libc::GRND_NONBLOCK as usize];
     // SAFETY: the kernel writes one word; if it fails, the stack's address is random enough.
     unsafe { sys::call(libc::SYS_getrandom, arguments) };
-    const HUGE_PAGE: usize = 2 << 20;
     tables.homes = LOWEST_HOME + ((random % (16 * HOME_SIZE)) & !(HUGE_PAGE - 1));
 }
 
@@ -55,6 +57,11 @@ pub fn initialise(tables: &mut Sealed) {
 #[inline(always)]
 pub fn home(partition: PartitionId) -> usize {
     sealed::get().homes + partition.index() * HOME_SIZE
+}
+
+/// The addresses of all homes.
+pub fn all_homes() -> Range<usize> {
+    sealed::get().homes..sealed::get().homes + MAX_PARTITIONS * HOME_SIZE
 }
 
 /// The partition whose home holds `address`, and the offset in it.

@@ -14,7 +14,7 @@ use polytope_abi::module::Settings;
 use polytope_abi::rights::{PartitionId, Rights};
 
 use crate::lock::Exclusive;
-use crate::{attach, backend, heap, jumps, line, loader, next, regions, signal, state, sys};
+use crate::{attach, backend, gate, heap, jumps, line, loader, next, regions, signal, state, sys};
 
 /// The longest partition name that is kept.
 pub const MAX_PARTITION_NAME: usize = 64;
@@ -26,6 +26,10 @@ pub struct Sealed {
     pub next: next::Functions,
     /// Whether start-up is over, after which the tables are read-only.
     pub is_sealed: bool,
+    pub is_audit: bool,
+    pub is_locked_down: bool,
+    /// Whether the kernel lets programs read and write the FS and GS bases.
+    pub has_base_instructions: bool,
     /// Every partition's default rights.
     pub defaults: Rights,
     /// Read-write on the partitions that have private stacks.
@@ -42,6 +46,7 @@ pub struct Sealed {
     pub modules: attach::Tables,
     pub loader: loader::Tables,
     pub regions: regions::Tables,
+    pub branch_targets: gate::checks::Targets,
     pub landings: jumps::Tables,
     pub states: state::Tables,
     /// Tells the compiler that references to the tables alias, as nested updates make them.

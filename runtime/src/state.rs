@@ -7,6 +7,7 @@
 use polytope_abi::module::EffectEntry;
 use polytope_abi::rights::{Access, Effect, Exchange, Heap, PartitionId, Rights, Steering};
 
+use crate::gate::checks;
 use crate::sealed::{self, List, Sealed};
 use crate::{backend, stacks};
 
@@ -69,6 +70,10 @@ pub struct State {
     pub stack: Owner,
     /// Who owns new anonymous mappings.
     pub mappings: Owner,
+    /// In an audit build, the partition entered last.
+    pub entered: Owner,
+    /// In an audit build, what grants would add to `raised`.
+    pub granted: Rights,
 }
 
 /// An effect's position in the table of transitions, as link tables store it.
@@ -84,9 +89,10 @@ impl Row {
         self.0 as usize / MAX_STATES
     }
 
-    /// Whether the callee must return through the gate.
-    pub fn is_framed(self) -> bool {
-        sealed::get().states.effects[self.index()].framed
+    /// The effect.
+    #[inline]
+    pub fn entry(self) -> &'static EffectEntry {
+        &sealed::get().states.effects[self.index()]
     }
 }
 
@@ -145,7 +151,8 @@ fn compute(from: StateId, row: Row) -> StateId {
             0 => StateId::DEFAULT,
             _ => intern(apply(*from.get(), entry)),
         };
-        let is_fast = !entry.framed && is_direct(from, to);
+        let is_fast =
+            !entry.framed && is_direct(from, to) && checks::forbidden_entry(from, row).is_none();
         tables.states.transitions[row.0 as usize + from.0 as usize] =
             u16::from(to.0) | KNOWN | u16::from(is_fast) << FAST_BIT;
         to
@@ -153,7 +160,7 @@ fn compute(from: StateId, row: Row) -> StateId {
 }
 
 /// Whether one WRPKRU is all it takes to go from one state to the other, and back.
-pub fn is_direct(from: StateId, to: StateId) -> bool {
+fn is_direct(from: StateId, to: StateId) -> bool {
     from.get().stack == to.get().stack && backend::is_primary(from) && backend::is_primary(to)
 }
 
@@ -170,6 +177,8 @@ fn apply(mut state: State, entry: EffectEntry) -> State {
             heap_by_rule: false,
             stack: state.stack,
             mappings: Owner::new(settings(id).private_mappings.then_some(id)),
+            entered: Owner::new(tables.is_audit.then_some(id)),
+            granted: Rights::NONE,
         };
     }
     let owner = |heap| match heap {
@@ -182,7 +191,9 @@ fn apply(mut state: State, entry: EffectEntry) -> State {
         Steering::Stored(_) | Steering::Keep => {}
     }
     let on_stack = stacks::rights_to(state.stack.get());
-    let wanted = state.raised.union(entry.effect.grants).union(on_stack);
+    let mut wanted = state.raised.union(on_stack);
+    let grantee = if tables.is_audit { &mut state.granted } else { &mut wanted };
+    *grantee = grantee.union(entry.effect.grants);
     state.raised = wanted
         .iter()
         .filter(|&(id, access)| access > settings(id).default)

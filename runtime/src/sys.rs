@@ -2,6 +2,7 @@
 
 use core::arch::x86_64::{__cpuid_count, CpuidResult};
 use core::arch::{asm, global_asm};
+use core::ffi::CStr;
 use core::ops::{Deref, DerefMut};
 
 /// The size of a page.
@@ -50,9 +51,17 @@ pub unsafe fn call<const N: usize>(number: i64, arguments: [usize; N]) -> isize 
 
 /// Maps fresh zeroed memory anywhere.
 pub fn map(size: usize) -> Option<usize> {
-    let arguments = [0, size, READ_WRITE as usize, PRIVATE_ANONYMOUS as usize, usize::MAX];
+    map_with(size, 0)
+}
+
+/// Like [`map`], with more flags.
+pub fn map_with(size: usize, flags: i32) -> Option<usize> {
+    let flags = PRIVATE_ANONYMOUS | flags & !libc::MAP_FIXED;
     // SAFETY: without MAP_FIXED no existing memory changes.
-    usize::try_from(unsafe { call(libc::SYS_mmap, arguments) }).ok()
+    usize::try_from(unsafe {
+        call(libc::SYS_mmap, [0, size, READ_WRITE as usize, flags as usize, usize::MAX])
+    })
+    .ok()
 }
 
 /// Maps fresh zeroed memory at `address`, unless something is there.
@@ -77,6 +86,73 @@ pub unsafe fn unmap(address: usize, size: usize) {
 pub fn protect(address: usize, size: usize, protection: i32) -> bool {
     // SAFETY: no content changes; a wrong protection ends in a fault, not in corruption.
     unsafe { call(libc::SYS_mprotect, [address, size, protection as usize]) == 0 }
+}
+
+/// Zeroes bytes, which no optimisation may skip.
+///
+/// # Safety
+/// The caller owns the bytes.
+#[inline(always)]
+pub unsafe fn erase(start: usize, size: usize) {
+    // SAFETY: the caller's contract.
+    unsafe {
+        asm!("rep stosb", inout("rdi") start => _, inout("rcx") size => _, in("al") 0u8, options(nostack, preserves_flags))
+    };
+}
+
+/// Opens a file, which `exec` closes. A new one is its owner's alone.
+pub fn open(folder: i32, path: &CStr, flags: i32) -> Option<i32> {
+    let arguments =
+        [folder as usize, path.as_ptr() as usize, (flags | libc::O_CLOEXEC) as usize, 0o600];
+    // SAFETY: the path is a C string.
+    let file = unsafe { call(libc::SYS_openat, arguments) };
+    (file >= 0).then_some(file as i32)
+}
+
+/// Closes a file that the runtime opened.
+pub fn close(file: i32) {
+    // SAFETY: takes no pointer.
+    unsafe { call(libc::SYS_close, [file as usize]) };
+}
+
+/// What `fstat` says of a file.
+pub fn status(file: i32) -> Option<libc::stat> {
+    let mut status = core::mem::MaybeUninit::<libc::stat>::uninit();
+    // SAFETY: the kernel fills the structure if it succeeds.
+    unsafe {
+        (call(libc::SYS_fstat, [file as usize, status.as_mut_ptr() as usize]) == 0)
+            .then(|| status.assume_init())
+    }
+}
+
+/// Runs `work` on the stack that ends at `top`.
+///
+/// # Safety
+/// The stack is aligned, large enough and unused.
+pub unsafe fn on_stack(top: usize, mut work: &mut dyn FnMut()) {
+    extern "C" fn run(work: &mut &mut dyn FnMut()) {
+        work();
+    }
+    // SAFETY: the caller's contract; the callee preserves r12.
+    unsafe {
+        asm!("mov r12, rsp", "mov rsp, rax", "call {}", "mov rsp, r12", sym run,
+            in("rax") top, in("rdi") &mut work, out("r12") _, clobber_abi("C"));
+    }
+}
+
+/// The thread pointer: from its register where the kernel allows, since its copy is open memory.
+#[inline(always)]
+pub fn thread_pointer() -> usize {
+    let pointer;
+    // SAFETY: the kernel announced the instruction, and the ABI the copy.
+    unsafe {
+        if crate::sealed::get().has_base_instructions {
+            asm!("rdfsbase {}", out(reg) pointer, options(nomem, nostack, preserves_flags));
+        } else {
+            asm!("mov {}, fs:[0]", out(reg) pointer, options(readonly, nostack, preserves_flags));
+        }
+    }
+    pointer
 }
 
 /// Sets `errno`.

@@ -93,6 +93,7 @@ pub fn watch() {
 
 extern "C" fn end_thread(_: *mut c_void) {
     backend::set(StateId::DEFAULT);
+    heap::retire_caches();
     gate::records::retire();
     stacks::replace(null_mut());
 }
@@ -109,6 +110,8 @@ extern "C" fn after_fork_in_child() {
     if backend::chosen() == Backend::Pages {
         backend::pages::after_fork();
     }
+    heap::after_fork();
+    crate::audit::after_fork();
     after_fork();
 }
 

@@ -105,6 +105,23 @@ impl Position {
         }
     }
 
+    /// Where the calling function is.
+    #[inline(always)]
+    pub fn here() -> Self {
+        let (instruction, rsp, rbp, rbx);
+        // SAFETY: only reads registers.
+        unsafe {
+            core::arch::asm!("lea rax, [rip]", "mov rcx, rsp", "mov rdx, rbp", "mov rsi, rbx",
+                out("rax") instruction, out("rcx") rsp, out("rdx") rbp, out("rsi") rbx, options(nomem, nostack));
+        }
+        Self { instruction, rsp, rbp, rbx }
+    }
+
+    /// Inside the instruction that ends here.
+    pub fn before(self) -> Self {
+        Self { instruction: self.instruction - 1, ..self }
+    }
+
     /// The instructions on the call stack that lie in protected modules, innermost first.
     pub fn protected_frames(self) -> impl Iterator<Item = usize> {
         let mut last: Option<Self> = None;

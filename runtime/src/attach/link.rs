@@ -32,13 +32,15 @@ pub fn fill(module: &Module) {
         let link = &mut *(table as *mut LinkTable);
         link.enter = gate::entry_point() as u64;
         link.transition = address!(gate::polytope_transition) as u64;
+        link.check_branch = address!(gate::polytope_check_branch) as u64;
         link.keys_enabled = (backend::chosen() == Backend::Keys).into();
     }
 }
 
 /// The caller's and the callee's PKRU, if writing those is all that the crossing takes.
 fn inline_values(to_caller: Row, to_callee: Row) -> Option<[u32; 2]> {
-    if backend::chosen() != Backend::Keys || to_callee.is_framed() {
+    if backend::chosen() != Backend::Keys || to_callee.entry().framed || to_callee.entry().internal
+    {
         return None;
     }
     let caller = state::after(StateId::DEFAULT, to_caller);

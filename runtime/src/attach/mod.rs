@@ -14,7 +14,7 @@ use crate::line::Line;
 use crate::regions::{self, Kind, Region};
 use crate::sealed::{self, List, MAX_PARTITION_NAME, Partition};
 use crate::state::{self, StateId};
-use crate::{exit, loader, signal, sys, threads};
+use crate::{audit, exit, loader, signal, sys, threads};
 
 pub use module::Module;
 
@@ -25,6 +25,10 @@ pub struct Tables {
     attached: List<Module, 1024>,
 }
 
+unsafe extern "C" {
+    static environ: *const *const core::ffi::c_char;
+}
+
 /// Every module's `DT_INIT` calls this. Usually the runtime has found the module by then.
 /// Another copy of the runtime calls it too, with or without a header.
 #[unsafe(no_mangle)]
@@ -33,12 +37,18 @@ extern "C" fn polytope_attach_v1(header: Option<&'static Header>) {
     if !loader::is_known(address) || module_at(address).is_none() {
         loader::refresh(header);
     }
+    // SAFETY: this is libc's environment.
+    unsafe { audit::start(environ) };
+}
+
+/// The protected modules.
+pub fn modules() -> &'static [Module] {
+    &sealed::get().modules.attached
 }
 
 /// The protected module that holds `address`.
 pub fn module_at(address: usize) -> Option<Module> {
-    let modules = &sealed::get().modules.attached;
-    modules.iter().find(|module| (module.start..module.end).contains(&address)).copied()
+    modules().iter().find(|module| (module.start..module.end).contains(&address)).copied()
 }
 
 /// Forgets the module that lay in `range`.
@@ -64,6 +74,16 @@ pub fn register(found: impl Iterator<Item = Module>) -> &'static [Module] {
             return new;
         }
         let is_first = backend::chosen() == Backend::Auto;
+        if is_first {
+            const HWCAP2_FSGSBASE: u64 = 2;
+            // SAFETY: takes no pointer.
+            tables.has_base_instructions =
+                unsafe { libc::getauxval(libc::AT_HWCAP2) } & HWCAP2_FSGSBASE != 0;
+            tables.is_audit = new[0].header.audit;
+        }
+        if new.iter().any(|module| module.header.audit != tables.is_audit) {
+            Line::new().text("audit builds and enforcing builds cannot share a process").refuse();
+        }
         provide_backend(new, old_partitions);
         if is_first {
             regions::initialise(tables);
@@ -154,7 +174,6 @@ fn provide_backend(modules: &[Module], first_new: usize) {
             }
         }
         if is_first {
-            pages::initialise(&mut tables.backend.pages);
             tables.backend.chosen = Backend::Pages;
         }
         pages::notice_threads();

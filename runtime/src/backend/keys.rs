@@ -154,6 +154,10 @@ pub fn current() -> StateId {
 
 #[inline(always)]
 fn identify(pkru: u32) -> StateId {
+    if crate::audit::is_on() {
+        // There the rights wander from the state's, and nothing needs to be safe.
+        return local::get().state_hint.get();
+    }
     let cleared = !pkru & tables().mask;
     let guess = tables().by_hash[hash(cleared)];
     if tables().cleared[guess.0 as usize] == cleared { guess } else { search(pkru) }
@@ -222,6 +226,14 @@ pub fn interrupted(context: &ucontext_t) -> (StateId, Rights) {
     // SAFETY: the pointer is into the live signal frame.
     let pkru = saved_pkru(context).map_or(0, |saved| unsafe { saved.read() });
     (identify(pkru), rights(pkru).union(sealed::get().defaults))
+}
+
+/// Sets the rights that a signal frame will restore.
+pub fn change_saved(context: &mut ucontext_t, rights: Rights) {
+    if let Some(saved) = saved_pkru(context) {
+        // SAFETY: the pointer is into the live signal frame.
+        unsafe { *saved = (*saved | tables().mask) ^ bits(rights) };
+    }
 }
 
 /// Adds the default rights to the PKRU that a signal frame will restore.

@@ -9,7 +9,7 @@ use polytope_abi::rights::Rights;
 
 use crate::regions::Region;
 use crate::state::StateId;
-use crate::{local, sealed, stacks, sys};
+use crate::{audit, local, sealed, stacks, sys};
 
 /// The backends' part of the sealed tables.
 #[repr(C)]
@@ -70,7 +70,7 @@ pub fn with_rights<R>(state: StateId, extra: Rights, work: impl FnOnce() -> R) -
 
 /// Whether the rights register alone identifies `state`.
 pub fn is_primary(state: StateId) -> bool {
-    chosen() == Backend::Keys && keys::is_primary(state)
+    chosen() == Backend::Keys && !audit::is_on() && keys::is_primary(state)
 }
 
 /// Prepares for a state that was just reached for the first time.
@@ -92,7 +92,7 @@ pub fn guard(region: &Region) -> bool {
 /// The rights that a signal interrupted.
 #[derive(Clone, Copy)]
 pub struct Interrupted {
-    state: StateId,
+    pub state: StateId,
     /// The rights in force, which inside a gate may exceed the state's.
     pub rights: Rights,
     was_switching: bool,
@@ -114,6 +114,14 @@ impl Interrupted {
         set_with(state, rights);
         local::get().state_hint.set(hint);
         interrupted
+    }
+
+    /// Changes the rights that the interrupted code will continue with.
+    pub fn change(&mut self, rights: Rights, context: &mut ucontext_t) {
+        self.rights = rights;
+        if chosen() == Backend::Keys {
+            keys::change_saved(context, rights);
+        }
     }
 
     /// Before the handler returns, undoes what it did. The kernel restores PKRU itself.

@@ -18,7 +18,6 @@ use crate::{local, sealed, sys};
 
 const ARCH_SET_GS: usize = 0x1001;
 const ARCH_GET_GS: usize = 0x1004;
-const HWCAP2_FSGSBASE: u64 = 2;
 
 unsafe extern "C" {
     safe static __libc_single_threaded: AtomicU8;
@@ -26,7 +25,6 @@ unsafe extern "C" {
 
 /// The pages backend's part of the sealed tables.
 pub struct Tables {
-    has_gs_instructions: bool,
     /// Whether rights are counted, because there is more than one thread.
     is_threaded: bool,
     has_warned: bool,
@@ -41,18 +39,12 @@ fn tables() -> &'static Tables {
     &sealed::get().backend.pages
 }
 
-/// Starts the backend.
-pub fn initialise(tables: &mut Tables) {
-    // SAFETY: takes no pointer.
-    tables.has_gs_instructions = unsafe { libc::getauxval(libc::AT_HWCAP2) } & HWCAP2_FSGSBASE != 0;
-}
-
 #[inline(always)]
 fn read() -> usize {
     let mut value = 0;
     // SAFETY: the kernel announced the instruction; otherwise it writes one word.
     unsafe {
-        if tables().has_gs_instructions {
+        if sealed::get().has_base_instructions {
             asm!("rdgsbase {}", out(reg) value, options(nomem, nostack, preserves_flags));
             return value;
         }
@@ -64,7 +56,7 @@ fn read() -> usize {
 fn write(value: usize) {
     // SAFETY: nothing addresses memory through GS, and the value is canonical.
     unsafe {
-        if tables().has_gs_instructions {
+        if sealed::get().has_base_instructions {
             asm!("wrgsbase {}", in(reg) value, options(nostack, preserves_flags));
         } else {
             sys::call(libc::SYS_arch_prctl, [ARCH_SET_GS, value]);

@@ -8,9 +8,9 @@ use polytope_abi::module::{Backend, Gate};
 use polytope_abi::rights::{PartitionId, Rights};
 
 use super::records::{self, Record};
-use super::{Frame, RCX, RDX, address, state_behind, stub, unwinding};
+use super::{Frame, RCX, RDX, address, checks, state_behind, stub, unwinding};
 use crate::state::{self, Row, StateId};
-use crate::{backend, heap, sealed, stacks};
+use crate::{audit, backend, denial, heap, sealed, stacks};
 
 /// Stack arguments may be vectors, which need this alignment.
 const ARGUMENT_ALIGNMENT: usize = 64;
@@ -47,6 +47,14 @@ pub unsafe extern "C" fn enter(frame: &mut Frame, gate: *const Gate) -> Entered 
 
     let caller = backend::current();
     let callee = state::after(caller, row);
+    let forbidden = checks::forbidden_entry(caller, row);
+    if audit::is_on() {
+        if caller != callee && record.flags & Gate::KIND == Gate::CROSSING {
+            audit::record::crossing(forbidden.is_some(), caller, callee, frame.jump);
+        }
+    } else if let Some(partition) = forbidden {
+        denial::report_transfer("entry", frame.jump, partition, frame.return_address);
+    }
     let slot = &raw const frame.return_address as usize;
     let stack = callee.get().stack.get();
     if stack != stacks::owner(slot) {
@@ -66,7 +74,7 @@ pub unsafe extern "C" fn enter(frame: &mut Frame, gate: *const Gate) -> Entered 
 
     // After a tail call the gate that is already waiting restores the rights.
     let is_tail_call = state_behind(frame.return_address).is_some();
-    if row.is_framed() || (caller != callee && !is_tail_call) {
+    if row.entry().framed || (caller != callee && !is_tail_call) {
         let slot_is_taken =
             is_tail_call && frame.return_address < address!(super::polytope_other_stack_stubs);
         let saved = records::claim(if slot_is_taken { frame.rbx } else { slot });

@@ -314,6 +314,29 @@ FUNCTION polytope_transition
     ret {red_zone}
 END polytope_transition
 
+FUNCTION polytope_check_branch
+    endbr64
+    mov [rsp - 8], rax
+    mov [rsp - 16], rcx
+    mov eax, r11d
+    shr eax, 4
+    and eax, {target_mask}
+    lea rcx, [rip + {sealed}]
+    cmp r11, [rcx + 8 * rax + {branch_targets}]
+    mov rax, [rsp - 8]
+    mov rcx, [rsp - 16]
+    jne 1f
+    test r11, r11               // neither an empty slot nor a flagged one
+    jle 1f
+    ret
+1:  mov [rsp - 8], r11
+    SAVE
+    mov rdi, rbx
+    call {check_branch}
+    RESTORE
+    ret
+END polytope_check_branch
+
 FUNCTION polytope_return
     ret
 END polytope_return

@@ -9,6 +9,7 @@
 //! `gate.s` makes plain crossings on the keys backend by itself. For all others it saves the
 //! registers in a [`Frame`] and calls [`crossing`].
 
+pub mod checks;
 mod crossing;
 pub mod records;
 mod unwinding;
@@ -77,6 +78,9 @@ global_asm!(
     record_rbx = const offset_of!(Record, rbx),
     record_r11 = const offset_of!(Record, r11),
     record_slow = const offset_of!(Record, is_slow),
+    branch_targets = const offset_of!(Sealed, branch_targets),
+    target_mask = const checks::TARGETS - 1,
+    check_branch = sym checks::branch,
     red_zone = const RED_ZONE,
     enter = sym crossing::enter,
     arrive = sym crossing::arrive,
@@ -95,6 +99,8 @@ unsafe extern "C" {
     pub fn polytope_enter();
     /// Sets the rights inside a host of inlined copies.
     pub fn polytope_transition();
+    /// Checks the target of an indirect branch.
+    pub fn polytope_check_branch();
     /// Calls `function` with three arguments in the default state.
     pub fn polytope_call_reset(first: usize, second: usize, third: usize, function: usize)
     -> usize;
@@ -129,7 +135,7 @@ fn state_behind(return_address: usize) -> Option<StateId> {
 /// The gate that stubs jump to.
 pub fn entry_point() -> usize {
     match backend::chosen() {
-        Backend::Keys => address!(polytope_enter_keys),
+        Backend::Keys if !crate::audit::is_on() => address!(polytope_enter_keys),
         _ => address!(polytope_enter),
     }
 }

@@ -1,29 +1,35 @@
 //! One partition's heap: dlmalloc, with its state and its lock in the heap's first bytes.
 //!
-//! A live block ends in a tag made from its address. Scrubbing erases the tag, so a second `free`
-//! and a pointer into the middle of a block are both caught.
+//! Everything here needs write rights to the partition.
 
-use core::cell::UnsafeCell;
+use core::cell::{Cell, UnsafeCell};
 use core::ptr::null_mut;
 
 use dlmalloc::{Allocator, Dlmalloc};
+use polytope_abi::module::Backend;
 use polytope_abi::rights::PartitionId;
 
 use super::ALIGNMENT;
+use super::block::{self, HEADER_SIZE};
+use super::cache::{self, Cache};
 use crate::lock::Lock;
 use crate::next::Pointer;
-use crate::regions::{self, HOME_SIZE, Kind};
-use crate::{line, sealed, sys};
+use crate::regions::{self, HOME_SIZE, HUGE_PAGE, Kind};
+use crate::{backend, local, sealed, sys, threads};
 
-const TAG_SIZE: usize = 8;
-const TAG_PATTERN: usize = 0x706f_6c79_746f_7065;
-/// dlmalloc keeps a chunk's size in the word before the block, with flags in the low bits.
-const HEADER_SIZE: usize = 8;
+/// The bytes that the arena itself takes.
+pub const RESERVED: usize = size_of::<Arena>().next_multiple_of(sys::PAGE);
 const FIRST_MAPPING: usize = 128 << 10;
-/// From this size on, handing pages back is a faster way to clear them than writing.
-const DISCARD_FROM: usize = 1 << 20;
+/// Threads beyond this many take the lock for every call.
+const CACHES: usize = 256;
+/// A cache may hold this much, or a sixteenth of the heap up to the second limit.
+const CACHE_BYTES: [usize; 2] = [256 << 10, 2 << 20];
+/// Small chunks are fetched several at a time, up to this many bytes.
+const BATCH_BYTES: usize = 512;
+const MADV_COLLAPSE: usize = 25;
 
 struct Arena {
+    caches: [Cell<*mut Cache>; CACHES],
     lock: Lock,
     allocator: UnsafeCell<Dlmalloc<Pages>>,
 }
@@ -31,7 +37,7 @@ struct Arena {
 /// Hands out the partition's home from the bottom up.
 struct Pages {
     partition: PartitionId,
-    used: core::cell::Cell<usize>,
+    used: Cell<usize>,
 }
 
 // SAFETY: each range is handed out once, mapped and zeroed, and stays mapped.
@@ -79,18 +85,32 @@ fn map_up_to(partition: PartitionId, end: usize) -> bool {
         return end <= mapped;
     }
     let home = regions::home(partition);
+    // A crossing on the pages backend takes time for each page, large or small.
+    let is_huge = backend::chosen() == Backend::Pages && end > FIRST_MAPPING;
+    let roomy = end.max(mapped + mapped / 4).max(FIRST_MAPPING);
+    let roomy = roomy.next_multiple_of(if is_huge { HUGE_PAGE } else { sys::PAGE });
     sealed::update(|tables| {
-        [end.max(mapped + mapped / 4).max(FIRST_MAPPING), end].into_iter().any(|end| {
-            let end = end.next_multiple_of(sys::PAGE);
-            let is_mapped = regions::map(home + mapped..home + end, partition, Kind::Heap);
-            if is_mapped {
-                tables.heap.mapped[partition.index()] = end;
+        let mut ends = [roomy, end.next_multiple_of(sys::PAGE)].into_iter();
+        let Some(end) =
+            ends.find(|end| regions::map(home + mapped..home + end, partition, Kind::Heap))
+        else {
+            return false;
+        };
+        tables.heap.mapped[partition.index()] = end;
+        // SAFETY: no content changes, and the advice may be ignored.
+        unsafe {
+            if is_huge {
+                sys::call(libc::SYS_madvise, [home, end, libc::MADV_HUGEPAGE as usize]);
             }
-            is_mapped
-        })
+            if is_huge && mapped < HUGE_PAGE {
+                sys::call(libc::SYS_madvise, [home, HUGE_PAGE, MADV_COLLAPSE]);
+            }
+        }
+        true
     })
 }
 
+#[inline(always)]
 fn existing(partition: PartitionId) -> Option<&'static Arena> {
     // SAFETY: `create` wrote the arena before it set the flag.
     sealed::get().heap.is_ready[partition.index()]
@@ -100,14 +120,12 @@ fn existing(partition: PartitionId) -> Option<&'static Arena> {
 #[cold]
 fn create(partition: PartitionId) -> Option<&'static Arena> {
     sealed::update(|tables| {
-        if !tables.heap.is_ready[partition.index()] && map_up_to(partition, sys::PAGE) {
-            let pages = Pages { partition, used: sys::PAGE.into() };
-            let allocator = UnsafeCell::new(Dlmalloc::new_with_allocator(pages));
-            // SAFETY: the first page is mapped, the caller has rights to it, and no block is in it.
-            unsafe {
-                (regions::home(partition) as *mut Arena)
-                    .write(Arena { lock: Lock::new(), allocator })
-            };
+        if !tables.heap.is_ready[partition.index()] && map_up_to(partition, RESERVED) {
+            let allocator =
+                Dlmalloc::new_with_allocator(Pages { partition, used: RESERVED.into() });
+            let arena = regions::home(partition) as *mut Arena;
+            // SAFETY: the pages are mapped, open and unused. The other fields start as zeros.
+            unsafe { (&raw mut (*arena).allocator).write(allocator.into()) };
             tables.heap.is_ready[partition.index()] = true;
         }
     });
@@ -123,85 +141,138 @@ impl Arena {
         self.lock.release();
         result
     }
+
+    /// The calling thread's cache, if it has one.
+    #[inline(always)]
+    fn cache(&self, partition: PartitionId) -> Option<&'static mut Cache> {
+        let cache = self.caches[usize::from(local::get().caches[partition.index()].get())].get();
+        // SAFETY: caches are never freed, and only the owner goes beyond reading that field.
+        unsafe {
+            (!cache.is_null() && (*cache).owner == sys::thread_pointer()).then(|| &mut *cache)
+        }
+    }
+
+    /// Gives the calling thread a cache, if one is left. The lock must be held.
+    #[cold]
+    fn claim_cache(&self, partition: PartitionId, allocator: &mut Dlmalloc<Pages>) {
+        for (number, slot) in self.caches.iter().enumerate() {
+            // SAFETY: a zeroed cache is empty, and owners change only under the lock.
+            unsafe {
+                if slot.get().is_null() {
+                    slot.set(allocator.calloc(size_of::<Cache>(), 64).cast());
+                }
+                let cache = slot.get();
+                if !cache.is_null() && [0, sys::thread_pointer()].contains(&(*cache).owner) {
+                    (*cache).owner = sys::thread_pointer();
+                    local::get().caches[partition.index()].set(number as u8);
+                    return local::get().has_caches.set(true);
+                }
+            }
+        }
+    }
 }
 
-/// A new block, or null. Needs write rights.
-#[inline]
+/// A block from the calling thread's cache, or null.
+#[inline(always)]
+pub fn take_cached(partition: PartitionId, size: usize) -> Pointer {
+    let cache = existing(partition)
+        .filter(|_| size < cache::LARGEST)
+        .and_then(|arena| arena.cache(partition));
+    let block =
+        cache.map_or(null_mut(), |cache| cache.take(cache::round_up(block::chunk_for(size))));
+    if !block.is_null() {
+        // SAFETY: the block just left the cache.
+        unsafe { block::mark(block, block::chunk_of(block)) };
+    }
+    block
+}
+
+/// A new block, or null.
+#[inline(never)]
 pub fn allocate(partition: PartitionId, size: usize, alignment: usize, zeroed: bool) -> Pointer {
-    let (Some(arena), true) = (existing(partition).or_else(|| create(partition)), size < HOME_SIZE)
-    else {
-        return null_mut();
-    };
-    // SAFETY: the alignment is a power of two, and the tag lies inside the new chunk.
+    let cached = if alignment <= ALIGNMENT { take_cached(partition, size) } else { null_mut() };
+    if !cached.is_null() || size >= HOME_SIZE {
+        // Cached blocks were scrubbed.
+        return cached;
+    }
+    let Some(arena) = existing(partition).or_else(|| create(partition)) else { return null_mut() };
+    let chunk = cache::round_up(block::chunk_for(size));
+    let had_caches = local::get().has_caches.get();
+    // SAFETY: the alignment is a power of two, and each block is this thread's once allocated.
     unsafe {
-        let block = arena.locked(|allocator| match alignment <= ALIGNMENT {
-            true => allocator.c_malloc(size + TAG_SIZE),
-            false => allocator.c_memalign(alignment, size + TAG_SIZE),
+        let block: Pointer = arena.locked(|allocator| {
+            let Some(cache) = arena.cache(partition) else {
+                arena.claim_cache(partition, allocator);
+                return allocator.c_memalign(alignment, chunk - HEADER_SIZE).cast();
+            };
+            for _ in 1..if alignment <= ALIGNMENT { BATCH_BYTES / chunk } else { 0 } {
+                let spare: Pointer = allocator.c_malloc(chunk - HEADER_SIZE).cast();
+                if !spare.is_null() {
+                    block::scrub(spare, block::chunk_of(spare));
+                    if !cache.put(spare, block::chunk_of(spare)) {
+                        allocator.c_free(spare.cast());
+                    }
+                }
+            }
+            allocator.c_memalign(alignment, chunk - HEADER_SIZE).cast()
         });
         if !block.is_null() {
             if zeroed {
-                clear(block as usize, size);
+                block::scrub(block, block::chunk_of(block));
             }
-            block.add(capacity(block.cast())).cast::<usize>().write(block as usize ^ TAG_PATTERN);
+            block::mark(block, block::chunk_of(block));
         }
-        block.cast()
+        if !had_caches {
+            threads::watch();
+        }
+        block
     }
 }
 
-/// The bytes before a block's tag, as its header tells them.
-#[inline]
-unsafe fn capacity(block: Pointer) -> usize {
-    // SAFETY: the caller knows that the word before the block is mapped.
-    let header = unsafe { block.byte_sub(HEADER_SIZE).cast::<usize>().read() };
-    (header & !(ALIGNMENT - 1)).wrapping_sub(HEADER_SIZE + TAG_SIZE)
-}
-
-/// The usable size of a block in the partition's heap. Ends the process unless the block is live.
-#[inline]
-pub fn usable_size(partition: PartitionId, block: Pointer) -> usize {
-    let offset = block as usize - regions::home(partition);
-    let room = sealed::get().heap.mapped[partition.index()] - offset;
-    if offset > sys::PAGE && offset.is_multiple_of(ALIGNMENT) {
-        // SAFETY: the header and the tag are checked to lie in the mapped heap.
-        unsafe {
-            let size = capacity(block);
-            if size < room
-                && block.byte_add(size).cast::<usize>().read() == block as usize ^ TAG_PATTERN
-            {
-                return size;
-            }
-        }
-    }
-    line::fatal(&["double free, invalid pointer or overflow in a partition's heap"])
-}
-
-/// Scrubs and frees a block. Needs write rights.
-#[inline]
+/// Scrubs and frees a block.
+#[inline(always)]
 pub fn release(partition: PartitionId, block: Pointer) {
-    let size = usable_size(partition, block);
+    let chunk = block::checked_chunk(partition, block);
+    let Some(arena) = existing(partition) else { return };
+    let budget =
+        (sealed::get().heap.mapped[partition.index()] / 16).clamp(CACHE_BYTES[0], CACHE_BYTES[1]);
     // SAFETY: the block is live, and the caller gives it up.
     unsafe {
-        clear(block as usize, size + TAG_SIZE);
-        if let Some(arena) = existing(partition) {
-            arena.locked(|allocator| allocator.c_free(block.cast()));
+        block::scrub(block, chunk);
+        if !arena
+            .cache(partition)
+            .is_some_and(|cache| cache.bytes < budget && cache.put(block, chunk))
+        {
+            release_locked(arena, partition, block, budget);
         }
     }
 }
 
-#[inline]
-unsafe fn clear(start: usize, size: usize) {
-    // SAFETY: the caller owns the bytes. Discarded anonymous pages read as zeros.
-    unsafe {
-        let (first_page, last_page) =
-            (start.next_multiple_of(sys::PAGE), (start + size) & !(sys::PAGE - 1));
-        let discard =
-            [first_page, last_page.wrapping_sub(first_page), libc::MADV_DONTNEED as usize];
-        if size >= DISCARD_FROM && sys::call(libc::SYS_madvise, discard) == 0 {
-            libc::explicit_bzero(start as Pointer, first_page - start);
-            libc::explicit_bzero(last_page as Pointer, start + size - last_page);
-        } else {
-            libc::explicit_bzero(start as Pointer, size);
+#[inline(never)]
+unsafe fn release_locked(arena: &Arena, partition: PartitionId, block: Pointer, budget: usize) {
+    // SAFETY: the caller gives up the block, and the cache its own.
+    arena.locked(|allocator| unsafe {
+        let mut free = |block: Pointer| allocator.c_free(block.cast());
+        match arena.cache(partition) {
+            Some(cache) if cache.bytes >= budget => cache.empty(&mut free),
+            Some(cache) => cache.thin_out(block::chunk_of(block), &mut free),
+            None => {}
         }
+        free(block);
+    });
+}
+
+/// Empties an ending thread's caches, for other threads to use.
+pub fn retire_caches() {
+    if local::get().has_caches.replace(false) {
+        each_arena(&sealed::get().heap.is_ready, &|partition, arena| {
+            let Some(cache) = arena.cache(partition) else { return };
+            arena.locked(|allocator| {
+                // SAFETY: the cache gives its blocks up.
+                cache.empty(&mut |block| unsafe { allocator.c_free(block.cast()) });
+                cache.owner = 0;
+            });
+        });
     }
 }
 
@@ -210,24 +281,33 @@ unsafe fn clear(start: usize, size: usize) {
 pub fn lock_all() -> u64 {
     loop {
         let ready = sealed::get().heap.is_ready;
-        each_arena(&ready, |arena| arena.lock.acquire());
+        each_arena(&ready, &|_, arena| arena.lock.acquire());
         let mask = crate::lock::enter();
         if ready == sealed::get().heap.is_ready {
             return mask;
         }
-        each_arena(&ready, |arena| arena.lock.release());
+        each_arena(&ready, &|_, arena| arena.lock.release());
         crate::lock::leave(mask);
     }
 }
 
 /// Undoes [`lock_all`].
 pub fn unlock_all(mask: u64) {
-    each_arena(&sealed::get().heap.is_ready, |arena| arena.lock.release());
+    each_arena(&sealed::get().heap.is_ready, &|_, arena| arena.lock.release());
     crate::lock::leave(mask);
 }
 
-fn each_arena(chosen: &[bool], work: impl Fn(&Arena)) {
+/// In the child of a `fork`, abandons the other threads' caches, which may be half changed.
+pub fn after_fork() {
+    each_arena(&sealed::get().heap.is_ready, &|partition, arena| {
+        let own = arena.cache(partition).map_or(null_mut(), core::ptr::from_mut);
+        arena.caches.iter().filter(|slot| slot.get() != own).for_each(|slot| slot.set(null_mut()));
+    });
+}
+
+#[inline(never)]
+fn each_arena(chosen: &[bool], work: &dyn Fn(PartitionId, &Arena)) {
     for partition in sealed::get().partition_ids().filter(|id| chosen[id.index()]) {
-        super::inside(partition, || existing(partition).map(&work));
+        super::inside(partition, || existing(partition).map(|arena| work(partition, arena)));
     }
 }

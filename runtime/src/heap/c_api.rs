@@ -2,9 +2,14 @@
 
 use core::ffi::c_int;
 
-use super::{ALIGNMENT, allocate, arena, chosen_for, inside, owner, release, resize, with_caller};
+use polytope_abi::rights::Rights;
+
+use super::{
+    ALIGNMENT, allocate, allocate_in, block, chosen_for, inside, is_system_code, owner, release,
+    resize, with_caller,
+};
 use crate::next::{Pointer, next};
-use crate::sys;
+use crate::{backend, sealed, sys};
 
 with_caller! {
     malloc => malloc_for, "rsi";
@@ -22,18 +27,28 @@ with_caller! {
 }
 
 pub extern "C" fn malloc_for(size: usize, caller: usize) -> Pointer {
-    match chosen_for(caller) {
-        Some(partition) => allocate(partition, size, ALIGNMENT, false),
+    let state = backend::current();
+    match state.get().heap.get() {
+        Some(partition) if !is_system_code(caller) => allocate_in(state, partition, size),
         // SAFETY: the program's own argument.
-        None => unsafe { next!(malloc)(size) },
+        _ => unsafe { next!(malloc)(size) },
     }
 }
 
 pub unsafe extern "C" fn free_for(block: Pointer, caller: usize) {
-    match owner(block) {
-        Some(partition) => release(partition, block, caller),
-        // SAFETY: the program's own argument.
-        None => unsafe { next!(free)(block) },
+    if let Some(partition) = owner(block) {
+        return release(partition, block, caller);
+    }
+    // SAFETY: the program's own argument, which it gives up.
+    unsafe {
+        // The C library's buffers are shared, and must not keep what a partition put through them.
+        if is_system_code(caller)
+            && backend::current().get().raised != Rights::NONE
+            && !sealed::get().next.cannot_measure
+        {
+            sys::erase(block as usize, next!(malloc_usable_size)(block));
+        }
+        next!(free)(block);
     }
 }
 
@@ -116,7 +131,9 @@ unsafe extern "C" fn posix_memalign_for(
 #[unsafe(no_mangle)]
 unsafe extern "C" fn malloc_usable_size(block: Pointer) -> usize {
     match owner(block) {
-        Some(partition) => inside(partition, || arena::usable_size(partition, block)),
+        Some(partition) => {
+            inside(partition, || block::usable(block::checked_chunk(partition, block)))
+        }
         // SAFETY: the program's own argument.
         None => unsafe { next!(malloc_usable_size)(block) },
     }

@@ -7,10 +7,10 @@
 use core::ffi::CStr;
 
 use super::c_api::free_for;
-use super::{ALIGNMENT, allocate, current, is_system_code, with_caller};
+use super::{ALIGNMENT, allocate, allocate_in, is_system_code, with_caller};
 use crate::next::{self, Pointer, next};
 use crate::sealed::{self, List};
-use crate::{line, loader};
+use crate::{backend, line, loader};
 
 const LIBRARIES: [&CStr; 2] = [c"libstdc++.so.6", c"libc++.so.1"];
 /// Mangled prefixes of the library's functions whose memory is their caller's.
@@ -40,11 +40,17 @@ with_caller! {
 
 extern "C" fn new(size: usize, alignment: usize, caller: usize) -> Pointer {
     loop {
-        let heap = current().filter(|_| !is_system_code(caller) || allocates_for_caller(caller));
+        let state = backend::current();
+        let heap = state
+            .get()
+            .heap
+            .get()
+            .filter(|_| !is_system_code(caller) || allocates_for_caller(caller));
         // SAFETY: neither call takes a pointer.
         let block = unsafe {
             match heap {
-                Some(partition) => allocate(partition, size, alignment.max(ALIGNMENT), false),
+                Some(partition) if alignment <= ALIGNMENT => allocate_in(state, partition, size),
+                Some(partition) => allocate(partition, size, alignment, false),
                 None if alignment <= ALIGNMENT => next!(malloc)(size.max(1)),
                 None => next!(memalign)(alignment, size.max(1)),
             }

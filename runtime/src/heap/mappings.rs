@@ -9,7 +9,7 @@ use super::is_system_code;
 use crate::lock::Exclusive;
 use crate::next::{Pointer, next};
 use crate::regions::{self, Kind, Region};
-use crate::{backend, sys};
+use crate::{backend, lockdown, sys};
 
 fn pages(start: Pointer, size: usize) -> Range<usize> {
     let size = size.checked_next_multiple_of(sys::PAGE).unwrap_or(usize::MAX);
@@ -19,6 +19,22 @@ fn pages(start: Pointer, size: usize) -> Range<usize> {
 /// Holds the process lock if `range` has pages of a partition.
 fn lock_if_owned(range: &Range<usize>) -> Option<Exclusive> {
     regions::overlaps(range).then(Exclusive::acquire)
+}
+
+/// Whether lockdown keeps the calling thread from changing these pages. Its filter guards
+/// static data, heaps and stacks, but cannot follow a partition's mappings.
+fn is_forbidden(range: &Range<usize>) -> bool {
+    let Some(_exclusive) = lockdown::is_on().then(|| lock_if_owned(range)).flatten() else {
+        return false;
+    };
+    let mut touched =
+        regions::all().iter().filter(|region| region.start < range.end && range.start < region.end);
+    touched.any(|region| !super::may_write(backend::current(), region.partition))
+}
+
+fn refuse() -> c_int {
+    sys::set_errno(libc::EPERM);
+    -1
 }
 
 /// Gives fresh pages to a partition, or unmaps them.
@@ -66,8 +82,33 @@ unsafe extern "C" fn mmap_for(
     caller: usize,
 ) -> Pointer {
     let real = next!(mmap);
-    let replaced =
-        (flags & libc::MAP_FIXED != 0).then(|| lock_if_owned(&pages(hint, size))).flatten();
+    let is_fixed = flags & libc::MAP_FIXED != 0;
+    if lockdown::is_on() {
+        if is_fixed && is_forbidden(&pages(hint, size)) {
+            return refuse() as Pointer;
+        }
+        if protection & libc::PROT_EXEC != 0 {
+            // SAFETY: the program's own arguments, and then the pages that they mapped.
+            unsafe {
+                let start = mmap_for(
+                    hint,
+                    size,
+                    protection & !libc::PROT_EXEC,
+                    flags,
+                    file,
+                    offset,
+                    caller,
+                );
+                if start == MAP_FAILED || lockdown::make_executable(pages(start, size), protection)
+                {
+                    return start;
+                }
+                munmap(start, size);
+                return refuse() as Pointer;
+            }
+        }
+    }
+    let replaced = is_fixed.then(|| lock_if_owned(&pages(hint, size))).flatten();
     // SAFETY: the program's own arguments.
     let start = unsafe { real(hint, size, protection, flags, file, offset) };
     if start == MAP_FAILED {
@@ -91,6 +132,9 @@ unsafe extern "C" fn mmap_for(
 #[unsafe(no_mangle)]
 unsafe extern "C" fn munmap(start: Pointer, size: usize) -> c_int {
     let real = next!(munmap);
+    if is_forbidden(&pages(start, size)) {
+        return refuse();
+    }
     let owned = lock_if_owned(&pages(start, size));
     // SAFETY: the program's own arguments.
     let result = unsafe { real(start, size) };
@@ -103,6 +147,14 @@ unsafe extern "C" fn munmap(start: Pointer, size: usize) -> c_int {
 #[unsafe(no_mangle)]
 unsafe extern "C" fn mprotect(start: Pointer, size: usize, protection: c_int) -> c_int {
     let real = next!(mprotect);
+    if is_forbidden(&pages(start, size)) {
+        return refuse();
+    }
+    if lockdown::is_on() && protection & libc::PROT_EXEC != 0 {
+        let is_done = !regions::overlaps(&pages(start, size))
+            && lockdown::make_executable(pages(start, size), protection);
+        return if is_done { 0 } else { refuse() };
+    }
     let owned = lock_if_owned(&pages(start, size));
     // SAFETY: the program's own arguments.
     let result = unsafe { real(start, size, protection) };
@@ -121,6 +173,11 @@ unsafe extern "C" fn mremap(
     wanted: Pointer,
 ) -> Pointer {
     let real = next!(mremap);
+    if is_forbidden(&pages(old, old_size))
+        || (flags & libc::MREMAP_FIXED != 0 && is_forbidden(&pages(wanted, size)))
+    {
+        return refuse() as Pointer;
+    }
     let owned = lock_if_owned(&pages(old, old_size))
         .and_then(|lock| Some((lock, regions::find(old as usize)?)));
     // SAFETY: the program's own arguments.
@@ -134,4 +191,13 @@ unsafe extern "C" fn mremap(
         }
         _ => start,
     }
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn madvise(start: Pointer, size: usize, advice: c_int) -> c_int {
+    if is_forbidden(&pages(start, size)) {
+        return refuse();
+    }
+    // SAFETY: the program's own arguments.
+    unsafe { next!(madvise)(start, size, advice) }
 }

@@ -1,14 +1,16 @@
 //! Sends each allocation to the heap of the state that makes it.
 
 mod arena;
+mod block;
 mod c_api;
+mod cache;
 pub mod custom;
 mod cxx;
 mod fresh;
 mod mappings;
 
 use core::ops::Range;
-use core::ptr::null_mut;
+use core::ptr::{NonNull, null_mut};
 
 use polytope_abi::MAX_PARTITIONS;
 use polytope_abi::rights::{Access, PartitionId, Rights};
@@ -17,9 +19,11 @@ use crate::denial::{self, Culprit, Denied};
 use crate::next::Pointer;
 use crate::regions::{self, HOME_SIZE};
 use crate::sealed::{self, List};
-use crate::{backend, sys};
+use crate::state::StateId;
+use crate::unwind::Position;
+use crate::{audit, backend, sys};
 
-pub use arena::{lock_all, unlock_all};
+pub use arena::{after_fork, lock_all, retire_caches, unlock_all};
 
 /// What `malloc` aligns to.
 const ALIGNMENT: usize = 16;
@@ -50,7 +54,7 @@ pub fn forget_code(code: Range<usize>) {
     });
 }
 
-#[inline]
+#[inline(always)]
 fn is_system_code(address: usize) -> bool {
     sealed::get().heap.system_code.iter().any(|&(start, end)| (start..end).contains(&address))
 }
@@ -82,56 +86,89 @@ fn inside<R>(partition: PartitionId, work: impl FnOnce() -> R) -> R {
 }
 
 /// A new block, or null with `errno` set.
-#[inline]
+#[inline(never)]
 fn allocate(partition: PartitionId, size: usize, alignment: usize, zeroed: bool) -> Pointer {
     let block = inside(partition, || arena::allocate(partition, size, alignment, zeroed));
     if block.is_null() {
         sys::set_errno(libc::ENOMEM);
+    } else if audit::is_on() {
+        audit::record::allocation(block as usize, size);
     }
     block
 }
 
-#[inline]
-fn require_write(partition: PartitionId, block: Pointer, caller: usize) {
-    if backend::current().rights().get(partition) != Access::ReadWrite
-        && let Some(region) = regions::find(block as usize)
-    {
-        denial::report(
-            &Denied { address: block as usize, is_write: true, region },
-            Culprit::Call(caller),
-        );
+/// What `malloc` does for a private heap: [`allocate`], with the common case first.
+#[inline(always)]
+fn allocate_in(state: StateId, partition: PartitionId, size: usize) -> Pointer {
+    let is_plain = may_write(state, partition) && !audit::is_on();
+    let block = if is_plain { arena::take_cached(partition, size) } else { null_mut() };
+    if block.is_null() { allocate(partition, size, ALIGNMENT, false) } else { block }
+}
+
+#[inline(always)]
+fn may_write(state: StateId, partition: PartitionId) -> bool {
+    state.rights().covers(Rights::only(partition, Access::ReadWrite))
+}
+
+/// Denies a change to a block that the calling thread cannot write. An audit build only logs it.
+#[cold]
+fn deny_write(block: Pointer, caller: usize) {
+    let Some(region) = regions::find(block as usize) else { return };
+    let denied = Denied { address: block as usize, is_write: true, region };
+    if !audit::is_on() {
+        denial::report(&denied, Culprit::Call(caller));
     }
+    audit::record::access(&denied, backend::current(), Position::here());
 }
 
 /// Frees a block of a private heap.
-#[inline]
+#[inline(never)]
 fn release(partition: PartitionId, block: Pointer, caller: usize) {
-    require_write(partition, block, caller);
+    if may_write(backend::current(), partition) {
+        arena::release(partition, block);
+    } else {
+        deny_write(block, caller);
+        inside(partition, || discard(partition, block));
+    }
+}
+
+/// Frees a block of a private heap that is open.
+#[inline(never)]
+fn discard(partition: PartitionId, block: Pointer) {
     arena::release(partition, block);
 }
 
 /// Resizes a block of a private heap, within that heap.
 fn resize(partition: PartitionId, block: Pointer, size: usize, caller: usize) -> Pointer {
-    require_write(partition, block, caller);
-    if size == 0 {
-        arena::release(partition, block);
-        return null_mut();
+    if !may_write(backend::current(), partition) {
+        deny_write(block, caller);
     }
-    let usable = arena::usable_size(partition, block);
-    if size <= usable && size >= usable / 2 {
-        return block;
+    // The allocator's own realloc would leave the old bytes unscrubbed.
+    let (moved, usable) = inside(partition, || {
+        let usable = block::usable(block::checked_chunk(partition, block));
+        if size == 0 || (usable / 2..=usable).contains(&size) {
+            return (if size == 0 { null_mut() } else { block }, usable);
+        }
+        // Spare room keeps a block that grows in small steps from being copied at each one.
+        let roomy = if size > usable { size.max(usable + usable / 4) } else { size };
+        let mut sizes = [roomy, size].into_iter();
+        let moved =
+            sizes.find_map(|size| NonNull::new(arena::allocate(partition, size, ALIGNMENT, false)));
+        (moved.map_or(null_mut(), NonNull::as_ptr), usable)
+    });
+    if moved.is_null() && size != 0 {
+        sys::set_errno(libc::ENOMEM);
+    } else if moved != block {
+        inside(partition, || {
+            if !moved.is_null() {
+                // SAFETY: both blocks are live, distinct and at least this long.
+                unsafe { block.copy_to_nonoverlapping(moved, usable.min(size)) };
+            }
+            discard(partition, block);
+        });
     }
-    // The allocator's own realloc would leave the old bytes unscrubbed. Spare room keeps a block
-    // that grows in small steps from being copied at each one.
-    let roomy = if size > usable { size.max(usable + usable / 4) } else { size };
-    let mut moved = arena::allocate(partition, roomy, ALIGNMENT, false);
-    if moved.is_null() {
-        moved = allocate(partition, size, ALIGNMENT, false);
-    }
-    if !moved.is_null() {
-        // SAFETY: both blocks are live, distinct and at least this long.
-        unsafe { block.copy_to_nonoverlapping(moved, usable.min(size)) };
-        arena::release(partition, block);
+    if audit::is_on() && !moved.is_null() {
+        audit::record::allocation(moved as usize, size);
     }
     moved
 }

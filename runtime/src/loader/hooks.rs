@@ -12,8 +12,10 @@ use crate::{local, sealed};
 #[unsafe(link_section = ".init_array")]
 static CONSTRUCTOR: extern "C" fn(c_int, Pointer, *const *const c_char) = construct;
 
-extern "C" fn construct(_: c_int, _: Pointer, _environment: *const *const c_char) {
+extern "C" fn construct(_: c_int, _: Pointer, environment: *const *const c_char) {
     refresh(None);
+    // SAFETY: the loader passes the environment, which libc may not know yet.
+    unsafe { crate::audit::start(environment) };
 }
 
 // Every object's `_init` calls this profiling hook if anything defines it. Wrapping `dlopen`

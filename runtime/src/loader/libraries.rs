@@ -60,9 +60,10 @@ fn partition_of(object: &Object) -> Option<PartitionId> {
 }
 
 /// Adopts the libraries that are claimed. Objects from `first_fresh` on have not run yet.
-pub fn adopt_claimed(objects: &[Object], first_fresh: usize) {
+/// Returns whether there were any.
+pub fn adopt_claimed(objects: &[Object], first_fresh: usize) -> bool {
     if !sealed::get().loader.has_libraries() {
-        return;
+        return false;
     }
     let mut adopted = List::<(&Object, PartitionId), 256>::new();
     for (index, library) in objects.iter().enumerate() {
@@ -82,6 +83,7 @@ pub fn adopt_claimed(objects: &[Object], first_fresh: usize) {
         adopted.push((library, partition), "libraries in partitions");
     }
     adopted.iter().for_each(|&(library, partition)| take_data(library, partition));
+    !adopted.is_empty()
 }
 
 fn take_data(library: &Object, partition: PartitionId) {

@@ -21,11 +21,13 @@ use crate::gate::address;
 use crate::line::Line;
 use crate::sealed::{self, List};
 use crate::sys::Scratch;
-use crate::{heap, next, regions, state};
+use crate::{audit, heap, local, lockdown, next, regions, state};
 
 pub use hooks::dladdr;
 pub use libraries::claim;
 pub use object::{DT_INIT, Object, find_map, hash};
+pub use patch::{Patcher, pages};
+pub use thunks::{areas as thunk_areas, function_behind};
 
 const MAX_OBJECTS: usize = 4096;
 /// The C and C++ libraries and what they load, by how their names start.
@@ -64,6 +66,7 @@ impl Tables {
 /// An object that was seen.
 #[derive(Clone, Copy)]
 struct Known {
+    object: Object,
     start: usize,
     end: usize,
     path_hash: u32,
@@ -73,15 +76,25 @@ struct Known {
 
 impl Known {
     fn is(&self, object: &Object) -> bool {
-        self.start == patch::pages(&object.extent()).start
+        self.start == pages(&object.extent()).start
             && self.path_hash == hash(object.path().to_bytes())
             && self.retired_at.is_none_or(|unloads| unloads == object.unloads)
     }
 }
 
-/// The object that holds `address`.
+/// The object that holds `address`. Under the process lock, only those that were seen count.
 pub fn object_at(address: usize) -> Option<Object> {
-    find_map(|object| object.segment_at(address).map(|_| object))
+    let mut known = sealed::get().loader.known.iter().filter(|known| known.retired_at.is_none());
+    match known.find(|known| (known.start..known.end).contains(&address)) {
+        Some(known) => Some(known.object),
+        None if local::get().holds_process_lock.get() => None,
+        None => find_map(|object| object.segment_at(address).map(|_| object)),
+    }
+}
+
+/// The C library.
+pub fn libc() -> Option<Object> {
+    find_map(|object| (object.name() == b"libc.so.6").then_some(object))
 }
 
 /// Whether `object` is a copy of the runtime. Modules in different folders each load their own.
@@ -192,7 +205,7 @@ pub fn refresh(announced: Option<&'static Header>) {
             false => first_new,
         };
         for object in &objects[first_new..] {
-            let extent = patch::pages(&object.extent());
+            let extent = pages(&object.extent());
             if is_system_library(object) {
                 heap::exempt(extent.clone());
             }
@@ -200,11 +213,22 @@ pub fn refresh(announced: Option<&'static Header>) {
                 rebind::apply(object);
             }
             let path_hash = hash(object.path().to_bytes());
-            let known = Known { start: extent.start, end: extent.end, path_hash, retired_at: None };
+            let known = Known {
+                object: *object,
+                start: extent.start,
+                end: extent.end,
+                path_hash,
+                retired_at: None,
+            };
             sealed::update(|tables| tables.loader.known.push(known, "shared objects"));
         }
-        libraries::adopt_claimed(objects, first_fresh);
+        let has_adopted = libraries::adopt_claimed(objects, first_fresh);
         attach::protect(modules);
+        if !audit::is_on() {
+            lockdown::update(objects, first_new);
+        } else if has_adopted || !modules.is_empty() {
+            audit::system_calls::watch();
+        }
     });
     sealed::seal_once();
 }
@@ -224,6 +248,9 @@ fn forget_unloaded(objects: &[Object]) {
                 attach::forget(known.start..known.end);
                 heap::forget_code(known.start..known.end);
                 thunks::forget(known.start);
+                if tables.partitions.iter().any(|partition| partition.settings.cfi) {
+                    tables.branch_targets.fill(0);
+                }
                 tables.loader.known.swap_remove(index);
             }
         }

@@ -267,6 +267,11 @@ impl Symbols {
 
     /// The address of the current version of `name`, if the object defines it.
     pub fn find(&self, name: &[u8]) -> Option<usize> {
+        self.lookup(name).map(|symbol| self.address(symbol))
+    }
+
+    /// The current version of `name`, if the object defines it.
+    pub fn lookup(&self, name: &[u8]) -> Option<&'static Elf64_Sym> {
         let mut candidates = if self.gnu_hash.is_null() {
             0..self.count()
         } else {
@@ -279,7 +284,7 @@ impl Symbols {
                 && unsafe { *self.versions.add(index as usize) } & OLD_VERSION != 0;
             self.get(index).st_shndx != 0 && !is_old && self.name(self.get(index)) == name
         })?;
-        Some(self.address(self.get(index)))
+        Some(self.get(index))
     }
 }
 

@@ -7,7 +7,7 @@
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use super::patch::Patcher;
-use super::{Object, find_map, is_runtime, object_at, precedes_libc};
+use super::{Object, find_map, is_runtime, precedes_libc};
 use crate::gate::address;
 use crate::next::{self, Pointer};
 use crate::sealed;
@@ -28,7 +28,7 @@ pub fn prepare() {
         sealed::update(|tables| tables.next.rebinds = true);
         // Later objects find `__gmon_start__` only in the global scope.
         if !super::is_starting()
-            && let Some(runtime) = object_at(address!(prepare))
+            && let Some(runtime) = object_holding(address!(prepare))
         {
             let flags = libc::RTLD_LAZY | libc::RTLD_NOLOAD | libc::RTLD_GLOBAL;
             // SAFETY: the path is a C string, and nothing is loaded.
@@ -62,6 +62,10 @@ fn foreign_allocator() -> Option<Object> {
     (!WAS_REACHED.load(Relaxed)).then_some(object)
 }
 
+fn object_holding(address: usize) -> Option<Object> {
+    find_map(|object| object.segment_at(address).map(|_| object))
+}
+
 fn is_program(object: &Object) -> bool {
     object.path().is_empty()
 }
@@ -71,7 +75,7 @@ pub fn apply(object: &Object) {
     if is_runtime(object) {
         return;
     }
-    let (Some(runtime), Some(program)) = (object_at(address!(apply)), find_map(Some)) else {
+    let (Some(runtime), Some(program)) = (object_holding(address!(apply)), find_map(Some)) else {
         return;
     };
     let (ours, programs, symbols) = (runtime.symbols(), program.symbols(), object.symbols());
@@ -101,7 +105,8 @@ pub fn apply(object: &Object) {
         let is_bound_as_usual = match relocation.kind {
             R_X86_64_JUMP_SLOT => true,
             // Otherwise it is null, a variable that has changed, or the program's own PLT entry.
-            _ => object_at(bound).is_some_and(|object| object.symbols().find(name) == Some(bound)),
+            _ => object_holding(bound)
+                .is_some_and(|object| object.symbols().find(name) == Some(bound)),
         };
         if is_bound_as_usual && bound != replacement {
             // SAFETY: the word is data, and both functions do the same job.

@@ -155,6 +155,11 @@ pub fn function_behind(address: usize) -> usize {
     if is_thunk { target(address) } else { address }
 }
 
+/// The pages that hold thunks.
+pub fn areas() -> impl Iterator<Item = Range<usize>> {
+    sealed::get().loader.thunks.iter().map(|&(_, start, end)| start..end)
+}
+
 /// Whether the library that starts at `library` has thunks.
 pub fn exist_for(library: usize) -> bool {
     sealed::get().loader.thunks.iter().any(|area| area.0 == library)

@@ -8,7 +8,7 @@ use core::ffi::c_int;
 use libc::{SIG_ERR, SIG_IGN, SIGSEGV, sigset_t};
 use polytope_abi::module::Backend;
 
-use super::{SIGNALS, entry, fault};
+use super::{SIGNALS, entry, fault, first_word, owned, owned_mask};
 use crate::gate::address;
 use crate::next::next;
 use crate::{backend, local, sealed, sys};
@@ -25,13 +25,12 @@ pub fn query(signal: c_int) -> libc::sigaction {
     }
 }
 
-/// Adds SIGSEGV to a set or removes it, and returns whether it was there.
+/// Adds SIGSEGV to a set or removes all owned signals, and returns whether SIGSEGV was there.
 pub fn put_segv(set: &mut sigset_t, is_member: bool) -> bool {
     const BIT: u64 = 1 << (SIGSEGV - 1);
-    // SAFETY: a set starts with the word that the kernel uses.
-    let word = unsafe { &mut *core::ptr::from_mut(set).cast::<u64>() };
+    let word = first_word(set);
     let was_member = *word & BIT != 0;
-    *word = *word & !BIT | if is_member { BIT } else { 0 };
+    *word = if is_member { *word | BIT } else { *word & !owned_mask() };
     was_member
 }
 
@@ -48,7 +47,7 @@ fn is_function(handler: usize) -> bool {
 
 /// Wraps the handlers that were installed before the runtime was loaded.
 pub fn adopt_handlers() {
-    for signal in (1..SIGNALS as c_int).filter(|&signal| signal != SIGSEGV) {
+    for signal in (1..SIGNALS as c_int).filter(|&signal| owned(signal).is_none()) {
         let action = query(signal);
         if is_function(action.sa_sigaction) {
             // SAFETY: the action is the one in force.
@@ -95,9 +94,9 @@ unsafe extern "C" fn sigaction(
             return next!(sigaction)(signal, new, old);
         }
         let mut new = new.as_ref().copied();
-        if signal == SIGSEGV {
-            let believed = sealed::get().signals.segv;
-            new.inspect(fault::install);
+        if let Some(index) = owned(signal) {
+            let believed = sealed::get().signals.believed[index];
+            new.inspect(|action| fault::install(signal, action));
             if let Some(old) = old.as_mut() {
                 *old = believed;
             }
@@ -146,14 +145,17 @@ unsafe fn set_handler(
         if passes_through(signal) || handler == SIG_ERR {
             return real(signal, handler);
         }
-        if signal == SIGSEGV {
-            let believed = sealed::get().signals.segv.sa_sigaction;
+        if let Some(index) = owned(signal) {
+            let believed = sealed::get().signals.believed[index].sa_sigaction;
             if handler <= SIG_IGN || is_function(handler) {
-                fault::install(&libc::sigaction {
-                    sa_sigaction: handler,
-                    sa_flags: flags,
-                    ..core::mem::zeroed()
-                });
+                fault::install(
+                    signal,
+                    &libc::sigaction {
+                        sa_sigaction: handler,
+                        sa_flags: flags,
+                        ..core::mem::zeroed()
+                    },
+                );
             }
             return believed;
         }

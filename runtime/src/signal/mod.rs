@@ -18,12 +18,14 @@ use crate::backend::{self, Interrupted, keys};
 use crate::gate::{self, address};
 use crate::sealed::{self, Sealed};
 use crate::stacks::{self, Link};
-use crate::{local, sys};
+use crate::{audit, local, sys};
 
 /// libc's own signals, for thread cancellation and for changing every thread's user.
 pub const SIGCANCEL: c_int = 32;
 pub const SIGSETXID: c_int = 33;
 const SIGNALS: usize = 65;
+/// The signals that the runtime takes over: the first always, the others in audit builds.
+const OWNED: [c_int; 3] = [libc::SIGSEGV, libc::SIGTRAP, libc::SIGSYS];
 
 /// The program's handlers.
 #[repr(C)]
@@ -33,8 +35,28 @@ pub struct Tables {
     handlers: [usize; SIGNALS],
     /// Whether each handler's mask would block SIGSEGV.
     masks_segv: [bool; SIGNALS],
-    /// What the program believes of SIGSEGV, whose real handler is always the runtime's.
-    segv: libc::sigaction,
+    /// What the program believes of the [`OWNED`] signals.
+    believed: [libc::sigaction; OWNED.len()],
+}
+
+/// The position of a signal whose real handler is always the runtime's.
+fn owned(signal: c_int) -> Option<usize> {
+    OWNED
+        .iter()
+        .position(|&other| other == signal)
+        .filter(|_| owned_mask() & 1 << (signal - 1) != 0)
+}
+
+/// The signals that are never really blocked.
+fn owned_mask() -> u64 {
+    let count = if audit::is_on() { OWNED.len() } else { 1 };
+    OWNED[..count].iter().fold(0, |mask, signal| mask | 1 << (signal - 1))
+}
+
+/// The part of a signal set that the kernel uses.
+pub fn first_word(set: &mut libc::sigset_t) -> &mut u64 {
+    // SAFETY: a set is an array of words.
+    unsafe { &mut *core::ptr::from_mut(set).cast() }
 }
 
 /// Takes over SIGSEGV, and the handlers that are installed already.
@@ -42,10 +64,10 @@ pub fn initialise() {
     if !crate::loader::is_starting() {
         actions::adopt_handlers();
     }
-    fault::install(&actions::query(libc::SIGSEGV));
-    if sys::mask_signals(libc::SIG_UNBLOCK, 1 << (libc::SIGSEGV - 1)) & 1 << (libc::SIGSEGV - 1)
-        != 0
-    {
+    for signal in OWNED.into_iter().filter(|&signal| owned(signal).is_some()) {
+        fault::install(signal, &actions::query(signal));
+    }
+    if sys::mask_signals(libc::SIG_UNBLOCK, owned_mask()) & 1 << (libc::SIGSEGV - 1) != 0 {
         local::get().segv_masked.set(true);
     }
 }
@@ -97,10 +119,10 @@ extern "C" fn deliver(signal: c_int, info: *mut siginfo_t, context: &mut ucontex
     let local = local::get();
     let hint = local.state_hint.get();
     let pending = (local.pending_exception.replace(0), local.search_again.get());
-    let interrupted = Interrupted::resume(context);
+    let mut interrupted = Interrupted::resume(context);
     let handler = sealed::get().signals.handlers[signal as usize % SIGNALS];
     match signal {
-        libc::SIGSEGV => fault::handle(info, context, interrupted.rights),
+        _ if owned(signal).is_some() => fault::handle(signal, info, context, &mut interrupted),
         // SAFETY: libc installed the handler, for these arguments.
         SIGCANCEL | SIGSETXID => unsafe {
             type Handler = extern "C" fn(c_int, *mut siginfo_t, &mut ucontext_t);
@@ -118,6 +140,8 @@ extern "C" fn deliver(signal: c_int, info: *mut siginfo_t, context: &mut ucontex
 fn run_handler(handler: usize, signal: c_int, info: *mut siginfo_t, context: &mut ucontext_t) {
     let context_address = core::ptr::from_mut(context) as usize;
     let interrupted_at = context.uc_mcontext.gregs[libc::REG_RSP as usize] as usize;
+    // `sigsuspend` and its kin bring masks that the runtime has not seen.
+    sys::mask_signals(libc::SIG_UNBLOCK, owned_mask());
     local::get().alternate_stack.set((context.uc_stack.ss_sp as usize, context.uc_stack.ss_size));
     // SAFETY: the program installed the handler. The link lies below the interrupted code's red
     // zone, on a stack that its rights open, and nothing else uses that stack meanwhile.

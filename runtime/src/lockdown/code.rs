@@ -1,0 +1,91 @@
+//! Keeps the instructions that change rights out of reach.
+
+use core::ops::Range;
+
+use libc::{PF_X, PROT_EXEC, PROT_READ, PROT_WRITE, PT_LOAD};
+
+use crate::line::Line;
+use crate::loader::{self, Object, Patcher};
+use crate::next::{Pointer, next};
+use crate::sys::{self, PAGE};
+
+const INT3: u8 = 0xcc;
+
+/// Whether WRPKRU or XRSTOR starts at any offset in readable memory.
+fn changes_rights(range: Range<usize>) -> bool {
+    // SAFETY: callers pass readable memory.
+    let bytes = unsafe { core::slice::from_raw_parts(range.start as *const u8, range.len()) };
+    bytes.windows(3).any(|bytes| match *bytes {
+        [0x0f, 0x01, 0xef] => true,
+        [0x0f, 0xae, operands] => operands >> 3 & 7 == 5 && operands >> 6 != 3,
+        _ => false,
+    })
+}
+
+/// Ends the process if an object that was loaded after lockdown began could change rights.
+pub fn vet(object: &Object) {
+    if object.segments(PT_LOAD).any(|(range, flags)| flags & PF_X != 0 && changes_rights(range)) {
+        let mut line = Line::new();
+        line.text("lockdown: ").text(object.name()).text(" holds the bytes of WRPKRU or XRSTOR; ");
+        line.text("if you trust it, link it into the program so that it is loaded at start-up")
+            .refuse();
+    }
+}
+
+/// Makes pages executable if they are private, anonymous, not writable and harmless.
+pub fn make_executable(range: Range<usize>, protection: i32) -> bool {
+    let real = next!(mprotect);
+    let _exclusive = crate::lock::Exclusive::acquire();
+    // SAFETY: no content changes. Only private anonymous memory accepts this advice.
+    let advise = |advice: i32| unsafe {
+        sys::call(libc::SYS_madvise, [range.start, range.len(), advice as usize]) == 0
+    };
+    // An instruction may straddle either end.
+    let margin = |page| if sys::read_word(page).is_some() { 2 } else { 0 };
+    protection & PROT_WRITE == 0
+        // SAFETY: no content changes. Going through libc has the filter check the range.
+        && unsafe { real(range.start as Pointer, range.len(), PROT_READ) } == 0
+        && advise(libc::MADV_WIPEONFORK)
+        && advise(libc::MADV_KEEPONFORK)
+        && !changes_rights(range.start - margin(range.start - PAGE)..range.end + margin(range.end))
+        && sys::protect(range.start, range.len(), protection | PROT_EXEC)
+}
+
+/// Replaces libc's `pkey_set`, and the WRPKRU in it, by code that fails with `EPERM`.
+pub fn disable_pkey_set() {
+    let Some(libc) = loader::libc() else { return };
+    let symbols = libc.symbols();
+    let Some(symbol) = symbols.lookup(b"pkey_set") else { return };
+    // SAFETY: libc returns this thread's variable, which has one offset in every thread.
+    let errno = (unsafe { libc::__errno_location() } as usize).wrapping_sub(sys::thread_pointer());
+    let [a, b, c, d, ..] = errno.to_le_bytes();
+    let code = [
+        0xf3,
+        0x0f,
+        0x1e,
+        0xfa, // endbr64
+        0x64,
+        0xc7,
+        0x04,
+        0x25,
+        a,
+        b,
+        c,
+        d,
+        libc::EPERM as u8,
+        0,
+        0,
+        0, // mov dword ptr fs:[errno], EPERM
+        0x83,
+        0xc8,
+        0xff, // or eax, -1
+        0xc3, // ret
+    ];
+    let mut patcher = Patcher::new(&libc);
+    for offset in 0..symbol.st_size as usize {
+        // SAFETY: the byte is the function's, and the rest of libc stays executable meanwhile.
+        unsafe {
+            patcher.write(symbols.address(symbol) + offset, *code.get(offset).unwrap_or(&INT3))
+        };
+    }
+}
