@@ -7,6 +7,8 @@
 //! stable interface.
 
 #[doc(hidden)]
+pub mod advise;
+#[doc(hidden)]
 pub mod analyse;
 #[doc(hidden)]
 pub mod code;
@@ -23,6 +25,8 @@ pub mod plan;
 pub mod policy;
 #[doc(hidden)]
 pub mod program;
+#[doc(hidden)]
+pub mod report;
 #[doc(hidden)]
 pub mod resolve;
 mod rewrite;

@@ -1,5 +1,6 @@
 //! The policy file: decoded, checked, and kept with its text so that later errors can point into it.
 
+pub(crate) mod amend;
 mod diagnostics;
 mod keys;
 mod pattern;

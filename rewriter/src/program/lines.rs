@@ -20,6 +20,13 @@ pub struct SourceLine {
     pub line: u32,
 }
 
+impl SourceLine {
+    /// `file:line`, without the folders.
+    pub fn short(&self) -> String {
+        format!("{}:{}", self.path.rsplit('/').next().unwrap_or_default(), self.line)
+    }
+}
+
 impl fmt::Display for SourceLine {
     fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
         write!(formatter, "{}:{}", self.path, self.line)

@@ -114,10 +114,22 @@ impl SourceMap<'_> {
     /// The code of each copy of a function, out of line or inlined.
     pub fn copies_of(&self, id: FunctionId) -> Vec<&[Range<u64>]> {
         let function = self.program.function(id);
-        let inlined = self.copies.values().filter(|_| function.is_inlined).flatten();
-        let inlined = inlined.filter(|(copy, _)| copy.function == id);
+        let inlined = self.inlined_copies().take_while(|_| function.is_inlined);
+        let inlined = inlined.filter(|copy| copy.function == id);
         let bodies = function.bodies.iter().map(|body| &*body.ranges);
-        bodies.chain(inlined.map(|(copy, _)| &*copy.ranges)).collect()
+        bodies.chain(inlined.map(|copy| &*copy.ranges)).collect()
+    }
+
+    /// Every inlined copy, in no order.
+    pub fn inlined_copies(&self) -> impl Iterator<Item = &InlinedCopy> {
+        self.copies.values().flatten().map(|(copy, _)| copy)
+    }
+
+    /// The start of `range`, and each address in it where the line table changes.
+    pub fn row_starts(&self, range: &Range<u64>) -> impl Iterator<Item = u64> {
+        let later = &self.rows[self.rows.partition_point(|row| row.0.start <= range.start)..];
+        let later = later.iter().map(|row| row.0.start).take_while(|start| *start < range.end);
+        [range.start].into_iter().chain(later)
     }
 
     fn line(&self, Position { unit, file, line }: Position) -> Option<SourceLine> {

@@ -58,6 +58,7 @@ pub fn resolve(policy: &Policy, elf: &Elf, program: &Program, code: &Code) -> Re
         partitions,
         data,
         code,
+        function_owners: program.all_functions().map(|(id, _)| functions.partition(id)).collect(),
         allocators,
         overrides,
         lockdown: policy.lockdown,
@@ -115,6 +116,8 @@ pub struct Resolved {
     pub data: Vec<Placement>,
     /// Every body that has an effect or holds a region, sorted by entry.
     pub code: Vec<CodeRule>,
+    /// The partition of each function, by [`FunctionId`].
+    pub function_owners: Vec<Option<PartitionId>>,
     /// The program's own allocators.
     pub allocators: Vec<Allocator>,
     /// The policy's answers for references that analysis cannot attribute.
@@ -126,6 +129,11 @@ pub struct Resolved {
 }
 
 impl Resolved {
+    /// The partition that a function is in.
+    pub fn partition_of(&self, id: FunctionId) -> Option<PartitionId> {
+        *self.function_owners.get(id.0 as usize)?
+    }
+
     /// What holds at the instruction at `address`, relative to its function's caller.
     pub fn effect_at(&self, program: &Program, code: &Code, address: u64) -> Effect {
         rule_at(&self.code, program, code, address).map_or(Effect::NONE, |it| it.effect_at(address))

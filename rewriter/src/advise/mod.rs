@@ -1,0 +1,113 @@
+//! Helps to write a policy: what can be named, who touches it, and which rights that takes.
+//!
+//! Nothing here decides what is enforced. A wrong guess costs a denial or a needless grant, which
+//! the user sees in the policy.
+
+mod calls;
+mod charge;
+mod library;
+pub mod log;
+pub mod needs;
+pub mod reach;
+mod scope;
+mod sharing;
+mod suggest;
+mod symbols;
+mod unused;
+
+use polytope_abi::rights::{Access, Effect, Exchange, PartitionId};
+
+pub use self::suggest::{Suggestion, suggest};
+pub use self::symbols::{Symbol, Symbols, symbols};
+use crate::analyse::Analysis;
+use crate::analyse::routines::Routines;
+use crate::code::Code;
+use crate::elf::Elf;
+use crate::elf::consts::{R_X86_64_COPY, R_X86_64_RELATIVE, SHN_UNDEF};
+use crate::passes::{Binary, Passes};
+use crate::policy::Policy;
+use crate::program::{FunctionId, Program, SourceMap};
+use crate::resolve::{Kind, Resolved, Toolchain};
+
+/// A program under a policy, with the indexes that questions about it need.
+pub struct Study<'a> {
+    pub(crate) elf: &'a Elf<'a>,
+    pub(crate) program: &'a Program,
+    pub(crate) code: &'a Code,
+    pub(crate) policy: &'a Policy,
+    pub(crate) resolved: &'a Resolved,
+    pub(crate) analysis: &'a Analysis,
+    pub(crate) map: SourceMap<'a>,
+    routines: Routines<'a>,
+    toolchain: Toolchain<'a>,
+}
+
+impl<'a> Study<'a> {
+    /// Reads the line tables on top of what the passes have found.
+    pub fn new(passes: &'a Passes<'a>) -> anyhow::Result<Self> {
+        let Passes {
+            binary: Binary { elf, program, code, .. }, policy, resolved, analysis, ..
+        } = passes;
+        let (map, routines) = (program.source_map()?, Routines::new(elf, program, code));
+        let toolchain = Toolchain::new(elf, program, code);
+        Ok(Self { elf, program, code, policy, resolved, analysis, map, routines, toolchain })
+    }
+
+    pub(crate) fn effect_at(&self, site: u64) -> Effect {
+        self.resolved.effect_at(self.program, self.code, site)
+    }
+
+    /// The access that the instruction at `site` has, whoever called its function.
+    fn assured(&self, site: u64, partition: PartitionId) -> Access {
+        assured(self.resolved, self.effect_at(site), partition)
+    }
+
+    /// Whether the instruction at `site` runs with its function's caller's rights.
+    fn inherits(&self, site: u64) -> bool {
+        self.effect_at(site).exchange == Exchange::Keep
+    }
+
+    /// The entry of the body that holds `address`.
+    fn entry_of(&self, address: u64) -> Option<u64> {
+        let entry = self.program.body_at(address).map(|body| body.entry);
+        entry.or_else(|| Some(self.code.part_at(address)?.start))
+    }
+
+    pub(crate) fn is_library(&self, id: FunctionId) -> bool {
+        self.toolchain.is_library(Kind::Code, id.0) || self.toolchain.is_runtime(Kind::Code, id.0)
+    }
+
+    pub(crate) fn partition_name(&self, id: PartitionId) -> &'a str {
+        &self.resolved.partitions[id.index()].name
+    }
+
+    /// The innermost of the program's own functions at `site`, and its line there as `file:line`.
+    pub(crate) fn describe(&self, site: u64) -> (String, Option<String>) {
+        let frames = self.map.frames(site);
+        match frames.iter().find(|frame| !self.is_library(frame.function)).or(frames.last()) {
+            Some(frame) => {
+                let line = frame.line.as_ref().map(|line| line.short());
+                (self.program.function(frame.function).name.clone(), line)
+            }
+            None => (format!("{:#x}", self.entry_of(site).unwrap_or(site)), None),
+        }
+    }
+}
+
+/// The access that holds under `effect`, whoever the caller is.
+fn assured(resolved: &Resolved, effect: Effect, partition: PartitionId) -> Access {
+    match effect.exchange == Exchange::Enter(partition) {
+        true => Access::ReadWrite,
+        false => effect.grants.get(partition).max(resolved.partitions[partition.index()].default),
+    }
+}
+
+/// The address in this file that the loader stores at `place`.
+fn denoted(elf: &Elf, place: u64) -> Option<u64> {
+    let relocation = elf.relocation_at(place).filter(|it| it.kind != R_X86_64_COPY)?;
+    if relocation.kind == R_X86_64_RELATIVE {
+        return Some(relocation.addend as u64);
+    }
+    let symbol = elf.dynamic_symbols.get(relocation.symbol as usize)?;
+    (symbol.section != SHN_UNDEF).then(|| symbol.address.wrapping_add_signed(relocation.addend))
+}

@@ -1,0 +1,215 @@
+//! The rights that the code's own references to partition data call for.
+
+use std::collections::HashMap;
+
+use iced_x86::{InstructionInfoFactory, OpAccess};
+use polytope_abi::rights::{Access, PartitionId};
+
+use super::{Study, denoted, library};
+use crate::analyse::Block;
+use crate::analyse::facts::Facts;
+use crate::analyse::routines::Callee;
+use crate::analyse::trace::Tracer;
+use crate::code::{AddressOperand, Usage};
+
+/// How many functions deep a pointer argument is followed.
+const DEPTH_LIMIT: u8 = 8;
+
+/// An instruction that touches a partition's memory, or a call that has it touched.
+#[derive(Clone, Debug)]
+pub struct Need {
+    /// The instruction.
+    pub site: u64,
+    /// Whose memory it is.
+    pub partition: PartitionId,
+    /// What it takes.
+    pub access: Access,
+    /// The variable, or the kind of memory.
+    pub memory: String,
+    /// The function that the call hands the pointer to.
+    pub through: Option<String>,
+    /// How it is known.
+    pub evidence: Evidence,
+}
+
+/// How a need is known.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Evidence {
+    /// The pointer goes to an unknown function, which is taken to read through it.
+    Guess,
+    /// The code shows it.
+    Code,
+    /// An audit log counts it this often.
+    Log(u64),
+}
+
+/// What code does with a pointer, in the rights that it borrows.
+#[derive(Clone, Copy, Default)]
+struct Use {
+    certain: Access,
+    possible: Access,
+}
+
+impl Use {
+    fn certain(access: Access) -> Self {
+        Self { certain: access, possible: access }
+    }
+
+    fn and(self, other: Self) -> Self {
+        Self {
+            certain: self.certain.max(other.certain),
+            possible: self.possible.max(other.possible),
+        }
+    }
+}
+
+/// A use at an instruction, with the callee if that is a call.
+type Uses = Vec<(u64, Use, Option<String>)>;
+
+impl Study<'_> {
+    /// What the references to moved data need, whether or not the policy allows it, sorted by site.
+    pub fn static_needs(&self) -> Vec<Need> {
+        let mut finder = Finder {
+            study: self,
+            tracer: Tracer::new(&self.routines),
+            arguments: HashMap::new(),
+            inner: Vec::new(),
+        };
+        let mut needs = Vec::new();
+        for operand in &self.code.operands {
+            let Some((block, target)) = self.block_behind(operand) else { continue };
+            let target = target.clamp(block.range.start, block.range.end - 1);
+            let variable = self.program.variable_at(target).map(|id| self.program.variable(id));
+            let memory = variable.map_or_else(|| format!("{target:#x}"), |it| it.name.clone());
+            let is_writable = self.toolchain.is_writable(&block.range);
+            let most = if is_writable { Access::ReadWrite } else { Access::Read };
+            let mut uses = finder.uses_of_operand(operand, target);
+            uses.append(&mut finder.inner);
+            for (site, Use { certain, possible }, through) in uses {
+                let mut add = |access: Access, evidence| {
+                    let (partition, memory, through) =
+                        (block.partition, memory.clone(), through.clone());
+                    needs.push(Need {
+                        site,
+                        partition,
+                        access: access.min(most),
+                        memory,
+                        through,
+                        evidence,
+                    });
+                };
+                if certain > Access::None {
+                    add(certain, Evidence::Code);
+                }
+                if possible.min(most) > certain {
+                    add(possible, Evidence::Guess);
+                }
+            }
+        }
+        needs.sort_by_key(|need| need.site);
+        needs
+    }
+
+    /// The block that an operand leads to, at once or through a GOT slot, and the address there.
+    fn block_behind(&self, operand: &AddressOperand) -> Option<(&Block, u64)> {
+        let (references, blocks) = (&self.analysis.references, &self.analysis.blocks);
+        let place = operand.site + u64::from(operand.field_offset);
+        if let Ok(index) = references.binary_search_by_key(&place, |it| it.place) {
+            return Some((&blocks[references[index].block], operand.target));
+        }
+        let target = self.in_got_slot(operand)?;
+        let block = blocks.get(blocks.partition_point(|block| block.range.end <= target))?;
+        block.range.contains(&target).then_some((block, target))
+    }
+
+    fn in_got_slot(&self, operand: &AddressOperand) -> Option<u64> {
+        let target =
+            denoted(self.elf, operand.target).filter(|_| operand.usage == Usage::Access)?;
+        self.elf.section_at(operand.target)?.name.starts_with(".got").then_some(target)
+    }
+}
+
+struct Finder<'s, 'a> {
+    study: &'s Study<'a>,
+    tracer: Tracer<'s>,
+    /// What the function at an entry does with an argument: in its caller's rights, and in others.
+    arguments: HashMap<(u64, usize), (Use, Uses)>,
+    /// Uses inside callees that have rights of their own, which no caller can help.
+    inner: Uses,
+}
+
+impl Finder<'_, '_> {
+    fn uses_of_operand(&mut self, operand: &AddressOperand, target: u64) -> Uses {
+        let (study, site) = (self.study, operand.site);
+        let facts = match operand.usage {
+            _ if study.in_got_slot(operand) == Some(target) => {
+                self.tracer.load(site, operand.target)
+            }
+            Usage::Access | Usage::BranchSlot => {
+                let mut factory = InstructionInfoFactory::new();
+                let writes = study.instruction_at(site).is_some_and(|instruction| {
+                    let memory = factory.info(instruction).used_memory().iter();
+                    let mut memory = memory.filter(|it| it.displacement() == operand.target);
+                    memory.any(|it| !matches!(it.access(), OpAccess::Read | OpAccess::CondRead))
+                });
+                return vec![(site, Use::certain(access(writes)), None)];
+            }
+            usage => self.tracer.operand(
+                site,
+                usage != Usage::Materialise && usage != Usage::Indexed,
+                false,
+            ),
+        };
+        self.uses(site, &facts, 0)
+    }
+
+    /// What `facts` show to be done in the body that holds `origin`.
+    fn uses(&mut self, origin: u64, facts: &Facts, depth: u8) -> Uses {
+        let study = self.study;
+        let accesses = facts.accesses.iter();
+        let own = accesses.filter(|it| study.entry_of(it.at) == study.entry_of(origin));
+        let mut uses =
+            Uses::from_iter(own.map(|it| (it.at, Use::certain(access(it.is_write)), None)));
+        for escape in &facts.escapes {
+            let Some(position) = study.argument_position(escape) else { continue };
+            let unknown = Use { certain: Access::None, possible: Access::Read };
+            let (usage, callee) = match study.callee_at(escape.at) {
+                Callee::Import(name) => {
+                    let known = library::use_of_argument(name, position);
+                    (known.map_or(unknown, Use::certain), crate::program::names::source_name(name))
+                }
+                Callee::Local(entry) => {
+                    (self.argument(entry, position, depth + 1), study.program.locate(entry))
+                }
+                Callee::Unknown => (unknown, "a function pointer".to_owned()),
+            };
+            uses.push((escape.at, usage, Some(callee)));
+        }
+        uses
+    }
+
+    fn argument(&mut self, entry: u64, position: usize, depth: u8) -> Use {
+        let key = (entry, position);
+        if !self.arguments.contains_key(&key) && depth <= DEPTH_LIMIT {
+            self.arguments.insert(key, Default::default());
+            let outer = std::mem::take(&mut self.inner);
+            let facts = self.tracer.argument(entry, position);
+            let (borrowed, mut own): (Uses, Uses) = self
+                .uses(entry, &facts, depth)
+                .into_iter()
+                .partition(|it| self.study.inherits(it.0));
+            own.append(&mut std::mem::replace(&mut self.inner, outer));
+            own.sort_by_key(|it| (it.0, it.1.possible));
+            own.dedup_by_key(|it| (it.0, it.1.possible));
+            let borrowed = borrowed.iter().fold(Use::default(), |all, it| all.and(it.1));
+            self.arguments.insert(key, (borrowed, own));
+        }
+        let Some((borrowed, own)) = self.arguments.get(&key) else { return Use::default() };
+        self.inner.extend_from_slice(own);
+        *borrowed
+    }
+}
+
+pub(super) fn access(is_write: bool) -> Access {
+    if is_write { Access::ReadWrite } else { Access::Read }
+}

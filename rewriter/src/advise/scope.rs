@@ -1,0 +1,316 @@
+//! Chooses the code that a grant is given to: a function, or only some of its lines.
+//!
+//! A function is the sturdier choice, since it covers paths that no workload took and survives
+//! edits. But all that it calls borrows its rights, so one that runs much else gets lines.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+use std::ops::Range;
+
+use iced_x86::{Mnemonic, OpKind, Register};
+use polytope_abi::rights::{Access, Exchange, PartitionId};
+
+use super::Study;
+use super::needs::Need;
+use crate::analyse::routines::Callee;
+use crate::program::{Frame, FunctionId, SourceLine};
+use crate::resolve::Kind;
+
+/// A function may lend its rights to one in this many of the program's functions.
+const LENDING_RATIO: usize = 10;
+
+/// A grant to add.
+pub struct Proposal<'n> {
+    pub function: FunctionId,
+    /// Each range as its first line and the number of its last; none for the whole function.
+    pub lines: Vec<(SourceLine, u32)>,
+    pub partition: PartitionId,
+    pub access: Access,
+    pub needs: Vec<&'n Need>,
+}
+
+/// How finely grants may be cut.
+#[derive(Default)]
+pub struct Grain {
+    /// Whether lines are allowed.
+    pub has_lines: bool,
+    /// The sites that only a grant to their out-of-line host has been found to cover.
+    pub coarse: HashSet<u64>,
+}
+
+type Charged<'n> = Vec<(&'n Need, Option<SourceLine>)>;
+
+impl Study<'_> {
+    /// Grants that meet `needs`, in the order of the source, and the needs that none can meet.
+    pub(super) fn propose<'n>(
+        &self,
+        needs: &'n [Need],
+        grain: &Grain,
+    ) -> (Vec<Proposal<'n>>, Vec<&'n Need>) {
+        let mut chooser = Chooser { study: self, needs, helpers: HashMap::new() };
+        let mut groups: BTreeMap<_, Charged> = BTreeMap::new();
+        let mut nameless = Vec::new();
+        for need in needs {
+            match chooser.frame(need, grain.coarse.contains(&need.site)) {
+                Some(Frame { function, line }) => {
+                    groups.entry((function, need.partition)).or_default().push((need, line))
+                }
+                None => nameless.push(need),
+            }
+        }
+        let mut proposals = Vec::new();
+        for ((function, partition), charged) in groups {
+            let is_fine = |(need, line): &(&Need, Option<_>)| {
+                line.is_some() && !grain.coarse.contains(&need.site)
+            };
+            let fences = (grain.has_lines && charged.iter().all(is_fine))
+                .then(|| chooser.fences(function, &charged));
+            match fences.flatten() {
+                Some(fences) => {
+                    proposals.extend([Access::Read, Access::ReadWrite].into_iter().filter_map(
+                        |access| by_lines(function, partition, access, &charged, &fences),
+                    ))
+                }
+                None => {
+                    let needs: Vec<_> = charged.iter().map(|(need, _)| *need).collect();
+                    let access = needs.iter().map(|need| need.access).max().unwrap_or_default();
+                    proposals.push(Proposal {
+                        function,
+                        lines: Vec::new(),
+                        partition,
+                        access,
+                        needs,
+                    });
+                }
+            }
+        }
+        self.drop_inlined_repeats(&mut proposals);
+        proposals.sort_by_cached_key(|it| {
+            self.program.source_line(&self.program.function(it.function).details)
+        });
+        (proposals, nameless)
+    }
+
+    /// Code that is only needed where it is inlined into a granted function needs no grant.
+    fn drop_inlined_repeats(&self, proposals: &mut Vec<Proposal>) {
+        let whole = proposals.iter().filter(|it| it.lines.is_empty());
+        let granted: HashMap<_, _> =
+            whole.map(|it| ((it.function, it.partition), it.access)).collect();
+        proposals.retain(|proposal| {
+            !proposal.needs.iter().all(|need| {
+                let frames = self.open_frames(need.site);
+                let mut outer =
+                    frames.iter().rev().take_while(|it| it.function != proposal.function);
+                outer.any(|it| granted.get(&(it.function, need.partition)) >= Some(&need.access))
+            })
+        });
+    }
+
+    /// The frames at `site` that a rule can be given to: none outside a copy that enters a partition.
+    pub(super) fn open_frames(&self, site: u64) -> Vec<Frame> {
+        let mut frames = self.map.frames(site);
+        let enters = |frame: &Frame| {
+            self.resolved.partition_of(frame.function).is_some() && !self.is_library(frame.function)
+        };
+        frames.truncate(frames.iter().position(enters).map_or(usize::MAX, |index| index + 1));
+        frames.retain(|frame| !self.toolchain.is_plumbing(Kind::Code, frame.function.0));
+        frames
+    }
+
+    /// Moves needs out of a helper's clone, which the compiler made for one constant pointer, to
+    /// the calls of that clone.
+    pub(super) fn lift_from_clones(&self, needs: Vec<Need>) -> Vec<Need> {
+        let mut chooser = Chooser { study: self, needs: &needs, helpers: HashMap::new() };
+        let mut lifted = Vec::new();
+        for need in &needs {
+            let entry = self.entry_of(need.site).filter(|_| self.inherits(need.site));
+            let host = self.map.frames(need.site).pop().filter(|host| {
+                entry.is_some_and(|entry| {
+                    self.program.function(host.function).clones.contains(&entry)
+                }) && (self.is_library(host.function) || chooser.is_helper(host, need.partition))
+            });
+            let calls = self
+                .code
+                .branches
+                .iter()
+                .take_while(|_| host.is_some())
+                .filter(|it| Some(it.target) == entry);
+            let through =
+                host.as_ref().map(|host| self.program.function(host.function).name.clone());
+            let before = lifted.len();
+            lifted.extend(calls.map(|call| Need {
+                site: call.site,
+                through: through.clone(),
+                ..need.clone()
+            }));
+            lifted.extend((lifted.len() == before).then(|| need.clone()));
+        }
+        lifted.sort_by_key(|need| need.site);
+        lifted
+    }
+}
+
+struct Chooser<'s, 'a> {
+    study: &'s Study<'a>,
+    /// Sorted by site.
+    needs: &'s [Need],
+    helpers: HashMap<(FunctionId, Option<u32>, PartitionId), bool>,
+}
+
+impl Chooser<'_, '_> {
+    /// The innermost function at the need's site that does not merely serve the one around it.
+    fn frame(&mut self, need: &Need, is_coarse: bool) -> Option<Frame> {
+        let mut frames = self.study.open_frames(need.site);
+        let outermost = frames.pop()?;
+        let is_owner = |frame: &Frame| {
+            !is_coarse
+                && !self.study.is_library(frame.function)
+                && !self.is_helper(frame, need.partition)
+        };
+        frames.into_iter().find(is_owner).or(Some(outermost))
+    }
+
+    fn has_need(&self, ranges: &[Range<u64>], partition: PartitionId) -> bool {
+        ranges.iter().any(|range| {
+            let later = &self.needs[self.needs.partition_point(|need| need.site < range.start)..];
+            later
+                .iter()
+                .take_while(|need| need.site < range.end)
+                .any(|need| need.partition == partition)
+        })
+    }
+
+    /// Whether another copy of the frame's line does without the partition.
+    fn is_helper(&mut self, frame: &Frame, partition: PartitionId) -> bool {
+        let key = (frame.function, frame.line.as_ref().map(|it| it.line), partition);
+        if let Some(&known) = self.helpers.get(&key) {
+            return known;
+        }
+        let study = self.study;
+        let is_on_line = |address| {
+            study.assured(address, partition)
+                == study.resolved.partitions[partition.index()].default
+                && study
+                    .map
+                    .frames(address)
+                    .iter()
+                    .any(|it| it.function == frame.function && it.line == frame.line)
+        };
+        let is_helper = study.map.copies_of(frame.function).into_iter().any(|copy| {
+            !self.has_need(copy, partition)
+                && copy.iter().flat_map(|it| study.map.row_starts(it)).any(is_on_line)
+        });
+        self.helpers.insert(key, is_helper);
+        is_helper
+    }
+
+    /// If the function would lend its rights too widely, the lines that a range must not span.
+    fn fences(&self, function: FunctionId, charged: &Charged) -> Option<Fences> {
+        let (study, partition) = (self.study, charged[0].0.partition);
+        if study.program.function(function).name.rsplit("::").next() == Some("main") {
+            return Some(Fences::Everywhere);
+        }
+        let needed: BTreeSet<_> = charged.iter().filter_map(|(_, line)| line.as_ref()).collect();
+        let ranges = study.map.copies_of(function).concat();
+        // The line of the function that `site` is on, and the copy inlined there.
+        let place = |site| {
+            let frames = study.map.frames(site);
+            let index = frames.iter().position(|it| it.function == function)?;
+            let line = frames[index].line.clone().filter(|line| !needed.contains(line))?;
+            Some((line, frames[..index].last().map(|it| it.function)))
+        };
+        let (mut lines, mut borrowers, mut calls) = (BTreeSet::new(), HashSet::new(), Vec::new());
+        for call in study.calls_in(&ranges) {
+            let lends = match call.callee {
+                Callee::Local(entry) => study.body_effect(entry).exchange == Exchange::Keep,
+                Callee::Import(_) => false,
+                Callee::Unknown => true,
+            };
+            if let Some((line, _)) = place(call.site).filter(|_| lends) {
+                lines.insert(line);
+                calls.push(call);
+            }
+        }
+        for (line, inlined) in
+            ranges.iter().flat_map(|it| study.map.row_starts(it)).filter_map(place)
+        {
+            if let Some(inlined) =
+                inlined.filter(|id| borrowers.contains(id) || self.is_exposed(*id, partition))
+            {
+                borrowers.insert(inlined);
+                lines.insert(line);
+            }
+        }
+        let called = study
+            .borrowers(calls)
+            .entries
+            .into_iter()
+            .filter_map(|it| study.program.function_at(it));
+        borrowers.extend(called.filter(|id| self.is_exposed(*id, partition)));
+        let all = study.program.functions.iter().filter(|it| it.details.is_described());
+        let all = all.filter(|it| it.is_inlined || !it.bodies.is_empty()).count();
+        (borrowers.len() * LENDING_RATIO > all).then_some(Fences::At(lines))
+    }
+
+    /// Whether a bug in the function could misuse rights that it has no need of: it is the
+    /// program's own, and follows pointers or calls something.
+    fn is_exposed(&self, id: FunctionId, partition: PartitionId) -> bool {
+        let study = self.study;
+        let is_risky = |it: iced_x86::Instruction| {
+            let is_fixed = [Register::None, Register::RIP, Register::RSP, Register::RBP]
+                .contains(&it.memory_base())
+                && it.memory_index() == Register::None;
+            let has_memory = it.op_kinds().any(|kind| kind == OpKind::Memory)
+                && ![Mnemonic::Lea, Mnemonic::Nop].contains(&it.mnemonic());
+            it.mnemonic() == Mnemonic::Call || it.is_string_instruction() || has_memory && !is_fixed
+        };
+        let Some(copy) = study
+            .map
+            .copies_of(id)
+            .into_iter()
+            .max_by_key(|it| it.iter().map(|it| it.end - it.start).sum::<u64>())
+        else {
+            return false;
+        };
+        !study.is_library(id)
+            && !self.has_need(copy, partition)
+            && copy.iter().any(|range| {
+                !study.code.branches_in(range).is_empty()
+                    || study.code.instructions(study.elf, range.clone()).into_iter().any(is_risky)
+            })
+    }
+}
+
+/// The lines that call or inline code with no need of the rights.
+enum Fences {
+    At(BTreeSet<SourceLine>),
+    Everywhere,
+}
+
+/// The grant for the lines that need just `access`, joined where no fence is between them.
+fn by_lines<'n>(
+    function: FunctionId,
+    partition: PartitionId,
+    access: Access,
+    charged: &Charged<'n>,
+    fences: &Fences,
+) -> Option<Proposal<'n>> {
+    let mut by_line: BTreeMap<&SourceLine, Vec<&Need>> = BTreeMap::new();
+    for (need, line) in charged {
+        by_line.entry(line.as_ref()?).or_default().push(need);
+    }
+    by_line.retain(|_, needs| needs.iter().map(|need| need.access).max() == Some(access));
+    let mut lines: Vec<(SourceLine, u32)> = Vec::new();
+    for &line in by_line.keys() {
+        let is_open = |first: &SourceLine, last: u32| match fences {
+            _ if first.path != line.path => false,
+            Fences::At(fences) => fences.range(first..line).next().is_none(),
+            Fences::Everywhere => last + 1 == line.line,
+        };
+        match lines.last_mut() {
+            Some((first, last)) if is_open(first, *last) => *last = line.line,
+            _ => lines.push((line.clone(), line.line)),
+        }
+    }
+    let needs = by_line.into_values().flatten().collect();
+    (!lines.is_empty()).then_some(Proposal { function, lines, partition, access, needs })
+}

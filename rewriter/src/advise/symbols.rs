@@ -1,0 +1,169 @@
+//! Lists what a policy can name.
+
+use std::collections::{BTreeSet, HashMap};
+use std::fmt;
+
+use anyhow::{Result, anyhow};
+use rayon::prelude::*;
+use serde::Serialize;
+
+use super::denoted;
+use crate::code::Code;
+use crate::elf::Elf;
+use crate::passes::Binary;
+use crate::policy::Selector;
+use crate::program::{FunctionId, Program, SourceMap, VariableId};
+use crate::report::text::{Printable, few};
+use crate::resolve::{Kind, Selectors, Toolchain};
+
+/// Variables, then functions, each in the order of their selectors. It displays as a table.
+#[derive(Debug, Serialize)]
+pub struct Symbols(pub Vec<Symbol>);
+
+/// One variable or function.
+#[derive(Debug, Serialize)]
+pub struct Symbol {
+    /// The policy key that it goes under: `data` or `code`.
+    pub kind: &'static str,
+    /// The simplest selector that picks it alone.
+    pub selector: String,
+    /// A variable's type, or a function's parameters.
+    #[serde(rename = "type")]
+    pub type_name: Option<String>,
+    /// Its bytes of storage, or of out-of-line code.
+    pub size: u64,
+    /// Where it starts, unless it is thread-local or only inlined.
+    pub address: Option<u64>,
+    /// Where it is declared.
+    pub source: Option<String>,
+    /// The functions and variables that hold its address, call it or inline it.
+    pub referenced_by: Vec<String>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+enum Item {
+    Variable(VariableId),
+    Function(FunctionId),
+}
+
+/// The items that `pattern` matches as a selector or, if it has no wildcard, is part of the name of.
+pub fn symbols(binary: &Binary, pattern: &str) -> Result<Symbols> {
+    let Binary { elf, program, code, .. } = binary;
+    let selector =
+        Selector::parse(pattern).map_err(|help| anyhow!("`{pattern}` is no selector: {help}"))?;
+    let is_word = selector.exact_name() == Some(pattern);
+    let containing = Selector::parse(&format!("*{pattern}*")).ok().filter(|_| is_word);
+    let (selectors, toolchain) = (Selectors::new(program), Toolchain::new(elf, program, code));
+    let patterns = || containing.iter().chain([&selector]);
+    let variables = BTreeSet::from_iter(patterns().flat_map(|it| selectors.variables(it)));
+    let functions = BTreeSet::from_iter(patterns().flat_map(|it| selectors.functions(it)));
+    let variables = variables.into_iter().filter(|id| !toolchain.is_plumbing(Kind::Data, id.0));
+    let functions = functions.into_iter().filter(|id| !toolchain.is_plumbing(Kind::Code, id.0));
+    let items: Vec<_> =
+        variables.map(Item::Variable).chain(functions.map(Item::Function)).collect();
+
+    let map = program.source_map()?;
+    let sites = reference_sites(elf, program, code, &map);
+    let describe = |item: &Item| {
+        let referrer = |site: &u64| {
+            let frames = map.frames(*site).into_iter().map(|frame| frame.function);
+            let mut outside = frames.filter(|id| Item::Function(*id) != *item).peekable();
+            let innermost = outside.peek().copied();
+            let own = outside.find(|id| !toolchain.is_library(Kind::Code, id.0));
+            let function = own.or(innermost).map(|id| &program.function(id).name);
+            function.or_else(|| Some(&program.variable(program.variable_at(*site)?).name))
+        };
+        let referrers =
+            BTreeSet::from_iter(sites.get(item).into_iter().flatten().flat_map(referrer));
+        let referenced_by = referrers.into_iter().cloned().collect();
+        let source = |details| program.source_line(details).map(|line| line.to_string());
+        match *item {
+            Item::Variable(id) => {
+                let variable = program.variable(id);
+                Symbol {
+                    kind: "data",
+                    selector: selectors.variable(id),
+                    type_name: program.type_name(id),
+                    size: variable.size(),
+                    address: variable.pieces.first().map(|piece| piece.start),
+                    source: source(&variable.details),
+                    referenced_by,
+                }
+            }
+            Item::Function(id) => {
+                let function = program.function(id);
+                Symbol {
+                    kind: "code",
+                    selector: selectors.function(id),
+                    type_name: program.signature(id),
+                    size: function.size(),
+                    address: function.bodies.first().map(|body| body.entry),
+                    source: source(&function.details),
+                    referenced_by,
+                }
+            }
+        }
+    };
+    let mut symbols: Vec<_> = items.par_iter().map(describe).collect();
+    symbols.sort_by(|a, b| b.kind.cmp(a.kind).then_with(|| a.selector.cmp(&b.selector)));
+    Ok(Symbols(symbols))
+}
+
+/// The instructions and data words that refer to each item.
+fn reference_sites(
+    elf: &Elf,
+    program: &Program,
+    code: &Code,
+    map: &SourceMap,
+) -> HashMap<Item, Vec<u64>> {
+    let through_slot = |target| match program.variable_at(target) {
+        Some(_) => target,
+        None => denoted(elf, code.plt_slot(elf, target).unwrap_or(target)).unwrap_or(target),
+    };
+    let operands = code.operands.iter().map(|it| (it.site, through_slot(it.target)));
+    let branches = code.branches.iter().map(|it| (it.site, through_slot(it.target)));
+    let relocated = elf.relocations.iter().flat_map(|it| Some((it.place, denoted(elf, it.place)?)));
+    let mut sites: HashMap<_, Vec<_>> = HashMap::new();
+    for (site, target) in operands.chain(branches).chain(relocated) {
+        let is_entry = program.body_at(target).is_some_and(|body| body.entry == target);
+        let function = program.function_at(target).filter(|_| is_entry).map(Item::Function);
+        if let Some(item) = function.or(program.variable_at(target).map(Item::Variable)) {
+            sites.entry(item).or_default().push(site);
+        }
+    }
+    for copy in map.inlined_copies() {
+        sites.entry(Item::Function(copy.function)).or_default().push(copy.ranges[0].start);
+    }
+    sites
+}
+
+impl fmt::Display for Symbols {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        /// A longer cell pushes the rest of its row along, and leaves the other rows narrow.
+        const WIDEST: usize = 40;
+        let row = |symbol: &Symbol| {
+            let source = symbol.source.as_deref().and_then(|path| path.rsplit('/').next());
+            [
+                symbol.kind,
+                &symbol.selector,
+                &symbol.size.to_string(),
+                symbol.type_name.as_deref().unwrap_or("-"),
+                source.unwrap_or("-"),
+                &few(&symbol.referenced_by, 8),
+            ]
+            .map(|cell| Printable(cell).to_string())
+        };
+        let head =
+            ["KIND", "SELECTOR", "SIZE", "TYPE", "SOURCE", "REFERENCED BY"].map(String::from);
+        let rows: Vec<_> = [head].into_iter().chain(self.0.iter().map(row)).collect();
+        let [a, b, c, d] = [1, 2, 3, 4].map(|column| {
+            let widths = rows.iter().map(|row| row[column].chars().count());
+            widths.filter(|width| *width <= WIDEST).max().unwrap_or(0)
+        });
+        rows.iter().try_for_each(|[kind, selector, size, type_name, source, users]| {
+            let line =
+                format!("{kind}  {selector:a$}  {size:>b$}  {type_name:c$}  {source:d$}  {users}");
+            writeln!(f, "{}", line.trim_end())
+        })
+    }
+}

@@ -1,0 +1,65 @@
+//! The main job.
+
+use anyhow::{Result, bail};
+use polytope_rewrite::advise::log::Log;
+use polytope_rewrite::emit::{Mode, Staging};
+use polytope_rewrite::passes::{Binary, InputFile, Passes};
+use polytope_rewrite::policy::Policy;
+use polytope_rewrite::report::{Report, Summary, text};
+use polytope_rewrite::{Backend, Rewrite};
+
+use super::arguments::{self, Protect};
+use super::terminal::{self, Progress};
+use super::{json, protect_inputs};
+
+pub fn run(arguments: Protect) -> Result<()> {
+    let (Some(input), Some(policy), Some(output)) =
+        (arguments.input, arguments.policy, arguments.output)
+    else {
+        bail!("INPUT, --policy and --output are required");
+    };
+    let mut rewrite = Rewrite::new(input, policy, output);
+    rewrite.backend = match arguments.backend {
+        arguments::Backend::Auto => Backend::Auto,
+        arguments::Backend::Keys => Backend::Keys,
+        arguments::Backend::Pages => Backend::Pages,
+    };
+    rewrite.writes_runtime = !arguments.no_runtime;
+    rewrite.runtime_dir = arguments.runtime_dir;
+    rewrite.debug_file = arguments.debug_file;
+    rewrite.audit = arguments.audit;
+    let sources = || rewrite.debug_file.iter().chain([&rewrite.policy]);
+    protect_inputs(&rewrite.output, [&rewrite.policy])?;
+    if let Some(report) = &arguments.report {
+        protect_inputs(report, sources().chain([&rewrite.input]))?;
+    }
+
+    let progress = if arguments.quiet { Progress::hidden() } else { Progress::start() };
+    let step = |name: &str| progress.step(name);
+    let policy = Policy::load(&rewrite.policy)?;
+    let file = InputFile::open(&rewrite.input)?;
+    let binary = Binary::load(&file, rewrite.debug_file.as_deref(), &step)?;
+    let passes = Passes::run(&binary, &policy, &step)?;
+    let mut staging = Staging::default();
+    let outcome = rewrite.stage(&passes, &mut staging, &step)?;
+    if let Some(path) = &arguments.report {
+        step("writing the report");
+        let report =
+            Report::new(&passes, &outcome, &Log::default())?.with_output(&rewrite, &outcome);
+        staging.stage(path, Mode::Masked(0o644), &json(&report)?.as_bytes().into())?;
+    }
+    staging.commit()?;
+    drop(progress);
+
+    terminal::list("warning", text::warnings(&outcome));
+    if !arguments.quiet {
+        terminal::summarise(
+            Summary(&rewrite, &passes, &outcome),
+            arguments.report.iter().chain([&rewrite.output]),
+        );
+    }
+    // The process is about to end, and freeing a large program's tables takes a while.
+    std::mem::forget(passes);
+    std::mem::forget(binary);
+    Ok(())
+}

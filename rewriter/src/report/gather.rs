@@ -1,0 +1,241 @@
+//! Fills a [`Report`] from the passes' results.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+
+use anyhow::Result;
+use polytope_abi::rights::{Effect, Exchange, Heap, PartitionId};
+
+use super::text::{access_name, backend_name};
+use super::*;
+use crate::advise::Study;
+use crate::advise::log::Log;
+use crate::passes::Passes;
+use crate::resolve::Selectors;
+use crate::{Outcome, Rewrite};
+
+impl Report {
+    /// Describes `passes`, with what a trial or real rewrite of them found and what `log` counts.
+    pub fn new(passes: &Passes, outcome: &Outcome, log: &Log) -> Result<Self> {
+        let study = &Study::new(passes)?;
+        let stored = passes.plan.steered.iter().filter_map(|it| {
+            let Heap::Private(id) = it.heap else { return None };
+            Some(StoredAllocation {
+                site: site(study, it.site),
+                partition: study.partition_name(id).into(),
+            })
+        });
+        Ok(Self {
+            version: VERSION,
+            release: env!("CARGO_PKG_VERSION"),
+            input: passes.binary.file.path.display().to_string(),
+            policy: passes.policy.source.name.clone(),
+            output: None,
+            lockdown: passes.resolved.lockdown,
+            partitions: passes
+                .policy
+                .all_partitions()
+                .map(|(id, _)| partition(study, id, outcome))
+                .collect(),
+            grants: grants(study, log),
+            crossings: crossings(study, passes, log),
+            stored_allocations: stored.collect(),
+            missing_rights: missing_rights(study),
+            warnings: super::text::warnings(outcome)
+                .into_iter()
+                .chain(log.warnings.clone())
+                .collect(),
+            assumptions: outcome.assumptions.clone(),
+        })
+    }
+
+    /// Adds the files that `rewrite` wrote.
+    pub fn with_output(self, rewrite: &Rewrite, outcome: &Outcome) -> Self {
+        let output = Output {
+            path: rewrite.output.display().to_string(),
+            size: outcome.size,
+            build_id: outcome.build_id.iter().map(|byte| format!("{byte:02x}")).collect(),
+            backend: backend_name(rewrite.backend),
+            audit: rewrite.audit,
+            runtime: outcome.runtime.as_ref().map(|path| path.display().to_string()),
+            debug_file: outcome.debug_file.as_ref().map(|path| path.display().to_string()),
+            stray_sequences: outcome.stray_sequences.clone(),
+        };
+        Self { output: Some(output), ..self }
+    }
+}
+
+fn site(study: &Study, address: u64) -> Site {
+    let (function, source) = study.describe(address);
+    Site { address, function, source }
+}
+
+fn partition(study: &Study, id: PartitionId, outcome: &Outcome) -> Partition {
+    let Study { program, resolved, analysis, .. } = *study;
+    let settings = &resolved.partitions[id.index()];
+    let privacy = |is_private| if is_private { "private" } else { "shared" };
+    let moved = resolved.data.iter().filter(|it| it.partition == id).map(|placement| {
+        let address = placement.range.start;
+        let block = analysis.blocks.partition_point(|block| block.range.end <= address);
+        let block = analysis.blocks.get(block).zip(outcome.block_addresses.get(block));
+        Moved {
+            name: placement
+                .variable
+                .map_or_else(|| format!("{address:#x}"), |it| program.variable(it).name.clone()),
+            size: placement.range.end - address,
+            address,
+            new_address: block
+                .map_or(address, |(block, new)| (new + address).wrapping_sub(block.range.start)),
+        }
+    });
+    let bodies = resolved.code.iter().filter(|rule| rule.effect.exchange == Exchange::Enter(id));
+    let inlined = program.all_functions().filter(|(function, it)| {
+        it.bodies.is_empty()
+            && resolved.partition_of(*function) == Some(id)
+            && !study.is_library(*function)
+    });
+    let borrowers = study.borrowers_of(id);
+    Partition {
+        name: settings.name.clone(),
+        default: access_name(settings.default),
+        heap: privacy(settings.private_heap),
+        stack: privacy(settings.private_stack),
+        data: moved.collect(),
+        code: (bodies.map(|rule| program.locate(rule.body.entry)))
+            .chain(inlined.map(|(_, it)| it.name.clone()))
+            .collect(),
+        libraries: settings.libraries.clone(),
+        unassigned_code: UnassignedCode {
+            functions: borrowers.entries.iter().map(|entry| program.locate(*entry)).collect(),
+            imports: borrowers.imports,
+            indirect_calls: borrowers.indirect_calls.len(),
+        },
+    }
+}
+
+fn grants(study: &Study, log: &Log) -> Vec<Grant> {
+    let selectors = Selectors::new(study.program);
+    let describe = |grant: &crate::policy::Grant| {
+        let functions = grant.subject.code.iter().flat_map(|it| selectors.functions(it));
+        let functions: BTreeSet<_> = functions.collect();
+        let counts = log.crossings.iter().filter(|(crossing, _)| {
+            crossing
+                .callee
+                .and_then(|it| study.program.function_at(it))
+                .is_some_and(|it| functions.contains(&it))
+        });
+        let lines = |it: &crate::policy::Lines| match (it.range.start(), it.range.end()) {
+            (first, last) if first == last => format!("{}:{first}", it.file),
+            (first, last) => format!("{}:{first}-{last}", it.file),
+        };
+        Grant {
+            code: grant.subject.code.iter().map(|it| it.value.to_string()).collect(),
+            lines: grant.subject.lines.iter().map(|it| lines(it)).collect(),
+            partition: study.partition_name(grant.partition).to_owned(),
+            rights: access_name(grant.rights),
+            count: counts.map(|(_, count)| *count).reduce(u64::saturating_add),
+        }
+    };
+    study.policy.grants.iter().map(describe).collect()
+}
+
+/// Crossings by the callee's partition, the caller's, and the callee.
+#[derive(Default)]
+struct Edges(BTreeMap<(Option<String>, Option<String>, String), Crossing>);
+
+impl Edges {
+    fn get(&mut self, from: Option<String>, to: Option<String>, callee: String) -> &mut Crossing {
+        let key = (to.clone(), from.clone(), callee.clone());
+        self.0.entry(key).or_insert(Crossing { from, to, callee, ..Crossing::default() })
+    }
+}
+
+fn crossings(study: &Study, passes: &Passes, log: &Log) -> Vec<Crossing> {
+    let (program, plan) = (study.program, &passes.plan);
+    let name = |effect: Effect| match effect.exchange {
+        Exchange::Enter(id) => Some(study.partition_name(id).to_owned()),
+        Exchange::Keep => None,
+    };
+    let mut edges = Edges::default();
+    for call in plan.crossings().filter(|call| plan.functions[call.callee].effect != Effect::NONE) {
+        let callee = &plan.functions[call.callee];
+        let edge = edges.get(
+            name(call.caller.effect),
+            name(callee.effect),
+            program.locate(callee.body.entry),
+        );
+        edge.calls.push(site(study, call.branch.site));
+    }
+    for gated in &plan.functions {
+        if gated.is_address_taken && gated.effect != Effect::NONE {
+            edges.get(None, name(gated.effect), program.locate(gated.body.entry)).by_pointer = true;
+        }
+        for region in &gated.regions {
+            let (frames, host) =
+                (study.map.frames(region.range.start), program.locate(gated.body.entry));
+            let entered = frames
+                .iter()
+                .rev()
+                .skip(1)
+                .rfind(|it| study.resolved.partition_of(it.function).is_some());
+            let callee = entered
+                .or(frames.first())
+                .map_or(host.clone(), |it| program.function(it.function).name.clone());
+            let to =
+                name(region.effect).filter(|_| region.effect.exchange != gated.effect.exchange);
+            let source =
+                frames.last().and_then(|frame| frame.line.as_ref()).map(|line| line.short());
+            edges.get(name(gated.effect), to, callee).inlined.push(Site {
+                address: region.range.start,
+                function: host,
+                source,
+            });
+        }
+    }
+    let libraries = |partition: Option<&str>| {
+        let found = study.resolved.partitions.iter().find(|it| Some(&*it.name) == partition);
+        found.map(|it| it.libraries.join(", ")).filter(|names| !names.is_empty())
+    };
+    for partition in &study.resolved.partitions {
+        if let Some(callee) = libraries(Some(&partition.name)) {
+            edges.get(None, Some(partition.name.clone()), callee).by_pointer = true;
+        }
+    }
+    for (crossed, &count) in &log.crossings {
+        let enters = crossed.callee.is_none_or(|it| study.effect_at(it).exchange != Exchange::Keep);
+        let callee = crossed
+            .callee
+            .map(|it| program.locate(it))
+            .or_else(|| libraries(crossed.to.as_deref()));
+        if let Some(callee) =
+            callee.filter(|_| crossed.callee.is_none_or(|it| study.effect_at(it) != Effect::NONE))
+        {
+            let total = &mut edges
+                .get(crossed.from.clone(), crossed.to.clone().filter(|_| enters), callee)
+                .count;
+            *total = Some(total.unwrap_or(0).saturating_add(count));
+        }
+    }
+    edges.0.into_values().collect()
+}
+
+fn missing_rights(study: &Study) -> Vec<MissingRight> {
+    let mut strongest = HashMap::new();
+    for need in study.unmet(study.static_needs()) {
+        let known = strongest
+            .entry((study.describe(need.site).0, need.memory.clone()))
+            .or_insert_with(|| need.clone());
+        if need.access > known.access {
+            *known = need;
+        }
+    }
+    let mut needs: Vec<_> = strongest.into_values().collect();
+    needs.sort_by(|a, b| (a.site, &a.memory).cmp(&(b.site, &b.memory)));
+    (needs.into_iter())
+        .map(|need| MissingRight {
+            site: site(study, need.site),
+            variable: need.memory,
+            partition: study.partition_name(need.partition).to_owned(),
+            rights: access_name(need.access),
+        })
+        .collect()
+}

@@ -1,0 +1,182 @@
+//! What a policy does to a program, as plain data: `--report` stores it, and `check` prints and
+//! draws it. Fields may be added within a [`VERSION`], and none changes its meaning.
+
+mod gather;
+mod picture;
+pub mod text;
+
+use std::collections::BTreeSet;
+
+use serde::Serialize;
+
+pub use self::picture::Picture;
+pub use self::text::Summary;
+
+/// The version of the JSON.
+pub const VERSION: u32 = 1;
+
+/// Everything. Addresses are the input's unless they say otherwise.
+#[derive(Debug, Serialize)]
+pub struct Report {
+    /// [`VERSION`].
+    pub version: u32,
+    /// The release that wrote it.
+    pub release: &'static str,
+    /// The input's path.
+    pub input: String,
+    /// The policy's path.
+    pub policy: String,
+    /// What was written, if anything.
+    pub output: Option<Output>,
+    /// Whether the kernel's side doors are closed.
+    pub lockdown: bool,
+    /// The partitions, in the policy's order.
+    pub partitions: Vec<Partition>,
+    /// The grants, in the policy's order.
+    pub grants: Vec<Grant>,
+    /// The edges on which rights, the heap or the stack change.
+    pub crossings: Vec<Crossing>,
+    /// The calls whose memory goes to a partition because a variable there holds it.
+    pub stored_allocations: Vec<StoredAllocation>,
+    /// The code that refers to data that it may have no rights to.
+    pub missing_rights: Vec<MissingRight>,
+    /// What the user should know.
+    pub warnings: Vec<String>,
+    /// What was decided without proof.
+    pub assumptions: Vec<String>,
+}
+
+/// The files of a rewrite.
+#[derive(Debug, Serialize)]
+pub struct Output {
+    /// The protected file.
+    pub path: String,
+    /// Its size in bytes.
+    pub size: u64,
+    /// Its build id in hexadecimal; empty if it has none.
+    pub build_id: String,
+    /// `auto`, `keys` or `pages`.
+    pub backend: &'static str,
+    /// Whether it only logs.
+    pub audit: bool,
+    /// Where the runtime was written.
+    pub runtime: Option<String>,
+    /// Where its debug info was written.
+    pub debug_file: Option<String>,
+    /// The output's addresses of WRPKRU and XRSTOR bytes outside gates.
+    pub stray_sequences: Vec<u64>,
+}
+
+/// One partition.
+#[derive(Debug, Serialize)]
+pub struct Partition {
+    /// Its name.
+    pub name: String,
+    /// Everyone else's rights.
+    pub default: &'static str,
+    /// `private` or `shared`.
+    pub heap: &'static str,
+    /// `private` or `shared`.
+    pub stack: &'static str,
+    /// The storage that moves into it.
+    pub data: Vec<Moved>,
+    /// Its functions.
+    pub code: BTreeSet<String>,
+    /// Its libraries.
+    pub libraries: Vec<String>,
+    /// The code in no partition that can run with rights to it.
+    pub unassigned_code: UnassignedCode,
+}
+
+/// Storage that moves.
+#[derive(Debug, Serialize)]
+pub struct Moved {
+    /// The variable, or the address if it has no name.
+    pub name: String,
+    /// Its size in bytes.
+    pub size: u64,
+    /// Where it was.
+    pub address: u64,
+    /// Where it is in the output.
+    pub new_address: u64,
+}
+
+/// Code that borrows its caller's rights.
+#[derive(Debug, Serialize)]
+pub struct UnassignedCode {
+    /// The input's functions.
+    pub functions: BTreeSet<String>,
+    /// Other modules' functions.
+    pub imports: BTreeSet<String>,
+    /// How many calls through pointers can reach further.
+    pub indirect_calls: usize,
+}
+
+/// One grant.
+#[derive(Debug, Serialize)]
+pub struct Grant {
+    /// Its selectors.
+    pub code: Vec<String>,
+    /// Its lines.
+    pub lines: Vec<String>,
+    /// The partition that the rights are on.
+    pub partition: String,
+    /// `read` or `read-write`.
+    pub rights: &'static str,
+    /// How many calls of its functions the audit logs count.
+    pub count: Option<u64>,
+}
+
+/// The ways from the code of one partition, or of none, into one function.
+#[derive(Debug, Default, Serialize)]
+pub struct Crossing {
+    /// The caller's partition.
+    pub from: Option<String>,
+    /// The callee's partition.
+    pub to: Option<String>,
+    /// The function, the host of some lines, or the library.
+    pub callee: String,
+    /// The direct calls.
+    pub calls: Vec<Site>,
+    /// The starts of inlined copies and of lines.
+    pub inlined: Vec<Site>,
+    /// Whether it can be reached through a pointer, from anywhere.
+    pub by_pointer: bool,
+    /// How often the audit logs saw it.
+    pub count: Option<u64>,
+}
+
+/// An instruction.
+#[derive(Debug, Serialize)]
+pub struct Site {
+    /// Its address.
+    pub address: u64,
+    /// The function around it.
+    pub function: String,
+    /// Its file and line.
+    pub source: Option<String>,
+}
+
+/// A call that allocates for a partition's variable.
+#[derive(Debug, Serialize)]
+pub struct StoredAllocation {
+    /// The call.
+    #[serde(flatten)]
+    pub site: Site,
+    /// The partition.
+    pub partition: String,
+}
+
+/// A function's first reference to a variable that it may have no rights to.
+#[derive(Debug, Serialize)]
+pub struct MissingRight {
+    /// The instruction.
+    #[serde(flatten)]
+    pub site: Site,
+    /// The variable.
+    pub variable: String,
+    /// Its partition.
+    pub partition: String,
+    /// The rights that it takes.
+    pub rights: &'static str,
+}

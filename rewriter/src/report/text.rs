@@ -1,0 +1,247 @@
+//! Results as text for a terminal.
+
+use std::fmt::{self, Display, Write};
+
+use polytope_abi::audit::LOG_VARIABLE;
+use polytope_abi::rights::{Access, Exchange};
+
+use super::{Crossing, MissingRight, Partition, Report};
+use crate::passes::Passes;
+use crate::{Backend, Outcome, Rewrite};
+
+/// How many items of one list `check` prints.
+const SHOWN: usize = 40;
+
+/// Text from the input, with nothing left in it that a terminal would act on.
+pub struct Printable<'a>(pub &'a str);
+
+impl Display for Printable<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        self.0.chars().try_for_each(|letter| match letter.is_control() {
+            true => write!(f, "{}", letter.escape_default()),
+            false => f.write_char(letter),
+        })
+    }
+}
+
+/// Up to `limit` of `items`, and how many more there are.
+pub fn few(items: impl IntoIterator<Item = impl Display>, limit: usize) -> String {
+    let mut items = items.into_iter();
+    let shown = Vec::from_iter(items.by_ref().take(limit).map(|item| item.to_string())).join(", ");
+    match items.count() {
+        0 => shown,
+        more => format!("{shown} and {more} more"),
+    }
+}
+
+/// Such as `1 byte` or `4,096 bytes`.
+pub fn counted(count: impl TryInto<u64>, noun: &str) -> String {
+    let mut digits = count.try_into().unwrap_or(u64::MAX).to_string();
+    for position in (1..digits.len()).rev().skip(2).step_by(3) {
+        digits.insert(position, ',');
+    }
+    format!("{digits} {noun}{}", if digits == "1" { "" } else { "s" })
+}
+
+/// Rights as a policy spells them.
+pub fn access_name(access: Access) -> &'static str {
+    match access {
+        Access::None => "none",
+        Access::Read => "read",
+        Access::ReadWrite => "read-write",
+    }
+}
+
+/// A backend as `--backend` spells it.
+pub fn backend_name(backend: Backend) -> &'static str {
+    match backend {
+        Backend::Auto => "auto",
+        Backend::Keys => "keys",
+        Backend::Pages => "pages",
+    }
+}
+
+/// What the user should know of a rewrite.
+pub fn warnings(outcome: &Outcome) -> Vec<String> {
+    let stray = (!outcome.stray_sequences.is_empty()).then(|| {
+        let places = few(outcome.stray_sequences.iter().map(|it| format!("{it:#x}")), 3);
+        format!(
+            "stray WRPKRU or XRSTOR bytes are executable at {places}; `lockdown: true` removes them"
+        )
+    });
+    outcome.warnings.iter().cloned().chain(stray).collect()
+}
+
+/// The few lines that end a rewrite.
+pub struct Summary<'a>(pub &'a Rewrite, pub &'a Passes<'a>, pub &'a Outcome);
+
+impl Display for Summary<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let Self(rewrite, Passes { policy, resolved, plan, binary, .. }, outcome) = self;
+        let path = |path: &std::path::Path| Printable(&path.to_string_lossy()).to_string();
+        let runtime = match (&rewrite.runtime_dir, &outcome.runtime) {
+            (Some(folder), _) => {
+                format!("; it loads {} from {}", polytope_abi::RUNTIME_SONAME, path(folder))
+            }
+            (None, Some(_)) => format!(" and {} beside it", polytope_abi::RUNTIME_SONAME),
+            (None, None) => String::new(),
+        };
+        writeln!(
+            f,
+            "wrote {} (backend {}){runtime}",
+            path(&rewrite.output),
+            backend_name(rewrite.backend)
+        )?;
+        for (id, partition) in policy.all_partitions() {
+            let data = || resolved.data.iter().filter(|it| it.partition == id);
+            let bytes: u64 = data().map(|it| it.range.end - it.range.start).sum();
+            let named = binary
+                .program
+                .all_functions()
+                .filter(|(it, _)| resolved.partition_of(*it) == Some(id));
+            let nameless = resolved
+                .code
+                .iter()
+                .filter(|it| it.function.is_none() && it.effect.exchange == Exchange::Enter(id));
+            let grants = policy.grants.iter().filter(|grant| grant.partition == id).count();
+            let mut parts = vec![format!(
+                "{} ({})",
+                counted(data().count(), "variable"),
+                counted(bytes, "byte")
+            )];
+            parts.push(counted(named.count() + nameless.count(), "function"));
+            parts.extend((grants > 0).then(|| counted(grants, "grant")));
+            parts.extend(partition.libraries.iter().map(|it| it.value.clone()));
+            writeln!(f, "  {}: {}", partition.name.value, parts.join(", "))?;
+        }
+        let (gates, calls) =
+            (counted(plan.functions.len(), "gated function"), plan.crossings().count());
+        write!(f, "  {gates}, {} patched", counted(calls, "call"))?;
+        match outcome.assumptions.len() {
+            0 => writeln!(f)?,
+            count => writeln!(f, "; {}, which --report lists", counted(count, "assumption"))?,
+        }
+        if let Some(debug_file) = &outcome.debug_file {
+            writeln!(f, "  its debug info is in {}", path(debug_file))?;
+        }
+        if rewrite.audit {
+            writeln!(f, "  this audit build protects nothing; run it with {LOG_VARIABLE}=FILE")?;
+        }
+        Ok(())
+    }
+}
+
+impl Display for MissingRight {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let Self { site, variable, partition, rights } = self;
+        site.source.iter().try_for_each(|source| write!(f, "{source}: "))?;
+        let verb = if *rights == "read" { "reads" } else { "writes" };
+        write!(
+            f,
+            "{} {verb} {variable}, but can run without {rights} rights to {partition}",
+            site.function
+        )
+    }
+}
+
+fn row(f: &mut fmt::Formatter, label: &str, content: &str) -> fmt::Result {
+    match content {
+        "" => Ok(()),
+        _ => writeln!(f, "  {label:<11}{}", Printable(content)),
+    }
+}
+
+impl Display for Partition {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let Self { name, default, heap, stack, unassigned_code: unassigned, .. } = self;
+        writeln!(f, "partition {name} (default {default}, heap {heap}, stack {stack})")?;
+        let data = self.data.iter().map(|it| format!("{} ({})", it.name, counted(it.size, "byte")));
+        row(f, "data", &few(data, SHOWN))?;
+        row(f, "code", &few(&self.code, SHOWN))?;
+        row(f, "libraries", &few(&self.libraries, SHOWN))?;
+        let pointers = counted(unassigned.indirect_calls, "indirect call");
+        let pointers =
+            (unassigned.indirect_calls > 0).then(|| format!("the targets of {pointers}"));
+        let lists = [few(&unassigned.functions, SHOWN), few(&unassigned.imports, SHOWN)];
+        let lists: Vec<_> = lists.into_iter().chain(pointers).filter(|it| !it.is_empty()).collect();
+        match lists.is_empty() {
+            true => Ok(()),
+            false => writeln!(
+                f,
+                "  unassigned code that can run with its rights: {}",
+                Printable(&lists.join("; "))
+            ),
+        }
+    }
+}
+
+impl Display for Crossing {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let callers = |sites: &[super::Site]| {
+            few(std::collections::BTreeSet::from_iter(sites.iter().map(|it| &it.function)), 4)
+        };
+        let ways = [
+            (!self.calls.is_empty()).then(|| {
+                format!("{} in {}", counted(self.calls.len(), "call"), callers(&self.calls))
+            }),
+            (!self.inlined.is_empty()).then(|| format!("inline in {}", callers(&self.inlined))),
+            self.by_pointer.then(|| "through pointers".to_owned()),
+            self.count.map(|count| format!("logged {}", counted(count, "time"))),
+        ];
+        let from = self.from.as_deref().unwrap_or("shared");
+        let to = self.to.as_deref().unwrap_or("(grant or allocation rule)");
+        write!(f, "{from} -> {to}: {}: {}", self.callee, few(ways.into_iter().flatten(), 4))
+    }
+}
+
+/// All but the warnings, which go to another stream.
+impl Display for Report {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        fn list(f: &mut fmt::Formatter, title: &str, items: Vec<String>) -> fmt::Result {
+            if !items.is_empty() {
+                writeln!(f, "{title}")?;
+            }
+            items.iter().take(SHOWN).try_for_each(|item| writeln!(f, "  {}", Printable(item)))?;
+            match items.len().saturating_sub(SHOWN) {
+                0 => Ok(()),
+                more => writeln!(f, "  and {more} more, which --json lists"),
+            }
+        }
+        self.partitions.iter().try_for_each(|partition| partition.fmt(f))?;
+        let grants = (self.grants.iter()).map(|it| {
+            format!(
+                "{} on {}: {}",
+                it.rights,
+                it.partition,
+                few(it.code.iter().chain(&it.lines), SHOWN)
+            )
+        });
+        list(f, "grants", grants.collect())?;
+        let mut crossings: Vec<_> = self.crossings.iter().collect();
+        crossings.sort_by_key(|crossing| std::cmp::Reverse(crossing.count));
+        list(f, "crossings", crossings.iter().map(ToString::to_string).collect())?;
+        let stored = self.stored_allocations.iter().map(|it| {
+            format!(
+                "{} ({}) -> {}",
+                it.site.function,
+                it.site.source.as_deref().unwrap_or("no line"),
+                it.partition
+            )
+        });
+        list(f, "allocations that follow their variable", stored.collect())?;
+        list(f, "assumptions", self.assumptions.clone())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn numbers_and_lists_read_well() {
+        let counts = [0, 1, 999, 1000, 1_234_567u64].map(|count| counted(count, "byte"));
+        assert_eq!(counts, ["0 bytes", "1 byte", "999 bytes", "1,000 bytes", "1,234,567 bytes"]);
+        assert_eq!([few(["a", "b"], 2), few(["a", "b", "c"], 2)], ["a, b", "a, b and 1 more"]);
+        assert_eq!(Printable("a\x1b[2J\né").to_string(), "a\\u{1b}[2J\\né");
+    }
+}
