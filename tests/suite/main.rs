@@ -3,5 +3,6 @@
 mod cases;
 mod costs;
 mod differential;
+mod distribution;
 mod harness;
 mod studies;
