@@ -33,9 +33,10 @@ impl Backend {
         }
     }
 
-    /// Whether this machine can run the backend without emulation.
+    /// Whether the backend runs without emulation. `POLYTOPE_TEST_NO_KEYS` hides this CPU's keys.
     pub fn is_native(self) -> bool {
-        self == Self::Pages || can_allocate_key()
+        let hidden = crate::selection("POLYTOPE_TEST_NO_KEYS").is_some();
+        self == Self::Pages || (!hidden && can_allocate_key())
     }
 }
 

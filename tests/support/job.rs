@@ -76,6 +76,10 @@ impl Job {
         self
     }
 
+    pub(crate) fn limit(&self) -> Duration {
+        self.limit
+    }
+
     /// Runs the job where `backend` works. The virtual machine boots once per test
     /// process, has loopback of its own, and can write only to [`Scratch`](crate::Scratch) folders.
     pub fn run_on(&self, backend: Backend) -> Outcome {

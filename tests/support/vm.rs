@@ -9,8 +9,12 @@ use std::io::{self, BufRead, BufReader, Write};
 use std::process::{ChildStdin, Command, Stdio};
 use std::sync::{LazyLock, Mutex, mpsc};
 use std::thread;
+use std::time::Duration;
 
 use crate::{Job, Outcome, folders, root, tool};
+
+/// The guest ends hung jobs itself. An answer that is this much later means that it hangs too.
+const BOOT_LIMIT: Duration = Duration::from_secs(300);
 
 struct Machine {
     input: ChildStdin,
@@ -57,7 +61,7 @@ pub fn run(job: &Job) -> Outcome {
         WAITING.lock().unwrap().as_mut().map(|waiting| waiting.insert(number, sender));
         send(&mut machine.input, &(number, job))
     };
-    let outcome = sent.ok().and_then(|()| receiver.recv().ok());
+    let outcome = sent.ok().and_then(|()| receiver.recv_timeout(job.limit() + BOOT_LIMIT).ok());
     outcome.expect("the virtual machine has stopped; try `tests/tools/pku-vm true`")
 }
 
