@@ -1,5 +1,6 @@
 //! The end-to-end tests, one module per topic. `docs/testing.md` says how to run a part of them.
 
+mod attribution;
 mod cases;
 mod costs;
 mod differential;

@@ -1,5 +1,7 @@
 //! What a trace learns about a value.
 
+use super::trace::Place;
+
 /// Where a value stands relative to its origin.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Value {
@@ -13,6 +15,10 @@ pub struct Value {
     pub is_certain: bool,
     /// Whether it came through an indirect jump, whose targets are known only roughly.
     pub is_remote: bool,
+    /// Whether it came through a static word or a return, where other values pass too.
+    pub is_recalled: bool,
+    /// Whether it is still a distance from the GOT, so that the next register added is no index.
+    pub lacks_base: bool,
 }
 
 impl Value {
@@ -25,8 +31,27 @@ impl Value {
         self.is_indexed() || self.step != 0
     }
 
+    /// Whether nothing has been added.
+    pub fn is_origin(&self) -> bool {
+        self.offset == 0 && !self.varies()
+    }
+
     pub fn plus(self, constant: i64) -> Self {
         Self { offset: self.offset.wrapping_add(constant), ..self }
+    }
+
+    /// With an unknown added.
+    pub fn indexed(self, index: Index) -> Self {
+        match self.lacks_base {
+            true => Self { lacks_base: false, ..self },
+            false => Self { index: Some(index.and(self.index)), ..self },
+        }
+    }
+
+    /// What it is on the first turn of its index's loop, if that is known; or itself, without index.
+    pub fn on_first_turn(self) -> Option<Self> {
+        let Some(index) = self.index else { return Some(self) };
+        Some(Self { index: None, ..self.plus(index.first?) })
     }
 
     /// Its constant part, given its origin.
@@ -46,8 +71,14 @@ pub struct Index {
     pub step: i64,
     /// A value that a range check names, and so lies at or near an end of the array.
     pub bound: Option<i64>,
+    /// The lowest and highest values that a range check lets through.
+    pub range: Option<(i64, i64)>,
+    /// The constant that has been added to the unknown.
+    pub bias: i64,
     /// Whether it is subtracted.
     pub is_negated: bool,
+    /// Whether it is the sum of something subtracted and something else, and so has no known sign.
+    pub is_mixed: bool,
 }
 
 impl Index {
@@ -58,15 +89,23 @@ impl Index {
             first: self.first.map(|it| it.wrapping_mul(factor)),
             step: self.step.wrapping_mul(factor),
             bound: self.bound.map(|it| it.wrapping_mul(factor)),
+            range: self.range.map(|(a, b)| (a.wrapping_mul(factor), b.wrapping_mul(factor))),
+            bias: self.bias.wrapping_mul(factor),
             is_negated: self.is_negated != (factor < 0),
+            is_mixed: self.is_mixed,
         }
     }
 
     /// The sum of two indices, of which only the larger stride is worth keeping.
     pub fn and(self, other: Option<Self>) -> Self {
         let Some(other) = other else { return self };
-        let is_negated = self.is_negated || other.is_negated;
-        Self { stride: self.stride.max(other.stride), is_negated, ..Self::default() }
+        let is_mixed = [self, other].iter().any(|it| it.is_negated || it.is_mixed);
+        Self { stride: self.stride.max(other.stride), is_mixed, ..Self::default() }
+    }
+
+    /// A value that it is known to start from.
+    pub fn lowest(&self) -> Option<i64> {
+        self.first.or(self.range.map(|it| it.0))
     }
 }
 
@@ -85,11 +124,13 @@ pub struct Facts {
 }
 
 impl Facts {
-    pub fn absorb(&mut self, other: Self) {
-        self.accesses.extend(other.accesses);
-        self.escapes.extend(other.escapes);
-        self.meetings.extend(other.meetings);
-        self.arithmetic += other.arithmetic;
+    /// Whether the value is only ever the limit that other pointers are measured against.
+    pub fn is_limit(&self) -> bool {
+        let measures = |it: &Meeting| it.kind != Relation::Equality || it.other_step != 0;
+        let is_read = |it: &Escape| matches!(it.exit, Exit::Library(_)) && it.value.is_origin();
+        self.accesses.is_empty()
+            && !self.escapes.iter().any(is_read)
+            && self.meetings.iter().any(|it| measures(it) && it.value.is_origin())
     }
 }
 
@@ -108,8 +149,13 @@ pub struct Escape {
     pub at: u64,
     pub value: Value,
     pub exit: Exit,
+    /// Where it is just before.
+    #[allow(dead_code, reason = "the policy tools will use it")]
+    pub place: Place,
     /// How many calls below the origin.
     pub depth: u8,
+    /// The static word that it is stored in, if the instruction names one.
+    pub word: Option<u64>,
 }
 
 /// How a value escapes.
@@ -133,7 +179,9 @@ pub struct Meeting {
     /// Whether the value is the instruction's first operand.
     pub is_first: bool,
     pub kind: Relation,
-    /// What a loop adds to the other operand on each turn; 0 if it is not seen to.
+    /// The other operand, unless it is a constant or in memory other than the stack.
+    pub other: Option<Place>,
+    /// What a loop adds to the other operand on each turn, or else what has just been added.
     pub other_step: i64,
 }
 

@@ -1,7 +1,7 @@
 //! Looks backwards from an instruction to learn about an index: its stride, where its loop starts,
 //! and what it has been checked against.
 
-use iced_x86::{Instruction, Mnemonic, OpKind, Register};
+use iced_x86::{ConditionCode, FlowControl, Instruction, Mnemonic, OpKind, Register};
 
 use super::facts::Index;
 use super::routines::{Point, Routines};
@@ -18,6 +18,8 @@ struct Term {
     register: Register,
     factor: i64,
     offset: i64,
+    /// Whether only its low bits count, so that it cannot be negative.
+    is_narrowed: bool,
 }
 
 impl Term {
@@ -38,6 +40,8 @@ impl Term {
 enum Source {
     Term(Term),
     Constant(i64),
+    /// An unknown of which only these bits are kept.
+    Masked(i64),
     Unknown,
 }
 
@@ -46,10 +50,13 @@ pub fn describe_index(routines: &Routines, point: Point, register: Register) -> 
     let routine = routines.get(point.part);
     let instructions = &routine.instructions;
     let register = register.full_register();
-    let mut pending = vec![Term { at: point.index as usize, register, factor: 1, offset: 0 }];
+    let mut pending =
+        vec![Term { at: point.index as usize, register, factor: 1, offset: 0, is_narrowed: false }];
     let mut joins: Vec<Term> = Vec::new();
     let mut index = Index::default();
-    let (mut constants, mut unknown_factor) = (Vec::new(), None);
+    let (mut constants, mut unknowns) = (Vec::new(), Vec::new());
+    // A range check says something only if every path has passed it.
+    let (mut is_only_path, mut is_in_range) = (true, false);
     for _ in 0..STEP_LIMIT {
         let Some(term) = pending.pop() else { break };
         if routine.jumps_to(term.at).next().is_some() {
@@ -64,21 +71,42 @@ pub fn describe_index(routines: &Routines, point: Point, register: Register) -> 
             joins.push(term);
         }
         let above = term.at.checked_sub(1).filter(|&it| falls_through(&instructions[it]));
-        let mut sources = routine.jumps_to(term.at).chain(above).peekable();
-        if sources.peek().is_none() && instructions[term.at].mnemonic() != Mnemonic::Nop {
-            unknown_factor = Some(common_factor(unknown_factor, term.factor));
+        let sources: Vec<_> = routine.jumps_to(term.at).chain(above).collect();
+        is_only_path &= sources.len() < 2;
+        if sources.is_empty() && instructions[term.at].mnemonic() != Mnemonic::Nop {
+            unknowns.push(term);
         }
         for at in sources {
-            let term = Term { at, ..term };
+            let mut term = Term { at, ..term };
+            if Some(at) == above {
+                term.register = loop_limit(instructions, &term).unwrap_or(term.register);
+            }
             index.bound = index.bound.or_else(|| checked_bound(&instructions[at..], &term));
-            match undo(instructions, term) {
+            if instructions[at].flow_control() == FlowControl::ConditionalBranch {
+                is_in_range = match instructions[at].condition_code() {
+                    ConditionCode::a | ConditionCode::ae => Some(at) == above,
+                    ConditionCode::b | ConditionCode::be => Some(at) != above,
+                    _ => false,
+                };
+            }
+            if is_only_path && is_in_range {
+                index.range = checked_range(&instructions[at..], &term);
+                // Only the last check counts, even if it is of the finished index.
+                is_only_path = index.range.is_none() && !compares(&instructions[at], term.register);
+            }
+            match undo(routines, &instructions[at], term) {
                 Source::Term(earlier) => pending.push(earlier),
                 Source::Constant(value) => constants.push(value),
-                Source::Unknown => {
-                    unknown_factor = Some(common_factor(unknown_factor, term.factor))
-                }
+                Source::Unknown => unknowns.push(term),
+                Source::Masked(mask) => unknowns.push(term.scaled(mask & -mask)),
             }
         }
+    }
+    let unknown_factor = unknowns.iter().fold(None, |all, it| Some(common_factor(all, it.factor)));
+    if let Some(first) = unknowns.first()
+        && unknowns.iter().all(|it| it.offset == first.offset)
+    {
+        index.bias = first.offset;
     }
     constants.sort_unstable();
     constants.dedup();
@@ -100,39 +128,100 @@ fn common_factor(known: Option<i64>, factor: i64) -> i64 {
     (a as i64).wrapping_mul(known.signum())
 }
 
-/// The constant in `cmp index, n`, or in the `lea t, [index - n]; cmp t, ...` of a range check.
+/// What the term's register equals once the loop that ends at `term.at` is over.
+fn loop_limit(instructions: &[Instruction], term: &Term) -> Option<Register> {
+    let [.., test, jump] = &instructions[..=term.at] else { return None };
+    let is_exit = jump.mnemonic() == Mnemonic::Jne
+        && jump.near_branch_target() < jump.ip()
+        && test.mnemonic() == Mnemonic::Cmp;
+    let [a, b] = [test.op0_register(), test.op1_register()].map(Register::full_register);
+    let other = if a == term.register { b } else { a };
+    let body = instructions[..term.at - 1].iter().rev();
+    let is_fixed = body
+        .take_while(|it| it.ip() >= jump.near_branch_target())
+        .take(STEP_LIMIT)
+        .all(|it| it.op0_register().full_register() != other);
+    (is_exit && [a, b].contains(&term.register) && other.is_gpr() && is_fixed).then_some(other)
+}
+
+fn compares(instruction: &Instruction, register: Register) -> bool {
+    instruction.mnemonic() == Mnemonic::Cmp
+        && instruction.op0_register().full_register() == register
+}
+
+/// The condition that the comparison at the start of `following` is tested for.
+fn condition(following: &[Instruction]) -> Option<ConditionCode> {
+    following.iter().take(4).map(Instruction::condition_code).find(|&it| it != ConditionCode::None)
+}
+
+/// The constant in `cmp index, n`.
 fn checked_bound(following: &[Instruction], term: &Term) -> Option<i64> {
+    let is_order = compares(&following[0], term.register)
+        && !matches!(condition(following)?, ConditionCode::e | ConditionCode::ne);
+    constant(&following[0]).filter(|_| is_order).map(|it| term.given(it))
+}
+
+/// The ends of a range check: `t = index - low`, then an unsigned `cmp t, n`.
+fn checked_range(following: &[Instruction], term: &Term) -> Option<(i64, i64)> {
     let instruction = &following[0];
-    let compares = |it: &Instruction, register: Register| {
-        it.mnemonic() == Mnemonic::Cmp && it.op0_register().full_register() == register
+    let [shifted, source] =
+        [instruction.op0_register(), instruction.op1_register()].map(Register::full_register);
+    let added = match instruction.mnemonic() {
+        Mnemonic::Lea
+            if instruction.memory_base().full_register() == term.register
+                && instruction.memory_index() == Register::None =>
+        {
+            i64::from(instruction.memory_displacement32() as i32)
+        }
+        // The two registers are equal here, whichever of them goes on to be the index.
+        Mnemonic::Mov if [shifted, source].contains(&term.register) && source.is_gpr() => {
+            return shifted_copy(
+                following,
+                if shifted == term.register { source } else { shifted },
+            )
+            .map(|(low, high)| (term.given(low), term.given(high)));
+        }
+        _ => return None,
     };
-    if compares(instruction, term.register) {
-        let condition = following.iter().take(4).map(Instruction::condition_code);
-        use iced_x86::ConditionCode::{None, e, ne};
-        let is_order =
-            condition.into_iter().find(|&it| it != None).is_some_and(|it| it != e && it != ne);
-        return constant(instruction).filter(|_| is_order).map(|it| term.given(it));
+    let length = checked_length(&following[1..], shifted).filter(|_| shifted != term.register)?;
+    Some((term.given(-added), term.given(length - added)))
+}
+
+/// The range that `add register, -low; cmp register, n` lets through, soon after `following` starts.
+fn shifted_copy(following: &[Instruction], register: Register) -> Option<(i64, i64)> {
+    let is_target = |it: &Instruction| it.op0_register().full_register() == register;
+    let at = 1 + following[1..].iter().take(3).position(is_target)?;
+    let low = match following[at].mnemonic() {
+        Mnemonic::Add => constant(&following[at])?.checked_neg()?,
+        Mnemonic::Sub => constant(&following[at])?,
+        _ => return None,
+    };
+    Some((low, low.checked_add(checked_length(&following[at + 1..], register)?)?))
+}
+
+/// The highest value that an unsigned comparison of `register` lets through.
+fn checked_length(following: &[Instruction], register: Register) -> Option<i64> {
+    let at =
+        following.iter().take(4).position(|it| it.op0_register().full_register() == register)?;
+    let length = constant(&following[at]).filter(|it| (1..1 << 31).contains(it));
+    let length = length.filter(|_| compares(&following[at], register))?;
+    match condition(&following[at..])? {
+        ConditionCode::a | ConditionCode::be => Some(length),
+        ConditionCode::ae | ConditionCode::b => Some(length - 1),
+        _ => None,
     }
-    let shifted = instruction.op0_register().full_register();
-    let is_check = instruction.mnemonic() == Mnemonic::Lea
-        && instruction.memory_base().full_register() == term.register
-        && instruction.memory_index() == Register::None
-        && shifted != term.register
-        && following.iter().take(4).any(|it| compares(it, shifted) && constant(it).is_some());
-    is_check.then(|| term.given(-i64::from(instruction.memory_displacement32() as i32)))
 }
 
 /// Expresses a term, which holds after the instruction at `term.at`, in what held before it.
-fn undo(instructions: &[Instruction], term: Term) -> Source {
+fn undo(routines: &Routines, instruction: &Instruction, term: Term) -> Source {
     use Mnemonic::*;
-    use Register::{R12, R13, R14, R15, RAX, RBP, RBX, RCX, RDI, RDX, RSI};
-    let instruction = &instructions[term.at];
+    use Register::{RAX, RCX, RDI, RDX, RSI};
     let is_target = instruction.op_count() > 0
         && instruction.op0_kind() == OpKind::Register
         && instruction.op0_register().full_register() == term.register;
     if !is_target {
         let is_lost = match instruction.mnemonic() {
-            Call => ![RBX, RBP, R12, R13, R14, R15].contains(&term.register),
+            Call => !routines.survives(instruction, term.register),
             Cdq | Cqo => term.register == RDX,
             Mul | Div | Idiv | Imul | Xchg | Xadd | Cmpxchg
                 if has_implicit_operands(instruction) =>
@@ -149,7 +238,10 @@ fn undo(instructions: &[Instruction], term: Term) -> Source {
         (Cmp | Test | Push | Bt, _) => term,
         (Mov, Some(value)) => return Source::Constant(term.given(value)),
         (Xor, None) if source == term.register => return Source::Constant(term.given(0)),
-        (Mov | Movsxd | Movsx | Movzx, None) if source.is_gpr() => from(source),
+        (Mov | Movsxd | Movsx, None) if source.is_gpr() => from(source),
+        (Movzx, None) if source.is_gpr() => Term { is_narrowed: true, ..from(source) },
+        (And, Some(mask @ 1..)) => return Source::Masked(mask),
+        (Neg | Not, _) if term.is_narrowed => return Source::Unknown,
         (Add, Some(value)) => term.plus(value),
         (Sub, Some(value)) => term.plus(value.wrapping_neg()),
         (Add, None) if source == term.register => term.scaled(2),

@@ -3,15 +3,21 @@
 //! The linker has thrown away which variable each address was computed from, and the address does
 //! not tell: one past the end of an array is the start of its neighbour, `table[i - 1]` starts
 //! before `table`, and in a fixed-address file a number can look like either. So each value near a
-//! block is traced ([`trace`]), every possible owner is priced ([`weigh`], [`judge`]), and the
-//! cheapest wins if its lead is clear ([`verdict`]).
+//! block is traced ([`trace`]), every possible owner is priced by the value's own uses ([`weigh`])
+//! and by the pointers that it meets ([`partners`]), and the cheapest wins if its lead is clear
+//! ([`verdict`]).
 
 mod allocations;
+mod explain;
 pub(crate) mod facts;
 mod index;
+mod indexing;
 mod judge;
 mod numbers;
+mod partners;
+mod roam;
 pub(crate) mod routines;
+mod scope;
 mod sites;
 mod storage;
 mod tables;
@@ -20,7 +26,8 @@ mod transfer;
 mod verdict;
 mod weigh;
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
+use std::fmt;
 use std::ops::Range;
 use std::sync::OnceLock;
 
@@ -28,14 +35,15 @@ use anyhow::{Result, bail};
 use polytope_abi::rights::{Heap, PartitionId};
 use rayon::prelude::*;
 
-use self::judge::Judge;
+pub use self::explain::explain;
+use self::judge::{Judge, Studies};
 use self::routines::Routines;
 use self::sites::{Kind, Site, Sites};
 use self::storage::Storage;
 use self::verdict::{Verdict, Wording};
-use crate::code::{Code, Usage};
+use crate::code::Code;
 use crate::elf::Elf;
-use crate::program::{Program, VariableId};
+use crate::program::{FunctionId, Program, VariableId};
 use crate::resolve::Resolved;
 
 /// What moves, and what must follow it.
@@ -95,13 +103,29 @@ pub struct StoredAllocation {
     pub heap: Heap,
 }
 
+/// The refusal of fields that could have been computed from either of two variables.
+#[derive(Debug)]
+pub struct Undecided {
+    /// The fields.
+    pub places: Vec<u64>,
+    /// What each could mean, and the policy lines that settle it.
+    pub text: String,
+}
+
+impl fmt::Display for Undecided {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        formatter.write_str(&self.text)
+    }
+}
+
+impl std::error::Error for Undecided {}
+
 /// Decides what moves and which references follow it, or lists every site that it cannot decide.
 pub fn analyse(elf: &Elf, program: &Program, code: &Code, resolved: &Resolved) -> Result<Analysis> {
     if resolved.data.is_empty() {
         return Ok(Analysis::default());
     }
-    let overrides = resolved.overrides.iter().map(|it| (it.site, it.variable)).collect();
-    let input = Input { elf, program, code, resolved, overrides, accesses: OnceLock::new() };
+    let input = Input::new(elf, program, code, resolved);
     let storage = Storage::new(&input)?;
     let sites = Sites::collect(&input, &storage);
     let routines = Routines::new(elf, program, code);
@@ -112,7 +136,8 @@ pub fn analyse(elf: &Elf, program: &Program, code: &Code, resolved: &Resolved) -
     let wording = OnceLock::new();
     let wording = || wording.get_or_init(|| Wording::new(&input, &storage));
     if !undecided.is_empty() {
-        bail!(wording().refusal(&undecided));
+        let places = undecided.iter().map(|(site, _)| site.place).collect();
+        bail!(Undecided { places, text: wording().refusal(&undecided) });
     }
     let assumptions = assumed.iter().map(|(site, it)| wording().assumption(site, it)).collect();
 
@@ -147,8 +172,9 @@ fn decide<'a>(
     let same_part = |a: &Site, b: &Site| input.code.part_index(a.at) == input.code.part_index(b.at);
     let groups: Vec<_> =
         sites.operands.chunk_by(same_part).chain(sites.words.chunks(WORDS_PER_TASK)).collect();
+    let studies = Studies::default();
     let judge_group = |group: &'a [Site]| {
-        let mut judge = Judge::new(input, storage, sites, routines);
+        let mut judge = Judge::new(input, storage, sites, routines, &studies);
         let verdicts = group.iter().map(|site| {
             let verdict = match input.overrides.get(&site.at) {
                 _ if site.is_direct() => Verdict::certain(storage.block_at(site.target)),
@@ -169,21 +195,14 @@ struct Input<'a> {
     code: &'a Code,
     resolved: &'a Resolved,
     overrides: HashMap<u64, Option<VariableId>>,
-    /// Every direct access as (target, instruction), sorted; built on first use.
-    accesses: OnceLock<Vec<(u64, u64)>>,
+    /// Where each function with statics is inlined; found on first use.
+    hosts: OnceLock<HashSet<(FunctionId, FunctionId)>>,
 }
 
-impl Input<'_> {
-    /// The instructions that read or write exactly at `address`.
-    fn accesses_to(&self, address: u64) -> impl Iterator<Item = u64> {
-        let accesses = self.accesses.get_or_init(|| {
-            let direct = self.code.operands.iter().filter(|it| it.usage == Usage::Access);
-            let mut accesses: Vec<_> = direct.map(|it| (it.target, it.site)).collect();
-            accesses.sort_unstable();
-            accesses
-        });
-        let rest = &accesses[accesses.partition_point(|it| it.0 < address)..];
-        rest.iter().take_while(move |it| it.0 == address).map(|it| it.1)
+impl<'a> Input<'a> {
+    fn new(elf: &'a Elf, program: &'a Program, code: &'a Code, resolved: &'a Resolved) -> Self {
+        let overrides = resolved.overrides.iter().map(|it| (it.site, it.variable)).collect();
+        Self { elf, program, code, resolved, overrides, hosts: OnceLock::new() }
     }
 
     /// The block of the piece of `variable` that is nearest to a site's target.

@@ -38,12 +38,25 @@ pub fn cost(input: &Input, site: &Site, facts: &Facts) -> Option<Cost> {
 
 /// How much likelier than its neighbours a number is to be written in a program.
 fn roundness(value: u64) -> Cost {
+    let binary = |number: u64| {
+        let digits = number >> number.trailing_zeros().min(63);
+        let is_mask = digits.wrapping_add(1).is_power_of_two();
+        match (number.count_ones(), u64::BITS - digits.leading_zeros()) {
+            (_, ..=3) => 14,
+            _ if is_mask => 12,
+            (2, _) => 9,
+            (_, length) => 13 - length.min(13) as Cost,
+        }
+    };
+    let decimal = |number: u64| {
+        let zeros = (1..8).take_while(|&power| number.is_multiple_of(10u64.pow(power))).count();
+        3 * zeros as Cost - 6
+    };
     let nearby = [value, value.wrapping_add(1), value.wrapping_sub(1)];
-    let binary = nearby.map(|it| it.trailing_zeros() as Cost - 8).into_iter().max().unwrap_or(0);
-    let zeros =
-        |number: u64| (1..8).take_while(|&power| number.is_multiple_of(10u64.pow(power))).count();
-    let decimal = nearby.map(|it| 3 * zeros(it) as Cost - 6).into_iter().max().unwrap_or(0);
-    binary.max(decimal).clamp(0, 14)
+    let roundest = nearby.map(|it| binary(it).max(decimal(it))).into_iter().max().unwrap_or(0);
+    let is_word = value.to_le_bytes().iter().all(|it| it.is_ascii_alphabetic() || *it == 0);
+    let is_word = is_word && value as u8 != 0 && (value >> 8) as u8 != 0;
+    roundest.clamp(if is_word { 4 } else { 0 }, 14)
 }
 
 /// Evidence from the bytes around a word that has no type.

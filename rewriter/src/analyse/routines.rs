@@ -3,9 +3,10 @@
 use std::ops::Range;
 use std::sync::OnceLock;
 
-use iced_x86::{FlowControl, Instruction, Mnemonic};
+use iced_x86::{FlowControl, Instruction, InstructionInfoFactory, Mnemonic, Register};
 
-use crate::code::{Code, falls_through};
+use super::transfer::writes;
+use crate::code::{Code, Usage, falls_through};
 use crate::elf::Elf;
 use crate::program::Program;
 
@@ -73,6 +74,28 @@ pub struct Point {
     pub index: u32,
 }
 
+impl Point {
+    /// Stands for all instructions at once.
+    pub const NOWHERE: Self = Self { part: u32::MAX, index: u32::MAX };
+}
+
+/// Instructions by the address that they name, as sorted (address, instruction) pairs.
+type Users = OnceLock<Vec<(u64, u64)>>;
+
+fn users_of(
+    users: &Users,
+    all: impl Iterator<Item = (u64, u64)>,
+    address: u64,
+) -> impl Iterator<Item = u64> {
+    let users = users.get_or_init(|| {
+        let mut users: Vec<_> = all.collect();
+        users.sort_unstable();
+        users
+    });
+    let rest = &users[users.partition_point(|it| it.0 < address)..];
+    rest.iter().take_while(move |it| it.0 == address).map(|it| it.1)
+}
+
 /// Decodes each part the first time that it is needed.
 pub struct Routines<'a> {
     elf: &'a Elf<'a>,
@@ -80,13 +103,41 @@ pub struct Routines<'a> {
     code: &'a Code,
     decoded: Vec<OnceLock<Box<Routine>>>,
     returns: Vec<OnceLock<bool>>,
+    /// The general registers that each part's own instructions write, one bit each.
+    written: Vec<OnceLock<u16>>,
+    accesses: Users,
+    calls: Users,
 }
 
 impl<'a> Routines<'a> {
     pub fn new(elf: &'a Elf<'a>, program: &'a Program, code: &'a Code) -> Self {
         let decoded = code.parts.iter().map(|_| OnceLock::new()).collect();
         let returns = code.parts.iter().map(|_| OnceLock::new()).collect();
-        Self { elf, program, code, decoded, returns }
+        let written = code.parts.iter().map(|_| OnceLock::new()).collect();
+        Self {
+            elf,
+            program,
+            code,
+            decoded,
+            returns,
+            written,
+            accesses: Users::new(),
+            calls: Users::new(),
+        }
+    }
+
+    /// The instructions that read or write exactly at `address`.
+    pub fn accesses_to(&self, address: u64) -> impl Iterator<Item = u64> {
+        let direct = self.code.operands.iter().filter(|it| it.usage == Usage::Access);
+        users_of(&self.accesses, direct.map(|it| (it.target, it.site)), address)
+    }
+
+    /// The direct calls of the function that holds `address`.
+    pub fn callers_of(&self, address: u64) -> impl Iterator<Item = u64> {
+        let entry = self.program.body_at(address).map(|body| body.entry);
+        let entry = entry.or_else(|| Some(self.code.part_at(address)?.start));
+        let calls = self.code.branches.iter().filter(|it| it.is_call);
+        users_of(&self.calls, calls.map(|it| (it.target, it.site)), entry.unwrap_or(address))
     }
 
     pub fn get(&self, part: u32) -> &Routine {
@@ -145,6 +196,47 @@ impl<'a> Routines<'a> {
                     matches!(it.flow_control(), FlowControl::Return | FlowControl::IndirectBranch)
                 })
         })
+    }
+
+    /// Whether a register keeps its value over a call. gcc relies on what a callee leaves alone.
+    pub fn survives(&self, call: &Instruction, register: Register) -> bool {
+        use Register::{R12, R13, R14, R15, RBP, RBX};
+        const DEPTH: u8 = 3;
+        match self.callee(call) {
+            _ if [RBX, RBP, R12, R13, R14, R15].contains(&register) => true,
+            Callee::Local(entry) if register.is_gpr() => self.leaves_alone(entry, register, DEPTH),
+            _ => false,
+        }
+    }
+
+    fn leaves_alone(&self, address: u64, register: Register, depth: u8) -> bool {
+        const CALL_LIMIT: usize = 8;
+        let Some(part) = self.code.part_index(address) else { return false };
+        let range = &self.code.parts[part];
+        let branches = self.code.branches_in(range);
+        branches.len() <= CALL_LIMIT
+            && self.code.plt_slot(self.elf, address).is_none()
+            && branches
+                .iter()
+                .all(|it| depth == 0 || self.leaves_alone(it.target, register, depth - 1))
+            && self.written[part].get_or_init(|| self.find_written(range)) >> register.number() & 1
+                == 0
+    }
+
+    fn find_written(&self, range: &Range<u64>) -> u16 {
+        let mut factory = InstructionInfoFactory::new();
+        let mut written = 0;
+        for instruction in crate::code::decoder(self.elf, range.clone()) {
+            if instruction.flow_control() == FlowControl::IndirectCall {
+                return u16::MAX;
+            }
+            for used in factory.info(&instruction).used_registers() {
+                if used.register().is_gpr() && writes(used.access()) {
+                    written |= 1 << used.register().full_register().number();
+                }
+            }
+        }
+        written
     }
 
     /// All the code of the function that holds `address`.

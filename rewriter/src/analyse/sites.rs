@@ -1,6 +1,7 @@
 //! Lists the operands and data words whose values lie close enough to a block to belong to it.
 
 use std::ops::Range;
+use std::sync::OnceLock;
 
 use super::storage::{Cell, Storage};
 use super::{Form, Input};
@@ -51,6 +52,18 @@ impl From<&AddressOperand> for Site {
 }
 
 impl Site {
+    pub fn of_word(input: &Input, place: u64, target: u64) -> Self {
+        let (form, kind) = match input.elf.relocation_at(place) {
+            Some(_) => (Form::Relocation, Kind::Pointer),
+            None => (Form::Field64, word_kind(input, place)),
+        };
+        Self { at: place, place, target, form, kind }
+    }
+
+    pub fn is_operand(&self) -> bool {
+        matches!(self.kind, Kind::Operand(_))
+    }
+
     /// Whether the instruction reads or writes exactly at the target, which settles the owner.
     pub fn is_direct(&self) -> bool {
         matches!(self.kind, Kind::Operand(Usage::Access | Usage::BranchSlot))
@@ -65,6 +78,10 @@ pub struct Sites {
     pub words: Vec<Site>,
     /// For each cell, how many operands and words point into it.
     pub landings: Vec<u32>,
+    /// Every data word that may be an address, as (place, target), sorted.
+    all_words: Vec<(u64, u64)>,
+    /// Every site that is not direct, sorted by target; built on first use.
+    by_target: OnceLock<Vec<Site>>,
 }
 
 impl Sites {
@@ -100,32 +117,51 @@ impl Sites {
                 operands.push(site);
             }
         }
+        let relative = input.elf.relocations.iter().filter(|it| it.kind == R_X86_64_RELATIVE);
+        let mut all_words: Vec<_> = relative.map(|it| (it.place, it.addend as u64)).collect();
         let mut words = Vec::new();
-        let mut add = |place: u64, target: u64, form| {
-            if is_near(target) || is_overridden(place) {
-                let kind = match form {
-                    Form::Relocation => Kind::Pointer,
-                    _ => word_kind(input, place),
-                };
-                let is_misaligned_guess = !place.is_multiple_of(8) && kind != Kind::Pointer;
-                let is_data = kind == Kind::Word(WordKind::NotPointer) || is_misaligned_guess;
-                if is_data && !is_overridden(place) {
-                    return;
+        if !input.elf.is_position_independent {
+            fixed_words(input, storage, |place, value| {
+                let is_wanted = is_overridden(place)
+                    || is_near(value) && word_kind(input, place) == Kind::Pointer;
+                if place.is_multiple_of(8) || is_wanted {
+                    all_words.push((place, value));
                 }
-                words.push(Site { at: place, place, target, form, kind });
-            } else if !place.is_multiple_of(8) {
-                return;
+            });
+            all_words.sort_unstable();
+        }
+        for &(place, target) in &all_words {
+            if is_near(target) || is_overridden(place) {
+                let site = Site::of_word(input, place, target);
+                if site.kind == Kind::Word(WordKind::NotPointer) && !is_overridden(place) {
+                    continue;
+                }
+                words.push(site);
             }
             count(target);
-        };
-        for relocation in input.elf.relocations.iter().filter(|it| it.kind == R_X86_64_RELATIVE) {
-            add(relocation.place, relocation.addend as u64, Form::Relocation);
         }
-        if !input.elf.is_position_independent {
-            fixed_words(input, storage, |place, value| add(place, value, Form::Field64));
-        }
-        words.sort_by_key(|word| word.place);
-        Self { operands, words, landings }
+        Self { operands, words, landings, all_words, by_target: OnceLock::new() }
+    }
+
+    /// The data words at places in `range`, whatever they point to.
+    pub fn words_in(&self, input: &Input, range: Range<u64>) -> impl Iterator<Item = Site> {
+        let rest = &self.all_words[self.all_words.partition_point(|it| it.0 < range.start)..];
+        let inside = rest.iter().take_while(move |it| it.0 < range.end);
+        inside.map(move |&(place, target)| Site::of_word(input, place, target))
+    }
+
+    /// The sites, direct ones apart, whose targets lie in `range`. A word's kind is left unknown.
+    pub fn aiming_at(&self, input: &Input, range: Range<u64>) -> &[Site] {
+        let sites = self.by_target.get_or_init(|| {
+            let operands = input.code.operands.iter().map(Site::from).filter(|it| !it.is_direct());
+            let (form, kind) = (Form::Field64, Kind::Word(WordKind::Unknown));
+            let word = |&(place, target): &_| Site { at: place, place, target, form, kind };
+            let mut sites: Vec<_> = operands.chain(self.all_words.iter().map(word)).collect();
+            sites.sort_unstable_by_key(|site| (site.target, site.place));
+            sites
+        });
+        let rest = &sites[sites.partition_point(|it| it.target < range.start)..];
+        &rest[..rest.partition_point(|it| it.target < range.end)]
     }
 }
 

@@ -20,6 +20,8 @@ pub struct Cell {
     /// Whether these are nameless zeros that only align what follows.
     pub is_padding: bool,
     pub is_writable: bool,
+    /// Whether the toolchain has merged other variables with this one.
+    pub is_shared: bool,
     /// The block that it moves with.
     pub block: Option<usize>,
 }
@@ -33,6 +35,7 @@ pub struct Storage {
 impl Storage {
     pub fn new(input: &Input) -> Result<Self> {
         let mut storage = Self { cells: cells(input), blocks: Vec::new() };
+        storage.mark_shared(input);
         storage.form_blocks(input);
         storage.check_linker_sets(input)?;
         Ok(storage)
@@ -57,6 +60,18 @@ impl Storage {
         let first = self.position(range.start);
         let end = range.end;
         (first..).zip(&self.cells[first..]).take_while(move |(_, cell)| cell.range.start < end)
+    }
+
+    fn mark_shared(&mut self, input: &Input) {
+        for (id, variable) in input.program.all_variables() {
+            for piece in &variable.pieces {
+                let position = self.position(piece.start);
+                if let Some(cell) = self.cells.get_mut(position) {
+                    cell.is_shared |=
+                        cell.range.contains(&piece.start) && cell.variable != Some(id);
+                }
+            }
+        }
     }
 
     fn form_blocks(&mut self, input: &Input) {
@@ -152,6 +167,7 @@ fn cells(input: &Input) -> Vec<Cell> {
             variable,
             is_padding,
             is_writable,
+            is_shared: false,
             block: None,
         };
         let add_gap = |cells: &mut Vec<Cell>, gap: Range<u64>| {

@@ -10,6 +10,7 @@ use std::collections::{HashMap, VecDeque};
 use iced_x86::{FlowControl, Instruction, InstructionInfoFactory, Mnemonic, Register};
 
 use super::facts::{Escape, Exit, Facts, Value};
+use super::roam::static_word;
 use super::routines::{Callee, Point, Routines};
 
 /// The most (instruction, place) pairs that one trace visits.
@@ -41,6 +42,10 @@ pub struct State {
     /// Whether nothing has read it since it was put there. Only then is an argument register
     /// known to be an argument and not a leftover.
     pub is_fresh: bool,
+    /// Whether it is the second word of a vector.
+    pub is_high: bool,
+    /// Whether it has been read from a static word.
+    pub was_stored: bool,
     /// The call, in the function where the trace began, that led here; 0 if none.
     pub context: u64,
     pub depth: u8,
@@ -53,6 +58,8 @@ pub struct Tracer<'a> {
     pub(super) facts: Facts,
     /// Whether arguments are followed into the input's own functions.
     descends: bool,
+    /// Whether static words and returns are followed too.
+    pub(super) roams: bool,
     /// For each join, the first offset seen there and whether a second one has been.
     seen: HashMap<(Point, Place, u64, bool), (i64, bool)>,
     queue: VecDeque<(Point, State)>,
@@ -65,6 +72,7 @@ impl<'a> Tracer<'a> {
             info: InstructionInfoFactory::new(),
             facts: Facts::default(),
             descends: false,
+            roams: false,
             seen: HashMap::new(),
             queue: VecDeque::new(),
         }
@@ -82,12 +90,35 @@ impl<'a> Tracer<'a> {
     }
 
     /// What becomes of the word at `address` that the instruction at `site` reads.
+    #[allow(dead_code, reason = "the policy tools will use it")]
     pub fn load(&mut self, site: u64, address: u64) -> Facts {
         self.run(site, true, |tracer, point| {
             let mut state = State::new(Place::Static(address));
             state.value.is_certain = false;
             tracer.use_as_source(point, state);
         })
+    }
+
+    /// Like [`Self::operand`], but through the whole program.
+    pub(super) fn operand_anywhere(&mut self, site: u64, is_immediate: bool) -> Facts {
+        self.roams = true;
+        self.operand(site, is_immediate, true)
+    }
+
+    /// What becomes of the address that the distance from the GOT at `site` stands for.
+    pub(super) fn got_offset(&mut self, site: u64, is_deep: bool) -> Facts {
+        self.roams = is_deep;
+        self.run(site, is_deep, |tracer, point| {
+            let mut state = State::new(Place::Static(0));
+            state.value.lacks_base = true;
+            tracer.use_as_source(point, state);
+        })
+    }
+
+    /// What becomes of the initial value of the word at `address`, through the whole program.
+    pub(super) fn word_anywhere(&mut self, address: u64) -> Facts {
+        self.roams = true;
+        self.run_from(true, |tracer| tracer.rest_in(address, Value::default()))
     }
 
     /// What becomes of the result of the call at `site`.
@@ -106,16 +137,23 @@ impl<'a> Tracer<'a> {
     }
 
     fn run(&mut self, site: u64, descends: bool, seed: impl FnOnce(&mut Self, Point)) -> Facts {
+        self.run_from(descends, |tracer| {
+            if let Some(point) = tracer.routines.point(site) {
+                seed(tracer, point);
+            }
+        })
+    }
+
+    fn run_from(&mut self, descends: bool, seed: impl FnOnce(&mut Self)) -> Facts {
         self.descends = descends;
         self.seen.clear();
         self.queue.clear();
-        if let Some(point) = self.routines.point(site) {
-            seed(self, point);
-        }
+        seed(self);
         for _ in 0..STEP_LIMIT {
             let Some((point, state)) = self.queue.pop_front() else { break };
             self.step(point, state);
         }
+        self.roams = false;
         std::mem::take(&mut self.facts)
     }
 
@@ -134,7 +172,16 @@ impl<'a> Tracer<'a> {
     }
 
     /// Arrives where paths meet. Says whether that was news.
-    fn join(&mut self, point: Point, mut state: State) -> bool {
+    pub(super) fn join(&mut self, point: Point, state: State) -> bool {
+        self.note_visit(point, state).map(|state| self.enqueue(point, state)).is_some()
+    }
+
+    pub(super) fn enqueue(&mut self, point: Point, state: State) {
+        self.queue.push_back((point, state));
+    }
+
+    /// Returns the state, with its step, on the first two visits with different offsets.
+    pub(super) fn note_visit(&mut self, point: Point, mut state: State) -> Option<State> {
         let key = (point, state.place, state.context, state.value.is_indexed());
         let offset = state.value.offset;
         match self.seen.get_mut(&key) {
@@ -145,10 +192,9 @@ impl<'a> Tracer<'a> {
                     state.value.step = offset.wrapping_sub(*first);
                 }
             }
-            Some(_) => return false,
+            Some(_) => return None,
         }
-        self.queue.push_back((point, state));
-        true
+        Some(state)
     }
 
     fn jump(&mut self, from: Point, target: u64, state: State) -> bool {
@@ -160,10 +206,16 @@ impl<'a> Tracer<'a> {
     fn step(&mut self, point: Point, mut state: State) {
         let routines = self.routines;
         let instruction = routines.instruction(point);
+        if let Place::Static(address) = state.place {
+            return self.read_static(point, state, address);
+        }
         match instruction.flow_control() {
             FlowControl::Return => {
-                if state.place == Place::Register(Register::RAX) && state.depth == 0 {
-                    self.escape(instruction, &state, Exit::Return);
+                if state.place == Place::Register(Register::RAX) {
+                    if state.depth == 0 {
+                        self.escape(instruction, &state, Exit::Return);
+                    }
+                    self.returned(instruction, state);
                 }
                 return;
             }
@@ -217,7 +269,7 @@ impl<'a> Tracer<'a> {
 
     /// Notes an argument. Says whether the value is still in its place after the call.
     fn call(&mut self, instruction: &Instruction, state: State) -> bool {
-        use Register::{R12, R13, R14, R15, RAX, RBP, RBX, RDX};
+        use Register::{R12, R13, R14, R15, RBP, RBX};
         let Place::Register(register) = state.place else {
             if state.is_fresh && matches!(state.place, Place::Stack(Register::RSP, 0..16)) {
                 self.escape(instruction, &state, Exit::Call);
@@ -245,19 +297,32 @@ impl<'a> Tracer<'a> {
                 self.join(point, State { context, depth, is_fresh: true, ..state });
             }
         }
-        // gcc keeps values in scratch registers that it knows a local function to leave alone.
-        matches!(callee, Callee::Local(_)) && register != RAX && register != RDX
+        self.routines.survives(instruction, register)
     }
 
     pub(super) fn escape(&mut self, instruction: &Instruction, state: &State, exit: Exit) {
         let (at, value, depth) = (instruction.ip(), state.value, state.depth);
-        self.facts.escapes.push(Escape { at, value, exit, depth });
+        let word = static_word(instruction, state).filter(|_| exit == Exit::Store);
+        self.facts.escapes.push(Escape { at, value, exit, place: state.place, depth, word });
     }
 }
 
 impl State {
-    fn new(place: Place) -> Self {
+    pub(super) fn new(place: Place) -> Self {
         let value = Value { is_certain: true, ..Value::default() };
-        Self { place, value, is_fresh: true, context: 0, depth: 0 }
+        Self {
+            place,
+            value,
+            is_fresh: true,
+            is_high: false,
+            was_stored: false,
+            context: 0,
+            depth: 0,
+        }
+    }
+
+    /// How far into its vector it lies.
+    pub(super) fn lane_offset(&self) -> u64 {
+        8 * u64::from(self.is_high)
     }
 }

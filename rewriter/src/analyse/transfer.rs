@@ -103,7 +103,7 @@ impl Tracer<'_> {
             value = value.plus(displacement);
         }
         if let Some(added) = added {
-            value.index = Some(added.and(value.index));
+            value = value.indexed(added);
             self.facts.sums.push(instruction.ip());
         }
         if instruction.mnemonic() == Mnemonic::Lea {
@@ -125,11 +125,15 @@ impl Tracer<'_> {
         let instruction = self.routines.instruction(point);
         let target = place_of(instruction, 0);
         let is_wide = width(instruction) >= 8;
+        let state = State { is_high: state.is_high || fills_high_word(instruction), ..state };
         let copy = |tracer: &mut Self, value: Value| match target {
             Some(place @ (Place::Register(_) | Place::Stack(..))) => {
                 tracer.define(point, State { place, value, ..state });
             }
-            _ => tracer.escape(instruction, &State { value, ..state }, Exit::Store),
+            _ => {
+                tracer.escape(instruction, &State { value, ..state }, Exit::Store);
+                tracer.stored(instruction, State { value, ..state });
+            }
         };
         match instruction.mnemonic() {
             Mnemonic::Push => {
@@ -146,8 +150,8 @@ impl Tracer<'_> {
             Mnemonic::Xchg => copy(self, state.value),
             Mnemonic::Add if is_wide => {
                 self.facts.sums.push(instruction.ip());
-                let index = self.index_in(point, 0).and(state.value.index);
-                copy(self, Value { index: Some(index), ..state.value });
+                let sum = state.value.indexed(self.index_in(point, 0));
+                copy(self, sum);
             }
             Mnemonic::Cmp | Mnemonic::Sub | Mnemonic::Xor if is_wide => {
                 self.meet(point, &state, false)
@@ -163,14 +167,14 @@ impl Tracer<'_> {
     }
 
     /// The value is the first of two or more operands.
-    fn use_as_target(&mut self, point: Point, mut state: State) -> Option<State> {
+    pub(super) fn use_as_target(&mut self, point: Point, mut state: State) -> Option<State> {
         let instruction = self.routines.instruction(point);
         let is_wide = width(instruction) >= 8;
         match (instruction.mnemonic(), constant(instruction)) {
             (Mnemonic::Add, Some(bytes)) => state.value = state.value.plus(bytes),
             (Mnemonic::Add, None) if is_wide => {
                 self.facts.sums.push(instruction.ip());
-                state.value.index = Some(self.index_in(point, 1).and(state.value.index));
+                state.value = state.value.indexed(self.index_in(point, 1));
             }
             (Mnemonic::Sub, Some(bytes)) if bytes.unsigned_abs() < SMALLEST_ADDRESS => {
                 state.value = state.value.plus(-bytes);
@@ -178,8 +182,7 @@ impl Tracer<'_> {
             // Either a distance or `end - n`. A distance is not dereferenced, so go on as the latter.
             (Mnemonic::Sub, _) => {
                 self.meet(point, &state, true);
-                let index = self.index_in(point, 1).times(-1).and(state.value.index);
-                state.value.index = Some(index);
+                state.value = state.value.indexed(self.index_in(point, 1).times(-1));
             }
             (Mnemonic::Cmp, _) if is_wide => {
                 self.meet(point, &state, true);
@@ -230,10 +233,30 @@ impl Tracer<'_> {
             }
             _ => Relation::Order,
         };
-        let other_step = self.index_in(point, u32::from(is_first)).step;
-        let (at, value) = ((instruction.ip(), state.context), state.value);
-        self.facts.meetings.push(Meeting { at, value, is_first, kind, other_step });
+        let other = place_of(instruction, u32::from(is_first));
+        let index = self.index_in(point, u32::from(is_first));
+        let is_advanced = index.step == 0 && kind != Relation::Difference;
+        let other_step = if is_advanced { index.bias } else { index.step };
+        let at = (instruction.ip(), state.context);
+        let is_minuend = kind == Relation::Difference && is_first;
+        let value = state.value.plus(if is_minuend { added_later(following) } else { 0 });
+        self.facts.meetings.push(Meeting { at, value, is_first, kind, other, other_step });
     }
+}
+
+/// For `end - p`, compilers may subtract from the start, then add the array's size or length.
+fn added_later(following: &[Instruction]) -> i64 {
+    let result = place_of(&following[0], 0);
+    let mut shift = 0;
+    for instruction in following[1..].iter().take(4).filter(|it| place_of(it, 0) == result) {
+        match (instruction.mnemonic(), constant(instruction)) {
+            (Mnemonic::Sar | Mnemonic::Shr, Some(bits @ 0..8)) => shift += bits,
+            (Mnemonic::Add, Some(count @ 2..)) => return count << shift,
+            (Mnemonic::Sub, Some(count @ ..0)) => return -count << shift,
+            _ => break,
+        }
+    }
+    0
 }
 
 /// Linux maps nothing lower, so a smaller constant is an offset.
@@ -306,6 +329,17 @@ fn is_conditional_move(instruction: &Instruction) -> bool {
 fn is_prefetch(instruction: &Instruction) -> bool {
     use Mnemonic::{Prefetchnta, Prefetcht0, Prefetcht1, Prefetcht2, Prefetchw};
     matches!(instruction.mnemonic(), Prefetchnta | Prefetcht0 | Prefetcht1 | Prefetcht2 | Prefetchw)
+}
+
+/// Whether it puts its last operand in the second word of a vector.
+fn fills_high_word(instruction: &Instruction) -> bool {
+    use Mnemonic::*;
+    let is_load = is_register(instruction, 0);
+    match instruction.mnemonic() {
+        Punpcklqdq | Movlhps | Pinsrq => true,
+        Movhps => is_load,
+        _ => false,
+    }
 }
 
 /// Whether it is one of the vector moves with which compilers store two pointers at once.

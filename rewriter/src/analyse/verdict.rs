@@ -37,21 +37,26 @@ impl Verdict {
         Self { block, doubt: None }
     }
 
-    /// Only a rival that would end up elsewhere matters.
     pub fn of(ranking: &Ranking, storage: &Storage) -> Self {
-        let fate = |owner| match owner {
-            Owner::Cell(position) => storage.cells[position].block,
-            Owner::Nothing => None,
-        };
-        let Some(&(lowest, chosen)) = ranking.first() else { return Self::certain(None) };
-        let block = fate(chosen);
-        let rival = ranking.iter().find(|&&(_, owner)| fate(owner) != block);
-        let doubt = rival.filter(|it| it.0 - lowest < CONCLUSIVE).map(|&(cost, rival)| Doubt {
-            chosen,
-            rival,
-            is_undecided: cost - lowest < DECISIVE,
-        });
-        Self { block, doubt }
+        let Some(&(_, chosen)) = ranking.first() else { return Self::certain(None) };
+        let close = lead(ranking, storage).filter(|&(lead, _)| lead < CONCLUSIVE);
+        let doubt =
+            close.map(|(lead, rival)| Doubt { chosen, rival, is_undecided: lead < DECISIVE });
+        Self { block: fate(chosen, storage), doubt }
+    }
+}
+
+/// How far the best owner is ahead of its rival. Only one that would end up elsewhere matters.
+pub fn lead(ranking: &Ranking, storage: &Storage) -> Option<(Cost, Owner)> {
+    let &(lowest, chosen) = ranking.first()?;
+    let rival = ranking.iter().find(|it| fate(it.1, storage) != fate(chosen, storage))?;
+    Some((rival.0 - lowest, rival.1))
+}
+
+fn fate(owner: Owner, storage: &Storage) -> Option<usize> {
+    match owner {
+        Owner::Cell(position) => storage.cells[position].block,
+        Owner::Nothing => None,
     }
 }
 

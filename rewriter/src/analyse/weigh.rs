@@ -6,17 +6,20 @@
 use std::ops::Range;
 
 use super::Input;
-use super::facts::{Access, Exit, Facts, Index, Relation};
+use super::facts::{Exit, Facts, Relation};
 use super::sites::{Kind, Site};
 use super::storage::Cell;
 use crate::code::Usage;
-use crate::program::{TypeLayout, UnitId};
+use crate::program::TypeLayout;
 
 /// How surprising a claim is.
 pub type Cost = i32;
 
 /// The cost of what no compiler does.
 pub const IMPOSSIBLE: Cost = 24;
+
+/// The most that evidence counts if it comes by way of a static word or a return.
+pub const HEARSAY_LIMIT: Cost = 9;
 
 /// What sort of object a cell is, as seen from one of its bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -40,14 +43,23 @@ pub struct Claim<'a> {
 impl Claim<'_> {
     /// The cost that the site's own position and uses give.
     pub fn cost(&self, facts: &Facts) -> Cost {
-        self.position()
-            + self.scope()
-            + self.accesses(facts)
-            + self.escapes(facts)
-            + self.bounds(facts)
+        self.charges(facts).iter().map(|it| it.1).sum()
     }
 
-    fn layout(&self, address: u64) -> Option<TypeLayout> {
+    /// The terms of that cost, by name.
+    pub fn charges(&self, facts: &Facts) -> [(&'static str, Cost); 7] {
+        [
+            ("position", self.position(facts)),
+            ("pointee", self.pointee(facts)),
+            ("scope", self.scope()),
+            ("accesses", self.accesses(facts, false)),
+            ("hearsay", self.accesses(facts, true).clamp(0, HEARSAY_LIMIT)),
+            ("escapes", self.escapes(facts)),
+            ("bounds", self.bounds(facts)),
+        ]
+    }
+
+    pub(super) fn layout(&self, address: u64) -> Option<TypeLayout> {
         let range = &self.cell.range;
         self.input.program.layout_at(self.cell.variable?, address.clamp(range.start, range.end - 1))
     }
@@ -62,26 +74,67 @@ impl Claim<'_> {
         }
     }
 
+    /// Whether the cell is a constant, terminated array of characters.
+    pub(super) fn is_string(&self) -> bool {
+        let last = self.cell.range.end - 1;
+        let is_terminated = self.input.elf.bytes(last.saturating_sub(1)..last + 1);
+        !self.cell.is_writable
+            && is_terminated.is_some_and(|it| it[0] != 0 && it[1] == 0)
+            && self.shape(last) == Shape::Array(1)
+    }
+
+    /// An address outside the cell is no surprise if its index is known to start far enough in.
+    fn position(&self, facts: &Facts) -> Cost {
+        let plain = self.position_of(self.site.target, facts.is_limit());
+        let explained = facts.accesses.iter().filter(|_| plain > 4).filter_map(|access| {
+            let index = access.value.index.filter(|it| !it.is_negated)?;
+            let shift = index.lowest().unwrap_or(index.bias);
+            let first = access.value.plus(shift).address(self.site.target);
+            (shift != 0 && self.cell.variable.is_some() && self.holds(first, access.size))
+                .then(|| self.position_of(first, false).min(6) + 4)
+        });
+        explained.fold(plain, Cost::min)
+    }
+
     /// Compilers name a variable's start far more often than its inside, its end or beyond.
-    fn position(&self) -> Cost {
-        let (target, Range { start, end }) = (self.site.target, self.cell.range.clone());
-        if self.cell.is_padding {
-            return if self.cell.range.contains(&target) { 12 } else { IMPOSSIBLE };
+    fn position_of(&self, target: u64, is_limit: bool) -> Cost {
+        let Range { start, end } = self.cell.range;
+        match self.cell.range.contains(&target) {
+            // A nameless table may start with zeros.
+            true if self.cell.is_padding && target.is_multiple_of(16) && !self.cell.is_writable => {
+                7
+            }
+            true if self.cell.is_padding => 12,
+            false if self.cell.is_padding => IMPOSSIBLE,
+            // Only arrays have pointers that run through them.
+            true if target == start => match is_limit.then(|| self.shape(target)) {
+                Some(Shape::Scalar) => 9,
+                Some(Shape::Record) => 5,
+                _ => 0,
+            },
+            true => self.position_inside(target),
+            false if target < start => self.position_outside(target, start - target, is_limit),
+            false => self.position_outside(target, target - end, is_limit),
         }
-        if target == start {
-            return 0;
+    }
+
+    fn position_inside(&self, target: u64) -> Cost {
+        let Some(layout) = self.layout(target) else { return 2 };
+        // Few constants point deep into a long array.
+        let elements_from_an_end = |(array, stride): &(Range<u64>, u64)| {
+            (target - array.start).min(array.end - target) / stride
+        };
+        let depth = layout.arrays.first().map_or(0, elements_from_an_end);
+        match layout.leaf {
+            Some(leaf) if leaf.start == target => 2 + (depth / 16 + 1).ilog2().min(5) as Cost,
+            _ if self.site.kind == Kind::Operand(Usage::Indexed) => 6,
+            // Big-endian stores and bit-fields do point into scalars, but seldom.
+            _ => 9,
         }
-        if self.cell.range.contains(&target) {
-            let Some(layout) = self.layout(target) else { return 2 };
-            return match layout.leaf {
-                Some(leaf) if leaf.start == target => 2,
-                // Big-endian stores and bit-fields do point into scalars, but seldom.
-                _ => 9,
-            };
-        }
-        let distance = if target < start { start - target } else { target - end };
-        let shape = self.shape(target);
-        let (stride, unusual) = match shape {
+    }
+
+    fn position_outside(&self, target: u64, distance: u64, is_limit: bool) -> Cost {
+        let (stride, unusual) = match self.shape(target) {
             Shape::Array(stride) => (stride, 0),
             Shape::Opaque => (8, 3),
             Shape::Record => (8, 6),
@@ -90,7 +143,9 @@ impl Claim<'_> {
         };
         let elements = distance.div_ceil(stride);
         unusual
-            + match (target < start, elements) {
+            + match (target < self.cell.range.start, elements) {
+                (false, 0) if is_limit => 1,
+                (false, 0) if self.is_in_a_table() || self.is_string() => 8,
                 (false, 0) => 5,
                 (true, 1) => 6,
                 (false, 1) => 8,
@@ -99,52 +154,50 @@ impl Claim<'_> {
             }
     }
 
-    /// A static can be named only in its own unit, and mostly is in its own function.
-    fn scope(&self) -> Cost {
-        let program = self.input.program;
-        let Some(variable) = self.cell.variable.map(|id| program.variable(id)) else { return 0 };
-        let function = program.function_at(self.site.at);
-        let units = |unit: Option<UnitId>, others: &[UnitId]| -> Vec<UnitId> {
-            unit.into_iter().chain(others.iter().copied()).collect()
+    /// The type around a data word.
+    fn declaration(&self, word: u64) -> Option<TypeLayout> {
+        self.input.program.layout_at(self.input.program.variable_at(word)?, word)
+    }
+
+    fn is_in_a_table(&self) -> bool {
+        !self.site.is_operand()
+            && self.declaration(self.site.at).is_some_and(|it| !it.arrays.is_empty())
+    }
+
+    /// A pointer that is declared to lead to some type runs through arrays of that type.
+    fn pointee(&self, facts: &Facts) -> Cost {
+        let stores = facts.escapes.iter().filter(|it| it.value.is_origin() && it.value.is_certain);
+        let word = match self.site.is_operand() {
+            true => stores.filter_map(|it| it.word).next(),
+            false => Some(self.site.at),
         };
-        let users = match self.site.kind {
-            Kind::Operand(_) => {
-                function.map(|it| program.function(it)).map(|it| units(it.unit, &it.other_units))
-            }
-            _ => (program.variable_at(self.site.at).map(|it| program.variable(it)))
-                .map(|it| units(it.unit, &it.other_units)),
-        };
-        let (users, homes) =
-            (users.unwrap_or_default(), units(variable.unit, &variable.other_units));
-        let is_sealed = |units: &[UnitId]| {
-            !units.is_empty() && units.iter().all(|&it| !program.unit(it).is_link_time_optimised)
-        };
-        if !variable.is_external && is_sealed(&homes) && !users.iter().any(|it| homes.contains(it))
-        {
-            match self.site.kind {
-                _ if is_sealed(&users) => return 18,
-                Kind::Operand(_) if users.is_empty() => return 8,
-                _ => {}
-            }
-        }
-        match variable.function {
-            Some(home) if function == Some(home) => -2,
-            Some(home) if function.is_some() && !program.function(home).is_inlined => 5,
-            _ => 0,
+        let Some(size) = word.and_then(|it| self.declaration(it)?.pointee_size) else { return 0 };
+        let target = self.site.target;
+        let Some(layout) = self.layout(target) else { return 0 };
+        let is_element = layout.arrays.iter().any(|&(_, stride)| stride == size);
+        let is_inside = self.holds(target, size);
+        match (is_element, is_inside) {
+            (true, _) => 0,
+            _ if size == 1 => 2,
+            (false, false) if self.cell.range.end - self.cell.range.start == size => 0,
+            (false, false) => 8,
+            // A cast to a structure's first member is common; one of an array's elements is not.
+            (false, true) if self.shape(target) == Shape::Record => 0,
+            (false, true) if self.cell.range.end - target == size => 0,
+            (false, true) => 4,
         }
     }
 
-    fn holds(&self, address: u64, size: u64) -> bool {
+    pub(super) fn holds(&self, address: u64, size: u64) -> bool {
         self.cell.range.start <= address && address.saturating_add(size) <= self.cell.range.end
     }
 
     /// What is read or written through a pointer lies inside its variable.
-    fn accesses(&self, facts: &Facts) -> Cost {
-        let (mut certain, mut first, mut later) =
-            (Tally::default(), Tally::default(), Tally::default());
+    fn accesses(&self, facts: &Facts, is_recalled: bool) -> Cost {
+        let [mut certain, mut first, mut later, mut checked] = <[Tally; 4]>::default();
         let mut best_fit = None;
         let mut writes_constant = false;
-        for access in &facts.accesses {
+        for access in facts.accesses.iter().filter(|it| it.value.is_recalled == is_recalled) {
             let (value, address) = (access.value, access.value.address(self.site.target));
             let inside = |shift: i64| self.holds(address.wrapping_add_signed(shift), access.size);
             writes_constant |= access.is_write && value.is_certain && !self.cell.is_writable;
@@ -158,101 +211,76 @@ impl Claim<'_> {
                         if index.step != 0 {
                             later.add(inside(start.wrapping_add(index.step)));
                         }
+                    } else if let Some((low, high)) = index.range {
+                        checked.add(inside(low) && inside(high));
                     }
                     let fit = self.indexing(access, address, &index);
                     best_fit = Some(best_fit.map_or(fit, |best: Cost| best.min(fit)));
                 }
             }
         }
-        let is_operand = matches!(self.site.kind, Kind::Operand(_));
+        // One object often stands in for an array, so having no second element counts only once.
         certain.cost(IMPOSSIBLE)
-            + first.cost(if is_operand { 9 } else { 6 })
-            + later.cost(9)
-            + best_fit.unwrap_or(0)
+            + first.cost(9)
+            + checked.cost(12)
+            + later.cost(9).max(best_fit.unwrap_or(0))
+            + best_fit.unwrap_or(0).min(0)
             + if writes_constant { IMPOSSIBLE } else { 0 }
-    }
-
-    /// How well an access at `address + index` suits the cell's arrays.
-    fn indexing(&self, access: &Access, address: u64, index: &Index) -> Cost {
-        let is_counted = index.first.is_some();
-        let address = address.wrapping_add_signed(index.first.unwrap_or(0));
-        let checked = index.bound.filter(|_| !is_counted).map(|it| address.wrapping_add_signed(it));
-        let fit = |array: &Range<u64>, stride: u64| {
-            let step = match index.stride {
-                it if it == stride => 0,
-                1 => 2,
-                it if stride.is_multiple_of(it) || it.is_multiple_of(stride) => 3,
-                _ => 8,
-            };
-            let is_vector = access.size >= 16;
-            let width = if access.size > stride && !is_vector { 3 } else { 0 };
-            let room = if array.end - array.start < 2 * index.stride.max(stride) { 6 } else { 0 };
-            let around = array.start.saturating_sub(stride)..=array.end.saturating_add(stride);
-            let is_checked = checked.is_some_and(|it| around.contains(&it));
-            // An index is seldom negative, so indexing seldom starts late in the array.
-            let late = match address.checked_sub(array.start) {
-                _ if is_counted || index.is_negated => 0,
-                None if is_checked => -3,
-                None => 0,
-                Some(offset) if offset < stride => 0,
-                Some(_) if address + stride >= array.end => 7,
-                Some(offset) if offset < 2 * stride => 2,
-                Some(_) => 4,
-            };
-            // Nor is anything subtracted from the start.
-            let early = if index.is_negated && address <= array.start { 6 } else { 0 };
-            step + width + room + late + early
-        };
-        let Some(layout) = self.layout(address) else {
-            return match self.cell.variable {
-                Some(_) => fit(&self.cell.range, index.stride.max(access.size)) + 1,
-                None => 2 + if self.holds(address, 2 * index.stride) { 0 } else { 2 },
-            };
-        };
-        // `member[i - 1]` starts just before the member.
-        let next = self.layout(address.saturating_add(index.stride.max(access.size)));
-        let around = layout.arrays.iter().map(|(array, stride)| fit(array, *stride));
-        let ahead =
-            next.iter().flat_map(|it| &it.arrays).map(|(array, stride)| fit(array, *stride) + 3);
-        let is_scalar = layout.leaf.as_ref() == Some(&self.cell.range);
-        around.chain(ahead).min().unwrap_or(if is_scalar { 14 } else { 9 })
     }
 
     /// A pointer that leaves the function is one that the source computed: inside, or at the end.
     fn escapes(&self, facts: &Facts) -> Cost {
         let Range { start, end } = self.cell.range;
-        let (mut tally, mut read) = (Tally::default(), Tally::default());
+        let [mut tally, mut read, mut passed_on] = <[Tally; 3]>::default();
         let mut reaches_start = false;
-        for escape in facts.escapes.iter().filter(|it| !it.value.is_indexed()) {
-            let (value, address) = (escape.value, escape.value.address(self.site.target));
+        for escape in facts.escapes.iter().filter(|it| !it.value.is_recalled) {
+            let Some(value) = escape.value.on_first_turn() else { continue };
+            let address = value.address(self.site.target);
             match escape.exit {
                 // A register may hold a leftover when the function returns.
                 Exit::Return if !value.is_certain => continue,
                 Exit::Library(_) if escape.depth == 0 => read.add(self.holds(address, 1)),
+                Exit::Library(0 | 1) if value.is_origin() => passed_on.add(self.holds(address, 1)),
                 _ => tally.add((start..=end).contains(&address)),
             }
             reaches_start |= address == start && value.offset != 0 && !value.varies();
         }
-        if !matches!(self.site.kind, Kind::Operand(_)) {
+        if !self.site.is_operand() {
             // Data holds what the source wrote, which is seldom out of bounds.
             return if (start..=end).contains(&self.site.target) { 0 } else { 3 };
         }
         let is_biased_index = self.site.kind == Kind::Operand(Usage::Indexed);
-        tally.cost(9) + read.cost(10) - if reaches_start && !is_biased_index { 4 } else { 0 }
+        tally.cost(9) + read.cost(10).max(passed_on.cost(5))
+            - if reaches_start && !is_biased_index { 4 } else { 0 }
     }
 
     /// A loop's pointer moves towards its limit, and a length is measured up from the start.
     fn bounds(&self, facts: &Facts) -> Cost {
         let Range { start, end } = self.cell.range;
+        let descends = facts
+            .accesses
+            .iter()
+            .any(|it| it.value.index.is_some_and(|it| it.is_negated || it.is_mixed));
         let costs = facts.meetings.iter().filter(|it| !it.value.varies()).map(|meeting| {
             let address = meeting.value.address(self.site.target);
             let is_upper = match meeting.kind {
-                Relation::Difference => meeting.is_first,
-                _ if meeting.other_step == 0 => return 0,
-                _ => meeting.other_step > 0,
+                // What is dereferenced afterwards was no length.
+                Relation::Difference if meeting.is_first && descends => return 0,
+                Relation::Difference => Some(meeting.is_first),
+                _ if meeting.other_step == 0 => None,
+                _ => Some(meeting.other_step > 0),
             };
-            let is_backwards = if is_upper { address <= start } else { address >= end };
-            if is_backwards { 6 } else { 0 }
+            let is_backwards =
+                is_upper.is_some_and(|it| if it { address <= start } else { address >= end });
+            let slack = meeting.other_step.unsigned_abs();
+            let is_far = meeting.value.offset != 0
+                && !(start.saturating_sub(slack)..=end.saturating_add(slack)).contains(&address);
+            match is_backwards || is_far {
+                // Optimisers subtract pointers of their own accord, so a callee's doing so says less.
+                true if meeting.at.1 != 0 || meeting.value.is_recalled => 3,
+                true => 6,
+                false => 0,
+            }
         });
         costs.max().unwrap_or(0)
     }
