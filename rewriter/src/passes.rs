@@ -123,6 +123,8 @@ impl<'a> Passes<'a> {
 
     /// What was decided without proof.
     pub fn assumptions(&self) -> impl Iterator<Item = &String> {
-        self.analysis.assumptions.iter().chain(&self.plan.assumptions)
+        [&self.resolved.assumptions, &self.analysis.assumptions, &self.plan.assumptions]
+            .into_iter()
+            .flatten()
     }
 }

@@ -19,12 +19,15 @@ macro_rules! cases {
 
 cases! {
     arguments
+    branches
     calls
     cancellation
     classes
     clones
     contexts
     cxx_library
+    displaced
+    entries
     escapes
     exceptions
     fourteen

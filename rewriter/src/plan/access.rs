@@ -52,6 +52,6 @@ impl<'a> Accesses<'a> {
     }
 }
 
-pub(super) fn has_frame_pointer(frame: FrameRule) -> bool {
+pub(crate) fn has_frame_pointer(frame: FrameRule) -> bool {
     matches!(frame, FrameRule::Offset(Register::RBP, _) | FrameRule::Stored(Register::RBP, _))
 }

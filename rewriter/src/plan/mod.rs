@@ -14,7 +14,7 @@ use anyhow::{Result, ensure};
 use polytope_abi::rights::{Effect, Exchange};
 use rayon::prelude::*;
 
-pub(crate) use self::access::Accesses;
+pub(crate) use self::access::{Accesses, has_frame_pointer};
 pub(crate) use self::branches::{body_around, unchecked_branches};
 pub use self::convention::{Convention, RegisterUse};
 use self::footprint::Footprints;

@@ -19,9 +19,9 @@ pub struct RegisterSignature {
 
 /// A function's formal parameters.
 #[derive(Default)]
-struct Parameters {
+pub(super) struct Parameters {
     /// Each one's type, and whether the compiler added it.
-    list: Vec<(Option<Die>, bool)>,
+    pub list: Vec<(Option<Die>, bool)>,
     is_variadic: bool,
 }
 
@@ -137,7 +137,7 @@ fn classify(kind: &Entry) -> Class {
 
 impl Units<'_> {
     /// Reads the end of the chain from `die`, since a concrete copy may list only some.
-    fn parameters(&self, die: Die) -> Option<Parameters> {
+    pub(super) fn parameters(&self, die: Die) -> Option<Parameters> {
         let mut function = self.entry(die).ok()?;
         let mut is_described = false;
         let mut fullest = Parameters::default();

@@ -15,6 +15,8 @@ mod lines;
 mod location;
 pub mod names;
 mod outline;
+mod positions;
+mod seams;
 mod source_map;
 mod symbols;
 mod types;
@@ -32,6 +34,8 @@ pub use files::DEBUG_SIZE_LIMIT;
 pub use inlined::InlinedCopy;
 pub use layout::{TypeLayout, WordKind};
 pub use lines::{LineCode, LineSpan, SourceLine};
+pub use positions::Positions;
+pub use seams::{Seam, ValueKind};
 pub use source_map::{Frame, SourceMap};
 
 /// An index into [`Program::units`].

@@ -3,6 +3,7 @@
 mod allocators;
 mod claims;
 mod data;
+mod displaced;
 mod effects;
 mod inlining;
 mod lookup;
@@ -47,9 +48,10 @@ pub fn resolve(policy: &Policy, elf: &Elf, program: &Program, code: &Code) -> Re
     let units = resolver.unit_claims();
     let functions = resolver.function_rules(&units);
     let data = resolver.placements(&units, &functions);
-    let code = resolver.code_rules(&functions)?;
+    let mut code = resolver.code_rules(&functions)?;
     let partitions = resolver.partitions(&functions);
     resolver.check_inlined_copies(&functions, &code)?;
+    let assumptions = resolver.place_displaced_accesses(&functions, &data, &mut code)?;
     let allocators = resolver.allocators()?;
     let overrides = resolver.overrides();
     let Resolver { diagnostics, warnings, .. } = resolver;
@@ -63,6 +65,7 @@ pub fn resolve(policy: &Policy, elf: &Elf, program: &Program, code: &Code) -> Re
         overrides,
         lockdown: policy.lockdown,
         warnings,
+        assumptions,
     })
 }
 
@@ -126,6 +129,8 @@ pub struct Resolved {
     pub lockdown: bool,
     /// What the user should know although the rewrite goes ahead.
     pub warnings: Vec<String>,
+    /// What was decided without proof, one sentence each.
+    pub assumptions: Vec<String>,
 }
 
 impl Resolved {

@@ -1,0 +1,169 @@
+//! Finds the accesses that an optimiser carried across the edge of an inlined copy or of lines.
+//!
+//! DWARF gives each instruction to one function, and for some that is the wrong one: a load that
+//! was hoisted out of a loop ([`motion`]), or folded into the instruction that uses it
+//! ([`folding`]). It would be denied there. Such an instruction, and no other, gets the rights of
+//! both sides, and the report lists it.
+
+mod flow;
+mod folding;
+mod host;
+mod motion;
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use anyhow::Result;
+use polytope_abi::rights::{Access, Effect, Exchange, Rights};
+use rayon::prelude::*;
+
+use self::host::{Host, Setting};
+use super::effects::FunctionRules;
+use super::{CodeRule, Placement, Region, Resolver};
+use crate::program::{Seam, coalesce};
+
+impl Resolver<'_> {
+    /// Gives each displaced access a region, and says so in a sentence for each host.
+    pub(super) fn place_displaced_accesses(
+        &self,
+        functions: &FunctionRules,
+        data: &[Placement],
+        rules: &mut Vec<CodeRule>,
+    ) -> Result<Vec<String>> {
+        let (elf, program, code) = (self.elf, self.program, self.code);
+        let mut seams: BTreeMap<u64, Vec<Seam>> = BTreeMap::new();
+        for seam in program.seams(|id| added(functions.inlined_effect(id)) != Rights::NONE)? {
+            seams.entry(seam.host).or_default().push(seam);
+        }
+        self.add_bare_hosts(seams.keys().copied(), rules);
+        let seams_of = |rule: &CodeRule| seams.get(&rule.body.entry).map_or(&[][..], Vec::as_slice);
+        let has_edges = |rule: &&mut CodeRule| {
+            let copies = seams_of(rule).iter().map(|it| functions.inlined_effect(it.copy.function));
+            (copies.map(|effect| rule.effect.then(effect)))
+                .chain(rule.regions.iter().map(|region| region.effect))
+                .any(|effect| !same_rights(effect, rule.effect))
+        };
+        let hosts = Vec::from_iter(rules.iter_mut().filter(has_edges));
+        let ranges = coalesce(hosts.iter().flat_map(|host| host.body.ranges.clone()).collect());
+        let defaults = self.policy.all_partitions().map(|(id, it)| Rights::only(id, it.default));
+        let setting = Setting {
+            elf,
+            program,
+            code,
+            functions,
+            data,
+            positions: program.positions(&ranges)?,
+            defaults: defaults.fold(Rights::NONE, Rights::union),
+            has_one_partition: self.policy.partitions.len() == 1,
+        };
+        let place = |rule: &mut CodeRule| {
+            let found = Host::new(&setting, rule, seams_of(rule)).displaced_accesses();
+            let sites = super::some_of(found.iter().map(|it| program.locate(it.range.start)));
+            found.iter().for_each(|region| overlay(&mut rule.regions, region.clone()));
+            (!found.is_empty()).then(|| {
+                format!(
+                    "the optimiser carried an access across the edge of an inlined copy or of \
+                     lines at {sites}, which has the rights of both sides"
+                )
+            })
+        };
+        let sentences = hosts.into_par_iter().filter_map(place).collect();
+        rules.retain(|rule| rule.effect != Effect::NONE || !rule.regions.is_empty());
+        Ok(sentences)
+    }
+
+    /// Adds a rule for each host that has none, because its copies have no instructions.
+    fn add_bare_hosts(&self, entries: impl Iterator<Item = u64>, rules: &mut Vec<CodeRule>) {
+        let bare = entries
+            .filter(|entry| rules.binary_search_by_key(entry, |rule| rule.body.entry).is_err())
+            .filter(|&entry| !self.toolchain.is_plumbing_at(entry))
+            .filter_map(|entry| self.program.function_at(entry).zip(self.program.body_at(entry)));
+        let bare = Vec::from_iter(bare.map(|(id, body)| CodeRule {
+            function: Some(id),
+            body: self.sized(body),
+            effect: Effect::NONE,
+            regions: Vec::new(),
+        }));
+        rules.extend(bare);
+        rules.sort_by_key(|rule| rule.body.entry);
+    }
+}
+
+/// Whether the caller's rights carry on.
+fn inherits(effect: Effect) -> bool {
+    effect.exchange == Exchange::Keep
+}
+
+fn same_rights(a: Effect, b: Effect) -> bool {
+    (a.exchange, a.grants) == (b.exchange, b.grants)
+}
+
+/// The rights that an effect brings, whoever the caller is.
+fn added(effect: Effect) -> Rights {
+    match effect.exchange {
+        Exchange::Enter(id) => effect.grants.union(Rights::only(id, Access::ReadWrite)),
+        Exchange::Keep => effect.grants,
+    }
+}
+
+/// An effect that allows whatever either does.
+fn both(a: Effect, b: Effect) -> Effect {
+    let (base, other) = if inherits(b) && !inherits(a) { (b, a) } else { (a, b) };
+    match added(base).covers(added(other)) {
+        true => base,
+        false => Effect { grants: base.grants.union(added(other)), ..base },
+    }
+}
+
+/// Puts `top` among sorted, disjoint regions, in place of what it covers.
+fn overlay(regions: &mut Vec<Region>, top: Region) {
+    let first = regions.partition_point(|it| it.range.end <= top.range.start);
+    let last = regions.partition_point(|it| it.range.start < top.range.end);
+    let rest = |region: Option<&Region>, cut: fn(&Range<u64>, &Range<u64>) -> Range<u64>| {
+        let region = region.map(|it| Region { range: cut(&it.range, &top.range), ..*it });
+        region.filter(|it| !it.range.is_empty())
+    };
+    let before = rest(regions[first..last].first(), |old, top| old.start..top.start);
+    let after = rest(regions[first..last].last(), |old, top| top.end..old.end);
+    regions.splice(first..last, before.into_iter().chain([top]).chain(after));
+}
+
+#[cfg(test)]
+mod tests {
+    use polytope_abi::rights::PartitionId;
+    use proptest::prelude::*;
+
+    use super::*;
+
+    fn effect() -> impl Strategy<Value = Effect> {
+        (0..4u8, 0..3u8, prop::sample::select(&[Access::None, Access::Read, Access::ReadWrite]))
+            .prop_map(|(entered, granted, access)| Effect {
+                grants: Rights::only(PartitionId(granted), access),
+                ..if entered == 3 { Effect::NONE } else { Effect::enter(PartitionId(entered)) }
+            })
+    }
+
+    proptest! {
+        #![proptest_config(crate::policy::tests::seeded())]
+
+        #[test]
+        fn both_allows_exactly_what_either_does(caller in effect(), a in effect(), b in effect()) {
+            let under = |effect| added(caller.then(effect));
+            prop_assert_eq!(under(both(a, b)), under(a).union(under(b)));
+        }
+
+        #[test]
+        fn the_last_overlay_holds(layers in prop::collection::vec((0..30u64, 1..9u64, effect()), 0..9)) {
+            let (mut regions, mut model) = (Vec::new(), [None; 40]);
+            for (start, length, effect) in layers {
+                overlay(&mut regions, Region { range: start..start + length, effect });
+                model[start as usize..][..length as usize].fill(Some(effect));
+            }
+            prop_assert!(regions.windows(2).all(|pair| pair[0].range.end <= pair[1].range.start));
+            for (address, expected) in (0..).zip(model) {
+                let found = regions.iter().find(|region| region.range.contains(&address));
+                prop_assert_eq!(found.map(|it| it.effect), expected);
+            }
+        }
+    }
+}
