@@ -202,9 +202,9 @@ impl<'a, 'b> Copier<'a, 'b> {
         for pin in &extent.pins {
             cases.push((pin.address, self.way_to(pin.address, dispatch.filter(|_| pin.is_case))));
         }
-        let outer = extent.gated.map_or(inner, |index| self.builder.doors[index].outer);
+        let front = extent.gated.map_or(inner, |index| self.builder.doors[index].front);
         extent.ranges.iter().for_each(|range| self.builder.patches.vacate(range.clone()));
-        for &(address, target) in cases.iter().chain(&[(extent.entry, outer.into())]) {
+        for &(address, target) in cases.iter().chain(&[(extent.entry, front.into())]) {
             let first =
                 self.index_of(address).map(|index| self.instructions[index]).unwrap_or_default();
             let next = first.next_ip();

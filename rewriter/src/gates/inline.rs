@@ -4,16 +4,21 @@
 //! caller's, so the rights to restore are a constant and nothing has to be remembered. Any other
 //! caller is handed to the general gate, as is everyone when there are no keys. The gate pushes a
 //! frame, so the callee must take no arguments on the stack.
+//!
+//! Pointers and tail calls use the gate for callers with the default rights. No chain of tail
+//! calls leads back to those rights, so such frames cannot pile up.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use iced_x86::Code::{Je_rel8_64, Je_rel32_64, Jne_rel8_64, Jne_rel32_64};
-use iced_x86::Register::{self, EAX, ECX, EDX, RAX, RCX, RDX, RSP, SIL};
+use iced_x86::MemoryOperand;
+use iced_x86::Register::{self, EAX, ECX, EDX, RAX, RSP, SIL};
 use polytope_abi::module::{Backend, RED_ZONE};
 use polytope_abi::rights::{Access, Effect, Exchange, Rights, Steering};
 
 use super::assembler::{Assembler, Label, at, op, rip};
 use super::frames::Frame;
+use super::keeping::Keeping;
 use super::{Builder, Input, links};
 use crate::plan::{Call, Context, RegisterUse};
 
@@ -21,15 +26,33 @@ use crate::plan::{Call, Context, RegisterUse};
 const CLEANUP_PHASE: i32 = 2;
 const CONTINUE_UNWIND: i32 = 8;
 
+/// With more address-taken functions than this, their gates would cost more in size than they
+/// save in time.
+const ENTRY_GATE_LIMIT: usize = 256;
+
 /// The (caller, callee) pairs that get an inline gate.
 pub fn choose(input: &Input) -> BTreeSet<(Context, usize)> {
+    let functions = &input.plan.functions;
+    let taken = (0..functions.len()).filter(|&index| functions[index].is_address_taken);
+    let taken = taken.map(|index| (Context::default(), index));
+    let mut chosen = BTreeSet::from_iter(taken.filter(|&(from, to)| is_plain(input, from, to)));
+    if chosen.len() > ENTRY_GATE_LIMIT {
+        chosen.clear();
+    }
     let calls = input.plan.crossings().filter(|call| is_eligible(input, call));
-    calls.map(|call| (call.caller, call.callee)).collect()
+    chosen.extend(calls.map(|call| (call.caller, call.callee)));
+    chosen
 }
 
 /// Whether `call` goes through an inline gate.
 pub fn is_eligible(input: &Input, call: &Call) -> bool {
-    let (callee, partitions) = (&input.plan.functions[call.callee], &input.resolved.partitions);
+    (call.branch.is_call || call.caller == Context::default())
+        && is_plain(input, call.caller, call.callee)
+}
+
+/// Whether writing PKRU is all that a crossing takes.
+fn is_plain(input: &Input, caller: Context, callee: usize) -> bool {
+    let (callee, partitions) = (&input.plan.functions[callee], &input.resolved.partitions);
     let is_simple = |exchange| match exchange {
         Exchange::Enter(id) => {
             !partitions[id.index()].private_stack && partitions[id.index()].libraries.is_empty()
@@ -44,17 +67,14 @@ pub fn is_eligible(input: &Input, call: &Call) -> bool {
         let rights = entered.union(effect.grants).iter();
         Vec::from_iter(rights.filter(|&(id, access)| access > partitions[id.index()].default))
     };
-    let inside = call.caller.effect.then(callee.effect);
+    let inside = caller.effect.then(callee.effect);
     input.backend != Backend::Pages
         && input.audit.is_none()
-        && call.branch.is_call
         && callee.convention.stack_argument_bytes == Some(0)
         && !(callee.is_host() || callee.is_internal || callee.allocator.is_some())
-        && [call.caller.stack, call.caller.effect.exchange, inside.exchange]
-            .into_iter()
-            .all(is_simple)
-        && [call.caller.effect.steering, inside.steering] == [Steering::Keep; 2]
-        && raised(call.caller.effect) != raised(inside)
+        && [caller.stack, caller.effect.exchange, inside.exchange].into_iter().all(is_simple)
+        && [caller.effect.steering, inside.steering] == [Steering::Keep; 2]
+        && raised(caller.effect) != raised(inside)
 }
 
 impl Builder<'_> {
@@ -71,10 +91,8 @@ impl Builder<'_> {
     fn inline_gate(&mut self, label: Label, caller: Context, callee: usize, personality: u64) {
         let (function, doors) = (&self.input.plan.functions[callee], self.doors[callee]);
         let (outside, inside) = self.links.pkru(links::reaching(caller), links::entering(function));
-        let uses = [RAX, RCX, RDX].into_iter().zip(function.convention.registers);
-        let saved = saved_registers(uses.clone().collect());
-        let slots = || saved.iter().rev().zip((0..).step_by(8));
-        let depth = 8 + 8 * saved.len() as i32;
+        let Keeping { slots, entering, leaving } = Keeping::new(&function.convention);
+        let depth = 8 + 8 * slots as i32;
         let restore = self.thunk(caller, None);
 
         self.align();
@@ -87,24 +105,34 @@ impl Builder<'_> {
             op!(out, Cmp_rm8_imm8, rip(self.links.keys_enabled()), 0);
             out.branch(Je_rel32_64, doors.outer);
         }
-        for (&(register, _), depth) in saved.iter().zip((16..).step_by(8)) {
-            op!(out, Push_r64, register);
-            frame.set_depth(out.here(), depth);
+        for holder in 0..slots {
+            op!(out, Push_r64, entering.get(holder).map_or(RAX, |it| it.0));
+            frame.set_depth(out.here(), 16 + 8 * holder as i32);
+        }
+        if let Some(&(register, _)) = entering.get(slots) {
+            op!(out, Mov_r64_rm64, Keeping::SPARE, register);
         }
         compare_rights(out, outside);
         out.branch(Jne_rel32_64, stranger);
         write_rights(out, inside);
-        for (&(register, _), slot) in slots().filter(|((_, usage), _)| usage.flows_in) {
-            op!(out, Mov_r64_rm64, register, at(RSP, slot));
+        for (holder, &(register, _)) in entering.iter().enumerate().filter(|(_, it)| it.1) {
+            match slot(slots, holder) {
+                Some(slot) => op!(out, Mov_r64_rm64, register, slot),
+                None => op!(out, Mov_r64_rm64, register, Keeping::SPARE),
+            }
         }
         out.call(doors.inner);
-        for (&(register, _), slot) in slots().filter(|((_, usage), _)| usage.flows_out) {
-            op!(out, Mov_rm64_r64, at(RSP, slot), register);
+        for (holder, &(register, _)) in leaving.iter().enumerate().filter(|(_, it)| it.1) {
+            match slot(slots, holder) {
+                Some(slot) => op!(out, Mov_rm64_r64, slot, register),
+                None => op!(out, Mov_r64_rm64, Keeping::SPARE, register),
+            }
         }
         if function.convention.is_self_contained {
             let is_still_zero = |usage: RegisterUse| usage.is_untouched && !usage.flows_in;
-            for (register, (_, usage)) in [ECX, EDX].into_iter().zip(uses.skip(1)) {
-                if !is_still_zero(usage) {
+            for (register, usage) in [ECX, EDX].into_iter().zip(&function.convention.registers[1..])
+            {
+                if !is_still_zero(*usage) {
                     op!(out, Xor_r32_rm32, register, register);
                 }
             }
@@ -115,7 +143,7 @@ impl Builder<'_> {
         }
         write_rights(out, outside);
         out.bind(leave);
-        pop_all(out, &mut frame, &saved);
+        unload(out, &mut frame, slots, &leaving);
         op!(out, Retnq);
 
         if !function.convention.is_self_contained {
@@ -126,7 +154,9 @@ impl Builder<'_> {
         }
         frame.set_depth(out.here(), depth);
         out.bind(stranger);
-        pop_all(out, &mut frame, &saved);
+        op!(out, Cmp_r32_rm32, EAX, rip(inside));
+        unload(out, &mut frame, slots, &entering);
+        out.branch(Je_rel32_64, doors.inner);
         out.jump(doors.outer);
         self.frames.push(frame.until(self.out.here()));
         self.name(format!("{}.inline_gate", self.function_name(function.body.entry)), start);
@@ -150,14 +180,9 @@ impl Builder<'_> {
     }
 }
 
-/// The registers that get a slot: one or three, so that the callee's stack is aligned as before.
-fn saved_registers(mut all: Vec<(Register, RegisterUse)>) -> Vec<(Register, RegisterUse)> {
-    let matters = |usage: &RegisterUse| usage.flows_in || usage.flows_out || usage.is_untouched;
-    if all.iter().filter(|(_, usage)| matters(usage)).count() <= 1 {
-        all.sort_by_key(|(_, usage)| !matters(usage));
-        all.truncate(1);
-    }
-    all
+/// The stack slot of one of [`Keeping`]'s holders, unless it is the spare register.
+fn slot(slots: usize, holder: usize) -> Option<MemoryOperand> {
+    Some(at(RSP, 8 * slots.checked_sub(holder + 1)? as i64))
 }
 
 /// Compares PKRU with the value at `slot`, and zeroes `ecx` and `edx`.
@@ -176,10 +201,16 @@ fn write_rights(out: &mut Assembler, slot: u64) {
     out.branch(Jne_rel8_64, again);
 }
 
-fn pop_all(out: &mut Assembler, frame: &mut Frame, saved: &[(Register, RegisterUse)]) {
-    for (index, &(register, _)) in saved.iter().enumerate().rev() {
-        op!(out, Pop_r64, register);
-        frame.set_depth(out.here(), 8 + 8 * index as i32);
+/// Empties the holders into their registers, and leaves the flags alone.
+fn unload(out: &mut Assembler, frame: &mut Frame, slots: usize, held: &[(Register, bool)]) {
+    // An idle slot is popped first, into a register that is dead or about to be loaded.
+    let idle = held.first().map_or(RAX, |it| it.0);
+    for holder in (0..slots).rev() {
+        op!(out, Pop_r64, held.get(holder).map_or(idle, |it| it.0));
+        frame.set_depth(out.here(), 8 + 8 * holder as i32);
+    }
+    if let Some(&(register, _)) = held.get(slots) {
+        op!(out, Mov_r64_rm64, register, Keeping::SPARE);
     }
 }
 

@@ -11,6 +11,7 @@ mod copy;
 mod extent;
 mod frames;
 mod inline;
+mod keeping;
 mod links;
 mod patches;
 mod record;
@@ -93,9 +94,11 @@ impl Lowered {
     }
 }
 
-/// The two ways into a gated function.
+/// The ways into a gated function.
 #[derive(Clone, Copy)]
 struct Doors {
+    /// Through the best gate for an unknown caller.
+    front: Label,
     /// Through its general gate.
     outer: Label,
     /// Past it.
@@ -146,9 +149,9 @@ impl<'a> Gates<'a> {
 
         let links = Links { address: layout.link_table, ..Links::new(input.plan, &self.inline) };
         let mut builder = Builder::new(input, image, links, layout.text, variation.padding);
-        builder.open_doors(&extents);
         let inline: BTreeMap<_, _> =
             self.inline.iter().map(|&it| (it, builder.out.label())).collect();
+        builder.open_doors(&extents, &inline);
         builder.redirect_calls(&inline);
         let (header, complaint) = (builder.out.label(), builder.out.label());
         let init = builder.init_stub(header, complaint);
@@ -263,9 +266,15 @@ impl<'a> Builder<'a> {
         }
     }
 
-    fn open_doors(&mut self, extents: &[extent::Extent]) {
-        for function in &self.input.plan.functions {
-            self.doors.push(Doors { outer: self.out.label(), inner: function.body.entry.into() });
+    fn open_doors(
+        &mut self,
+        extents: &[extent::Extent],
+        inline: &BTreeMap<(Context, usize), Label>,
+    ) {
+        for (index, function) in self.input.plan.functions.iter().enumerate() {
+            let outer = self.out.label();
+            let front = inline.get(&(Context::default(), index)).copied().unwrap_or(outer);
+            self.doors.push(Doors { front, outer, inner: function.body.entry.into() });
         }
         for index in extents.iter().filter_map(|extent| extent.gated) {
             self.doors[index].inner = self.out.label().into();

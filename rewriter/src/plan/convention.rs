@@ -16,6 +16,8 @@ pub struct Convention {
     pub stack_argument_bytes: Option<u64>,
     /// What it does with the three registers that WRPKRU needs: `rax`, `rcx` and `rdx`.
     pub registers: [RegisterUse; 3],
+    /// Whether `r11` matters neither to it nor, afterwards, to its callers.
+    pub frees_r11: bool,
     /// Whether all the code that it can run is known, and none of it calls another module.
     pub is_self_contained: bool,
     /// Whether it may return values in more registers than the ABI's.
@@ -54,12 +56,14 @@ impl Convention {
         let signature = id.and_then(|id| program.register_signature(id));
         let has_wide_result = id.is_none_or(|id| program.may_use_llvm_convention(id));
 
+        let is_clobbered = |register| {
+            (footprint.calls_out || footprint.writes.contains(register))
+                && !footprint.pushes.contains(register)
+        };
         // `argument` and `result` are the register's positions in the ABI's two sequences.
         let register_use = |register: Register, argument: u8, result: u8| {
             let is_untouched = is_self_contained && !footprint.writes.contains(register);
-            let is_clobbered = (footprint.calls_out || footprint.writes.contains(register))
-                && !footprint.pushes.contains(register);
-            let may_pass_through = !is_untouched && !is_clobbered;
+            let may_pass_through = !is_untouched && !is_clobbered(register);
             let may_be_used = !is_untouched || footprint.reads.contains(register);
             let is_argument = signature.as_ref().is_none_or(|it| argument < it.integer_arguments);
             let is_result = signature.as_ref().is_none_or(|it| result < it.integer_results);
@@ -86,6 +90,7 @@ impl Convention {
                 register_use(Register::RCX, 3, u8::MAX),
                 register_use(Register::RDX, 2, 1),
             ],
+            frees_r11: signature.is_some() && is_clobbered(Register::R11),
             is_self_contained,
             has_wide_result,
             keeps_vectors: is_called_directly && !footprint.calls_out,
