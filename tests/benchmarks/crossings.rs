@@ -7,7 +7,8 @@ use polytope_tests::{Backend, Job};
 
 use crate::Bench;
 use crate::measure::{printed, race};
-use crate::report::{Basis, Comparison, Report, Table, verdict};
+use crate::report::{Basis, Report, Table};
+use crate::row::{Row, Target, verdict};
 
 fn timer(bench: &Bench, program: &Path, arguments: &[&str]) -> Job {
     Job::new(program).args(arguments).env("LD_LIBRARY_PATH", &*bench.scratch)
@@ -32,14 +33,14 @@ pub fn keys(bench: &Bench, report: &mut Report) {
     ] {
         let counts = crossings::count(&bench.scratch, &original, route);
         let protected = bench.protect(&original, &route.policy(), Backend::Keys);
-        let jobs = [&original, &protected].map(|it| timer(bench, it, &[route.name, "1000000"]));
-        let [[before], [after]] = race(bench.rounds, jobs, printed);
+        let jobs = [&original, &protected].map(|it| timer(bench, it, &[route.name, "200000"]));
+        let [[before], [after]] = race(bench.budget(1.0), jobs, printed);
         table.add([
             route.title.to_owned(),
             counts.writes.to_string(),
             counts.instructions.to_string(),
             verdict(&limit.to_string(), counts.instructions <= limit),
-            format!("{:.1} ns", (after.median() - before.median()).max(0.0)),
+            format!("{:.1} ns", after.less(&before).median().max(0.0)),
         ]);
     }
     report.tables.push(table);
@@ -48,14 +49,15 @@ pub fn keys(bench: &Bench, report: &mut Report) {
 pub fn pages(bench: &Bench, report: &mut Report) {
     let original = crossings::build(&bench.scratch);
     let protected = bench.protect(&original, &Route::DIRECT.policy(), Backend::Pages);
-    let jobs = [
-        timer(bench, &original, &["mprotect", "50000"]),
-        timer(bench, &protected, &["direct", "50000"]),
-        timer(bench, &protected, &["direct", "5000", "16"]),
-    ];
     let in_microseconds = |job: &Job| printed(job).map(|nanoseconds: f64| nanoseconds / 1e3);
-    let [[bare], [small], [large]] = race(bench.rounds, jobs, in_microseconds);
-    let what = "`pages` crossing, against two `mprotect` calls";
-    report.compare(Comparison::new(what, Basis::Pages, "µs", &bare, &small).at_most(1.3));
-    report.state("`pages` crossing with a 16 MiB heap", Basis::Pages, large.median(), "µs", 10.0);
+    for (size, arguments, target) in [
+        ("one page", &["5000"][..], Target::Ratio(1.3)),
+        ("16 MiB heap", &["200", "16"], Target::Absolute(10.0)),
+    ] {
+        let jobs = [(&original, "mprotect"), (&protected, "direct")]
+            .map(|(program, route)| timer(bench, program, &[route]).args(arguments));
+        let [[bare], [ours]] = race(bench.budget(4.0), jobs, in_microseconds);
+        let what = format!("round trip, {size}, against two `mprotect`");
+        report.rows.push(Row::new(&what, Basis::Pages, "µs", [&bare, &ours]).aiming_at(target));
+    }
 }

@@ -1,5 +1,6 @@
 //! The benchmarks. `tests/benchmark` runs them, and `docs/performance.md` explains them.
 
+mod cpu;
 mod crossings;
 mod measure;
 mod overheads;
@@ -7,10 +8,13 @@ mod plot;
 mod programs;
 mod report;
 mod rewriting;
+mod row;
+mod samples;
 mod stand_in;
 
 use std::path::{Path, PathBuf};
 use std::sync::LazyLock;
+use std::time::Duration;
 
 use polytope_tests::{Backend, Job, Scratch, rewriter};
 
@@ -18,9 +22,11 @@ use report::{Basis, Report};
 
 type Group = fn(&Bench, &mut Report);
 
-const GROUPS: [(&str, Group); 7] = [
+const GROUPS: [(&str, Group); 9] = [
     ("crossings", crossings::keys),
-    ("programs", programs::run),
+    ("shell", programs::never_crossing),
+    ("speedtest1", programs::speedtest1),
+    ("nginx", programs::nginx),
     ("heap", overheads::heap),
     ("start-up", overheads::start_up),
     ("size", rewriting::size),
@@ -31,13 +37,18 @@ const GROUPS: [(&str, Group); 7] = [
 /// What every benchmark needs.
 struct Bench {
     scratch: Scratch,
-    /// How many times each contender runs.
-    rounds: usize,
+    /// The share of its usual time that each benchmark gets.
+    pace: f64,
     /// What timings of the keys backend rest on.
     keys: Basis,
 }
 
 impl Bench {
+    /// The time for a benchmark that usually gets so many seconds.
+    fn budget(&self, seconds: f64) -> Duration {
+        Duration::from_secs_f64(seconds * self.pace)
+    }
+
     /// A copy of `input` for timing `backend` natively.
     fn protect(&self, input: &Path, policy: &str, backend: Backend) -> PathBuf {
         if backend.is_native() {
@@ -63,18 +74,19 @@ impl Bench {
 }
 
 fn main() {
-    let (options, chosen): (Vec<_>, Vec<_>) =
-        std::env::args().skip(1).partition(|word| word.starts_with("--"));
-    for name in &chosen {
-        assert!(GROUPS.iter().any(|(group, _)| group == name), "no group is named `{name}`");
+    let mut chosen: Vec<_> = std::env::args().skip(1).collect();
+    let is_quick = chosen.extract_if(.., |word| word == "--quick").count() > 0;
+    let names = GROUPS.map(|(name, _)| name);
+    if let Some(word) = chosen.iter().find(|word| !names.contains(&word.as_str())) {
+        eprintln!("`{word}` is neither --quick nor a group: {}", names.join(", "));
+        std::process::exit(2);
     }
-    let is_quick = options.iter().any(|option| option == "--quick");
     let bench = Bench {
         scratch: Scratch::new("benchmarks"),
-        rounds: if is_quick { 3 } else { 15 },
+        pace: if is_quick { 0.1 } else { 1.0 },
         keys: if Backend::Keys.is_native() { Basis::Hardware } else { Basis::StandIn },
     };
-    let mut report = Report::new(bench.rounds, bench.keys);
+    let mut report = Report::new(bench.keys);
     for (name, group) in GROUPS {
         if chosen.is_empty() || chosen.iter().any(|word| word == name) {
             eprintln!("measuring {name}");

@@ -1,41 +1,26 @@
-//! Runs contenders in turn and sums up their samples.
+//! Runs contenders in turn and measures them.
 
 use std::mem::MaybeUninit;
 use std::process::{Command, Stdio};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use polytope_tests::Job;
 
-/// One figure from each round.
-#[derive(Clone)]
-pub struct Samples(pub Vec<f64>);
+use crate::samples::Samples;
 
-impl Samples {
-    pub fn quantile(&self, fraction: f64) -> f64 {
-        let mut sorted = self.0.clone();
-        sorted.sort_by(f64::total_cmp);
-        sorted[((sorted.len() - 1) as f64 * fraction).round() as usize]
-    }
+/// Fewer rounds give no 95% interval for a median.
+const FEWEST_ROUNDS: usize = 6;
 
-    pub fn median(&self) -> f64 {
-        self.quantile(0.5)
-    }
-
-    /// The ratio within each round, in which slow drifts of the machine cancel.
-    pub fn over(&self, baseline: &Self) -> Self {
-        Self(self.0.iter().zip(&baseline.0).map(|(ours, theirs)| ours / theirs).collect())
-    }
-}
-
-/// Measures each contender once a round, after a round of warming up, and in rotating order.
-/// The result has samples for each contender and each of the figures that `measure` gives.
+/// Measures each contender once a round, in rotating order, until `budget` is spent. The first
+/// round only warms up. The result has samples for each contender and each figure of `measure`.
 pub fn race<T, const N: usize, const FIGURES: usize>(
-    rounds: usize,
+    budget: Duration,
     contenders: [T; N],
     measure: impl Fn(&T) -> [f64; FIGURES],
 ) -> [[Samples; FIGURES]; N] {
     let mut samples = [(); N].map(|()| [(); FIGURES].map(|()| Samples(Vec::new())));
-    for round in 0..=rounds {
+    let start = Instant::now();
+    for round in (0..).take_while(|&round| round <= FEWEST_ROUNDS || start.elapsed() < budget) {
         for index in (0..N).map(|turn| (turn + round) % N) {
             for (samples, figure) in samples[index].iter_mut().zip(measure(&contenders[index])) {
                 samples.0.extend((round > 0).then_some(figure));
@@ -52,8 +37,9 @@ pub fn printed<const N: usize>(job: &Job) -> [f64; N] {
     numbers.try_into().unwrap()
 }
 
-/// The seconds that a command takes, and its peak resident memory in MiB.
-pub fn usage(command: &mut Command) -> [f64; 2] {
+/// A command's CPU time and elapsed time in milliseconds, and its peak resident memory in MiB.
+/// Linux counts this process's own peak towards the child's, so this process must stay small.
+pub fn usage(command: &mut Command) -> [f64; 3] {
     command.env_remove("LD_LIBRARY_PATH").stdout(Stdio::null()).stderr(Stdio::null());
     let start = Instant::now();
     let child = command.spawn().map(|child| child.id()).unwrap();
@@ -63,22 +49,9 @@ pub fn usage(command: &mut Command) -> [f64; 2] {
         libc::wait4(child as libc::pid_t, &mut status, 0, usage.as_mut_ptr());
         usage.assume_init()
     };
-    let seconds = start.elapsed().as_secs_f64();
+    let elapsed = 1e3 * start.elapsed().as_secs_f64();
     assert_eq!(status, 0, "{command:?} failed");
-    [seconds, usage.ru_maxrss as f64 / 1024.0]
-}
-
-/// The CPU's clock in Hz, from a chain of additions that each take one cycle.
-pub fn clock_rate() -> f64 {
-    const LOOPS: u64 = 2_000_000;
-    let rates = (0..9).map(|_| {
-        let start = Instant::now();
-        // SAFETY: only the named registers and the flags change.
-        unsafe {
-            std::arch::asm!("2:", ".rept 50", "add {sum}, {left}", ".endr", "dec {left}", "jnz 2b",
-                sum = inout(reg) 0u64 => _, left = inout(reg) LOOPS => _, options(nomem, nostack));
-        }
-        (50 * LOOPS) as f64 / start.elapsed().as_secs_f64()
-    });
-    Samples(rates.collect()).median()
+    let milliseconds = |time: libc::timeval| 1e3 * time.tv_sec as f64 + time.tv_usec as f64 / 1e3;
+    let cpu = milliseconds(usage.ru_utime) + milliseconds(usage.ru_stime);
+    [cpu, elapsed, usage.ru_maxrss as f64 / 1024.0]
 }

@@ -1,6 +1,7 @@
-//! Draws the comparisons as an SVG bar chart.
+//! Draws the ratios as an SVG bar chart.
 
-use crate::report::{Basis, Comparison};
+use crate::report::Basis;
+use crate::row::{Row, Target, change};
 
 const WIDTH: f64 = 940.0;
 const LABELS_END: f64 = 400.0;
@@ -11,15 +12,25 @@ const MET: &str = "#3d7ab8";
 const MISSED: &str = "#d9822b";
 const NO_TARGET: &str = "#9aa0a6";
 
-pub fn draw(comparisons: &[Comparison]) -> String {
-    // A logarithmic axis keeps a few percent visible beside a factor of two.
-    let extremes = comparisons.iter().flat_map(|it| {
-        [it.ratios.quantile(0.25), it.ratios.quantile(0.75), it.limit.unwrap_or(1.0)]
-    });
+/// The ratio that a row aims at.
+fn limit(row: &Row) -> Option<f64> {
+    if let Target::Ratio(limit) = row.target { Some(limit) } else { None }
+}
+
+pub fn draw(rows: &[Row]) -> String {
+    // Factors would dwarf the percentages, so they stay in the table.
+    let is_drawn = |row: &&Row| match row.target {
+        Target::None | Target::Noise(_) => true,
+        Target::Ratio(limit) => limit < 2.0,
+        Target::Added(_) | Target::Absolute(_) => false,
+    };
+    let rows: Vec<_> = rows.iter().filter(is_drawn).collect();
+    let extremes =
+        rows.iter().flat_map(|row| row.judged().interval().into_iter().chain(limit(row)));
     let (low, high) =
         extremes.fold((0.95f64, 1.1f64), |(low, high), it| (low.min(it), high.max(it)));
     let x = |ratio: f64| BARS[0] + (BARS[1] - BARS[0]) * (ratio / low).ln() / (high / low).ln();
-    let bottom = TOP + ROW * comparisons.len() as f64;
+    let bottom = TOP + ROW * rows.len() as f64;
     let height = bottom + 34.0;
 
     let mut shapes = vec![
@@ -41,9 +52,9 @@ pub fn draw(comparisons: &[Comparison]) -> String {
     shapes.extend([marker(296.0, 42.0), text(306.0, 47.0, "start", "target", "")]);
     shapes.extend([
         line([362.0, 382.0], [42.0; 2], "black"),
-        text(388.0, 47.0, "start", "quartiles", ""),
+        text(388.0, 47.0, "start", "95% interval", ""),
     ]);
-    for tick in [0.25, 0.5, 0.8, 1.0, 1.2, 1.5, 2.0, 3.0, 5.0, 10.0] {
+    for tick in [0.25, 0.5, 0.7, 0.8, 0.9, 1.0, 1.1, 1.2, 1.3, 1.5, 2.0, 3.0, 5.0, 10.0] {
         if (low..=high).contains(&tick) {
             shapes.push(line(
                 [x(tick); 2],
@@ -53,22 +64,25 @@ pub fn draw(comparisons: &[Comparison]) -> String {
             shapes.push(text(x(tick), bottom + 18.0, "middle", &format!("{tick}×"), ""));
         }
     }
-    for (index, row) in comparisons.iter().enumerate() {
+    for (index, row) in rows.iter().enumerate() {
         let y = TOP + ROW * (index as f64 + 0.5);
-        let ratio = row.ratios.median();
-        let colour = row.limit.map_or(NO_TARGET, |limit| if ratio <= limit { MET } else { MISSED });
-        let basis = if row.basis == Basis::StandIn { " (stand-in)" } else { "" };
+        let ratio = row.judged().median();
+        let colour = row.is_met().map_or(NO_TARGET, |is_met| if is_met { MET } else { MISSED });
+        let basis = match row.basis {
+            Basis::StandIn | Basis::Pages => format!(" ({})", row.basis),
+            Basis::Hardware | Basis::Native => String::new(),
+        };
         let (left, width) = (x(ratio.min(1.0)), (x(ratio) - x(1.0)).abs());
         shapes.extend([
-            text(LABELS_END, y + 4.0, "end", &(row.what.replace('`', "") + basis), ""),
+            text(LABELS_END, y + 4.0, "end", &(row.what.replace('`', "") + &basis), ""),
             format!(
                 "<rect x='{left:.1}' y='{}' width='{width:.1}' height='16' fill='{colour}'/>",
                 y - 8.0
             ),
-            line([0.25, 0.75].map(|it| x(row.ratios.quantile(it))), [y; 2], "black"),
-            text(WIDTH - 12.0, y + 4.0, "end", &format!("{:+.1}%", 100.0 * (ratio - 1.0)), ""),
+            line(row.judged().interval().map(x), [y; 2], "black"),
+            text(WIDTH - 12.0, y + 4.0, "end", &change(ratio), ""),
         ]);
-        shapes.extend(row.limit.map(|limit| marker(x(limit), y)));
+        shapes.extend(limit(row).map(|limit| marker(x(limit), y)));
     }
     format!(
         "<svg xmlns='http://www.w3.org/2000/svg' viewBox='0 0 {WIDTH} {height}' \

@@ -1,46 +1,25 @@
 //! Real programs under the example policies.
 
 use std::fs;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use polytope_tests::{Backend, Build, Job, Outcome, fixture, policy_example, programs};
 
 use crate::Bench;
-use crate::measure::{clock_rate, printed, race, usage};
-use crate::report::{Basis, Comparison, Report, Table};
-
-const CYCLES_PER_WRITE: [f64; 3] = [25.0, 100.0, 260.0];
+use crate::measure::{printed, race, usage};
+use crate::report::{Basis, Report};
+use crate::row::{Row, Target};
 
 fn example(name: &str) -> String {
     fs::read_to_string(policy_example(name)).unwrap()
 }
 
-/// How often some work writes PKRU, and how many seconds it takes unprotected.
-struct Writes {
-    work: String,
-    count: f64,
-    seconds: f64,
-}
-
-pub fn run(bench: &Bench, report: &mut Report) {
+/// The library that makes a stand-in program report its writes.
+fn counter(bench: &Bench) -> PathBuf {
     let counter = bench.scratch.join("count_writes.so");
     Build::named("gcc-O2").compile_library(&[fixture("benchmarks/count_writes.c")], &counter, &[]);
-    never_crossing(bench, report);
-    let mut writes = vec![speedtest1(bench, report, &counter)];
-    writes.extend(nginx(bench, report, &counter));
-
-    let clock = clock_rate();
-    let mut table = Table::new(
-        &format!("What WRPKRU alone would add, calculated for a {:.1} GHz clock", clock / 1e9),
-        &["work", "WRPKRU executed", "at 25 cycles", "at 100 cycles", "at 260 cycles"],
-    );
-    for Writes { work, count, seconds } in writes {
-        let shares = CYCLES_PER_WRITE
-            .map(|cycles| format!("+{:.1}%", 100.0 * count * cycles / clock / seconds));
-        table.add([work, format!("{count:.0}")].into_iter().chain(shares));
-    }
-    report.tables.push(table);
+    counter
 }
 
 fn counted(outcome: &Outcome) -> f64 {
@@ -48,60 +27,68 @@ fn counted(outcome: &Outcome) -> f64 {
     line.unwrap().parse().unwrap()
 }
 
-fn never_crossing(bench: &Bench, report: &mut Report) {
+pub fn never_crossing(bench: &Bench, report: &mut Report) {
     let shell = programs::sqlite_shell();
     let copy = bench.scratch.join("sqlite3");
     fs::copy(&shell, &copy).unwrap();
     let protected = bench.protect(&shell, &example("sqlite-shell.yaml"), Backend::Keys);
-    let [[before, _], [again, _], [after, _]] =
-        race(bench.rounds, [shell, copy, protected], |it| {
+    let [[before, ..], [again, ..], [after, ..]] =
+        race(bench.budget(35.0), [shell, copy, protected], |it| {
             usage(Command::new(it).stdin(fs::File::open(fixture("benchmarks/query.sql")).unwrap()))
         });
-    let what = "noise: the SQLite shell against a copy of itself";
-    report.compare(Comparison::new(what, Basis::Native, "s", &before, &again));
-    let what = "SQLite shell, in code that never crosses";
-    report.compare(Comparison::new(what, bench.keys, "s", &before, &after));
+    let [low, high] = again.over(&before).interval();
+    let what = "noise: SQLite shell against a copy of itself";
+    report.rows.push(Row::new(what, Basis::Native, "ms", [&before, &again]));
+    let row = Row::new("SQLite shell, never crossing", bench.keys, "ms", [&before, &after]);
+    report.rows.push(row.aiming_at(Target::Noise(high.max(1.0 / low))));
 }
 
-fn speedtest1(bench: &Bench, report: &mut Report, counter: &Path) -> Writes {
-    const ARGUMENTS: [&str; 3] = ["--memdb", "--size", "50"];
+pub fn speedtest1(bench: &Bench, report: &mut Report) {
+    const ARGUMENTS: [&str; 3] = ["--memdb", "--size", "20"];
     let (original, policy) = (programs::speedtest1(), example("speedtest1.yaml"));
     let protected = bench.protect(&original, &policy, Backend::Keys);
-    let [[before, _], [after, _]] =
-        race(bench.rounds, [&original, &protected], |it| usage(Command::new(it).args(ARGUMENTS)));
+    let [[before, ..], [after, ..]] = race(bench.budget(45.0), [&original, &protected], |it| {
+        usage(Command::new(it).args(ARGUMENTS))
+    });
     let what = "speedtest1, crossing on every library call";
-    report.compare(Comparison::new(what, bench.keys, "s", &before, &after).at_most(1.03));
+    let row = Row::new(what, bench.keys, "ms", [&before, &after]);
+    report.rows.push(row.aiming_at(Target::Ratio(1.03)));
 
     let job = Job::new(bench.stand_in(&original, &policy)).args(ARGUMENTS);
-    let count = counted(&job.env("LD_PRELOAD", counter).run().expect_success());
-    Writes { work: "speedtest1, one run".to_owned(), count, seconds: before.median() }
+    let writes = counted(&job.env("LD_PRELOAD", counter(bench)).run().expect_success());
+    report.imply("speedtest1, one run", writes, before.median() / 1e3);
 }
 
-fn nginx(bench: &Bench, report: &mut Report, counter: &Path) -> [Writes; 2] {
+pub fn nginx(bench: &Bench, report: &mut Report) {
     let original = programs::nginx_tree().join("objs/nginx");
     let folder = bench.scratch.folder("nginx");
     programs::make_certificate(&folder);
-    let load = |server: &Path, seconds: &str| {
+    let (source, client) = (fixture("benchmarks/https_client.c"), folder.join("https_client"));
+    Build::named("gcc-O2").compile(&[source], &client, &["-lssl"]);
+    let load = |server: &Path, requests: u32| {
         let job = Job::new(fixture("benchmarks/nginx-load")).in_folder(&folder).arg(server);
-        job.arg(programs::free_port().to_string()).arg(seconds)
+        job.args([programs::free_port().into(), requests].map(|number: u32| number.to_string()))
     };
     let private = example("nginx.yaml");
     let shared = private.replace(", stack: private", "");
+    assert_ne!(private, shared);
     let [on_private, on_shared] =
         [&private, &shared].map(|policy| bench.protect(&original, policy, Backend::Keys));
     let [[before], [on_private], [on_shared]] =
-        race(bench.rounds, [&original, &on_private, &on_shared], |server| {
-            let [requests, seconds] = printed(&load(server, "1"));
-            [1e6 * seconds / requests]
+        race(bench.budget(80.0), [&original, &on_private, &on_shared], |server| {
+            printed(&load(server, 9600))
         });
-    [("private", private, on_private), ("shared", shared, on_shared)].map(
-        |(stack, policy, after)| {
-            let work = format!("nginx HTTPS request, {stack} stack");
-            report.compare(Comparison::new(&work, bench.keys, "µs", &before, &after).at_most(1.02));
-            let job = load(&bench.stand_in(&original, &policy), "5").env("PRELOAD", counter);
-            let outcome = job.run().expect_success();
-            let requests: f64 = outcome.stdout.split(' ').next().unwrap().parse().unwrap();
-            Writes { work, count: counted(&outcome) / requests, seconds: before.median() / 1e6 }
-        },
-    )
+    for (stack, policy, after) in [("shared", shared, on_shared), ("private", private, on_private)]
+    {
+        let work = format!("nginx HTTPS request, {stack} stack");
+        let row = Row::new(&work, bench.keys, "µs", [&before, &after]);
+        report.rows.push(row.aiming_at(Target::Ratio(1.02)));
+
+        // Start-up and handshakes cancel between two runs.
+        let (server, counter) = (bench.stand_in(&original, &policy), counter(bench));
+        let [fewer, more] = [3200, 6400].map(|requests| {
+            counted(&load(&server, requests).env("PRELOAD", &counter).run().expect_success())
+        });
+        report.imply(&work, (more - fewer) / 3200.0, before.median() / 1e6);
+    }
 }

@@ -4,8 +4,8 @@ use std::{fmt, fs};
 
 use polytope_tests::{Job, root};
 
-use crate::measure::Samples;
-use crate::plot;
+use crate::row::{Row, change};
+use crate::{cpu, plot};
 
 const START: &str = "<!-- Written by tests/benchmark, from here -->\n";
 const END: &str = "<!-- to here. -->\n";
@@ -23,44 +23,12 @@ pub enum Basis {
 impl fmt::Display for Basis {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         f.write_str(match self {
-            Self::Hardware => "hardware keys",
+            Self::Hardware => "keys",
             Self::StandIn => "stand-in",
             Self::Pages => "pages",
             Self::Native => "",
         })
     }
-}
-
-/// A figure beside its baseline.
-pub struct Comparison {
-    pub what: String,
-    pub basis: Basis,
-    pub ratios: Samples,
-    pub limit: Option<f64>,
-    medians: [String; 2],
-}
-
-impl Comparison {
-    pub fn new(what: &str, basis: Basis, unit: &str, baseline: &Samples, ours: &Samples) -> Self {
-        let medians = [baseline, ours].map(|samples| quantity(samples.median(), unit));
-        Self { what: what.to_owned(), basis, ratios: ours.over(baseline), limit: None, medians }
-    }
-
-    /// Sets the target for the ratio.
-    pub fn at_most(self, limit: f64) -> Self {
-        Self { limit: Some(limit), ..self }
-    }
-}
-
-/// Three significant digits, or all before the point.
-fn quantity(value: f64, unit: &str) -> String {
-    let decimals = (2.0 - value.abs().log10().floor()).clamp(0.0, 3.0) as usize;
-    format!("{value:.decimals$} {unit}")
-}
-
-/// A cell that gives a target and says whether it is met.
-pub fn verdict(target: &str, is_met: bool) -> String {
-    format!("{target}: {}", if is_met { "met" } else { "**missed**" })
 }
 
 pub struct Table {
@@ -93,13 +61,14 @@ impl fmt::Display for Table {
 
 pub struct Report {
     setting: String,
-    comparisons: Vec<Comparison>,
-    absolutes: Table,
+    pub rows: Vec<Row>,
     pub tables: Vec<Table>,
+    clock: f64,
+    implied: Table,
 }
 
 impl Report {
-    pub fn new(rounds: usize, keys: Basis) -> Self {
+    pub fn new(keys: Basis) -> Self {
         let describe = r#"
             . /etc/os-release
             cpu() { sed -n "s/^$1\s*: //p" /proc/cpuinfo | sed -n 1p; }
@@ -107,26 +76,25 @@ impl Report {
             if grep -qw hypervisor /proc/cpuinfo; then echo -n " in a virtual machine"; fi
             echo -n ", Linux $(uname -r | cut -d. -f1,2), $NAME $VERSION_ID, gcc $(gcc -dumpfullversion)""#;
         let machine = Job::script(describe).run().expect_success().stdout;
+        let (seconds, clock) = (cpu::write_time(keys), cpu::clock_rate());
+        let cost = format!("{:.1} ns, or {:.0} cycles", seconds * 1e9, seconds * clock);
         let keys = match keys {
-            Basis::StandIn => "has no protection keys, so times for the keys backend are stand-ins",
-            _ => "has protection keys",
+            Basis::StandIn => "Times for the keys backend are stand-ins, whose `lfence` takes",
+            _ => "The CPU has protection keys, and a `WRPKRU` takes",
         };
-        Self {
-            setting: format!("{machine}. This machine {keys}. Medians of {rounds} rounds."),
-            comparisons: Vec::new(),
-            absolutes: Table::new("Other figures", &["what", "backend", "figure", "target"]),
-            tables: Vec::new(),
-        }
+        let implied = Table::new(
+            &format!("What `WRPKRU` alone would add, calculated for {:.1} GHz", clock / 1e9),
+            &["work", "`WRPKRU` executed", "at 25 cycles", "at 100 cycles", "at 260 cycles"],
+        );
+        let setting = format!("{machine}. {keys} {cost}.");
+        Self { setting, rows: Vec::new(), tables: Vec::new(), clock, implied }
     }
 
-    pub fn compare(&mut self, comparison: Comparison) {
-        self.comparisons.push(comparison);
-    }
-
-    /// Adds a figure whose target is not a ratio.
-    pub fn state(&mut self, what: &str, basis: Basis, value: f64, unit: &str, limit: f64) {
-        let target = verdict(&format!("{limit} {unit}"), value <= limit);
-        self.absolutes.add([what.to_owned(), basis.to_string(), quantity(value, unit), target]);
+    /// Adds what so many `writes` of PKRU would cost work that takes `seconds` unprotected.
+    pub fn imply(&mut self, work: &str, writes: f64, seconds: f64) {
+        let shares =
+            [25.0, 100.0, 260.0].map(|it| change(1.0 + writes * it / self.clock / seconds));
+        self.implied.add([work.to_owned(), format!("{writes:.0}")].into_iter().chain(shares));
     }
 
     /// Replaces the figures and the plot in the docs.
@@ -137,29 +105,15 @@ impl Report {
         let (_, after) = rest.split_once(END).unwrap();
         let picture = "![Each benchmark's cost over its baseline](performance.svg)";
         fs::write(&page, format!("{before}{START}\n{picture}\n\n{self}\n{END}{after}")).unwrap();
-        fs::write(page.with_extension("svg"), plot::draw(&self.comparisons)).unwrap();
+        fs::write(page.with_extension("svg"), plot::draw(&self.rows)).unwrap();
     }
 }
 
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        let mut table = Table::new(
-            "Against a baseline",
-            &["what", "backend", "baseline", "with Polytope", "ratio", "quartiles", "target"],
-        );
-        for Comparison { what, basis, ratios, limit, medians } in &self.comparisons {
-            let [low, ratio, high] = [0.25, 0.5, 0.75].map(|fraction| ratios.quantile(fraction));
-            table.add([
-                what.clone(),
-                basis.to_string(),
-                medians[0].clone(),
-                medians[1].clone(),
-                format!("{ratio:.3}"),
-                if ratios.0.len() > 1 { format!("{low:.3} to {high:.3}") } else { String::new() },
-                limit.map(|it| verdict(&it.to_string(), ratio <= it)).unwrap_or_default(),
-            ]);
-        }
-        write!(f, "{}\n{table}{}", self.setting, self.absolutes)?;
-        self.tables.iter().try_for_each(|table| write!(f, "{table}"))
+        let mut table = Table::new("Against a baseline", &Row::HEADINGS);
+        self.rows.iter().for_each(|row| table.add(row.cells()));
+        write!(f, "{}\n{table}", self.setting)?;
+        self.tables.iter().chain([&self.implied]).try_for_each(|table| write!(f, "{table}"))
     }
 }

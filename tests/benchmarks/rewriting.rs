@@ -7,8 +7,10 @@ use std::process::Command;
 use polytope_tests::{Backend, Build, Job, cached, policy_example, programs, protect, rewriter};
 
 use crate::Bench;
-use crate::measure::{Samples, race, usage};
-use crate::report::{Basis, Comparison, Report};
+use crate::measure::{race, usage};
+use crate::report::{Basis, Report};
+use crate::row::{Row, Target};
+use crate::samples::Samples;
 
 const PYTHON: &str = "/usr/bin/python3.11d";
 const PYTHON_POLICY: &str = "version: 1
@@ -29,37 +31,48 @@ pub fn size(bench: &Bench, report: &mut Report) {
         Samples(vec![kilobytes(&stripped)])
     });
     let what = "size of stripped nginx, without the runtime";
-    report.compare(Comparison::new(what, Basis::Native, "KB", &before, &after).at_most(1.03));
-    let runtime = kilobytes(&folder.join("libpolytope.so.1"));
-    report.state("size of the runtime", Basis::Native, runtime, "KB", 150.0);
+    let row = Row::new(what, Basis::Native, "KB", [&before, &after]);
+    report.rows.push(row.aiming_at(Target::Ratio(1.03)));
+    report.rows.push(Row {
+        what: "size of the runtime".to_owned(),
+        basis: Basis::Native,
+        unit: "KB",
+        baseline: None,
+        ours: Samples(vec![kilobytes(&folder.join("libpolytope.so.1"))]),
+        target: Target::Absolute(150.0),
+    });
 }
 
 pub fn speed(bench: &Bench, report: &mut Report) {
     let output = bench.scratch.folder("rewriting").join("output");
+    let produce = |command: &mut Command| {
+        let figures = usage(command.arg(&output));
+        fs::remove_file(&output).unwrap();
+        figures
+    };
     let rewrite = |input: &Path, policy: &str| {
-        let mut command = Command::new(rewriter());
-        command.arg(input).arg("--policy").arg(bench.scratch.write("rewriting.yaml", policy));
-        usage(command.arg("-o").arg(&output))
+        let policy = bench.scratch.write("rewriting.yaml", policy);
+        produce(Command::new(rewriter()).arg(input).arg("--policy").arg(policy).arg("-o"))
     };
-    let patchelf = || {
-        let arguments = ["--add-needed", "libpolytope.so.1", PYTHON, "--output"];
-        usage(Command::new("patchelf").args(arguments).arg(&output))
+    let mut add = |what: &str, pair: [[Samples; 3]; 2], [time, memory]: [Target; 2]| {
+        for (index, figure, unit, target) in [(1, "time", "ms", time), (2, "memory", "MiB", memory)]
+        {
+            let what = format!("rewriting {figure}, {what}");
+            let row = Row::new(&what, Basis::Native, unit, pair.each_ref().map(|it| &it[index]));
+            report.rows.push(row.aiming_at(target));
+        }
     };
+
+    let arguments = ["--add-needed", "libpolytope.so.1", PYTHON, "--output"];
+    let patchelf = || produce(Command::new("patchelf").args(arguments));
     let python = || rewrite(Path::new(PYTHON), PYTHON_POLICY);
-    let contenders: [&dyn Fn() -> [f64; 2]; 2] = [&patchelf, &python];
-    let [[theirs, _], [ours, memory]] = race(bench.rounds, contenders, |run| run());
-    let what = "rewriting python3.11d, against `patchelf --add-needed`";
-    report.compare(Comparison::new(what, Basis::Native, "s", &theirs, &ours).at_most(2.0));
-    report.state("memory for rewriting python3.11d", Basis::Native, memory.median(), "MiB", 100.0);
+    let contenders: [&dyn Fn() -> [f64; 3]; 2] = [&patchelf, &python];
+    let pair = race(bench.budget(8.0), contenders, |run| run());
+    add("python3.11d, against patchelf", pair, [Target::Ratio(2.0), Target::Absolute(100.0)]);
 
     let policy = "{version: 1, partitions: {vault: {data: ['v*7'], code: ['f*7']}}}";
-    let [small, large] = race(bench.rounds, [10, 100].map(generated), |it| rewrite(it, policy));
-    for (index, (figure, unit)) in [("time", "s"), ("memory", "MiB")].into_iter().enumerate() {
-        let what = format!("rewriting {figure} for ten times the input");
-        let growth = large[index].over(&small[index]).median();
-        let sizes = format!("{what} ({:.2} {unit} for the larger)", large[index].median());
-        report.state(&sizes, Basis::Native, growth, "times", 10.0);
-    }
+    let pair = race(bench.budget(10.0), [5, 50].map(generated), |it| rewrite(it, policy));
+    add("ten times the input", pair, [Target::Ratio(10.0); 2]);
 }
 
 /// A program of so many units. Each has 500 functions and 500 variables, and calls the one before.
@@ -75,11 +88,11 @@ fn generated(units: usize) -> PathBuf {
         }
         text
     };
-    let mut texts: Vec<_> = (0..units).map(unit).collect();
-    texts.push("long f9(long);\nint main(int count, char **words) { return f9(count); }\n".into());
-    let folder = cached("generated", &texts.concat(), |folder| {
-        let sources: Vec<_> = (0..texts.len()).map(|n| folder.join(format!("{n}.c"))).collect();
-        sources.iter().zip(&texts).for_each(|(file, text)| fs::write(file, text).unwrap());
+    let main = "long f9(long);\nint main(int count, char **words) { return f9(count); }\n";
+    let folder = cached("generated", &format!("{main}{}", unit(units - 1)), |folder| {
+        let sources: Vec<_> = (0..=units).map(|n| folder.join(format!("{n}.c"))).collect();
+        (0..units).for_each(|n| fs::write(&sources[n], unit(n)).unwrap());
+        fs::write(&sources[units], main).unwrap();
         Build::named("gcc-O2").compile(&sources, &folder.join("program"), &["-O1"]);
     });
     folder.join("program")

@@ -7,7 +7,7 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use polytope_tests::{Job, rewriter, root};
+use polytope_tests::{Job, root};
 
 /// Where to edit, what to find, and what to put there. Each must apply at least once.
 const EDITS: [(&str, &str, &str); 7] = [
@@ -34,18 +34,24 @@ const EDITS: [(&str, &str, &str); 7] = [
 
 /// Returns the path of the variant's `polytope-rewrite`.
 pub fn build() -> PathBuf {
-    let folder = rewriter().ancestors().nth(2).unwrap().join("stand-in");
+    let folder = std::env::current_exe().unwrap().ancestors().nth(2).unwrap().join("stand-in");
+    copy_sources(&folder);
+    let cargo = Job::new(env!("CARGO")).in_folder(&folder).hung_after(3600);
+    // The runtime is optimised in every profile, and this rewriter's own speed does not matter.
+    let build = ["build", "--target-dir", "target", "--package", "polytope-rewrite"];
+    let profile = ["profile.dev.opt-level=0", "profile.dev.package.'*'.opt-level=0"];
+    cargo.args(build).args(profile.map(|it| format!("--config={it}"))).run().expect_success();
+    folder.join("target/debug/polytope-rewrite")
+}
+
+fn copy_sources(folder: &Path) {
     let mut applied = [false; EDITS.len()];
-    for part in ["Cargo.toml", "Cargo.lock", "README.md", "rewriter", "runtime", "tests"] {
-        copy_edited(Path::new(part), &folder, &mut applied);
+    for part in ["Cargo.toml", "Cargo.lock", "README.md", "docs", "rewriter", "runtime", "tests"] {
+        copy_edited(Path::new(part), folder, &mut applied);
     }
     for ((place, text, _), applied) in EDITS.iter().zip(applied) {
         assert!(applied, "{place} no longer holds `{text}`: update {}", file!());
     }
-    let cargo = Job::new(env!("CARGO")).in_folder(&folder).hung_after(3600);
-    let build = ["build", "--release", "--target-dir", "target", "--package", "polytope-rewrite"];
-    cargo.args(build).run().expect_success();
-    folder.join("target/release/polytope-rewrite")
 }
 
 /// Leaves unchanged files alone, so that Cargo does not build them again.

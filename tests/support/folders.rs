@@ -20,8 +20,9 @@ pub fn policy_example(path: &str) -> PathBuf {
 
 /// The folder of Cargo's executables, such as `target/debug`.
 pub(crate) fn executables() -> PathBuf {
-    let test = env::current_exe().expect("the test's own path");
-    test.ancestors().nth(2).expect("tests run from deps/").to_owned()
+    let program = env::current_exe().expect("the test's own path");
+    let mut folders = program.ancestors().skip(1);
+    folders.find(|folder| !folder.ends_with("deps")).expect("a target folder").to_owned()
 }
 
 /// The parent of all scratch folders: the one place where the virtual machine can write.
