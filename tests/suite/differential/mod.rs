@@ -65,11 +65,11 @@ fn check_all(usual: std::ops::Range<u64>) {
 
 #[test]
 fn generated_programs_follow_the_model() {
-    check_all(0..28);
+    check_all(0..21);
 }
 
 #[test]
 #[ignore = "takes several minutes"]
 fn many_generated_programs_follow_the_model() {
-    check_all(28..500);
+    check_all(21..500);
 }

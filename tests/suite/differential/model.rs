@@ -37,6 +37,7 @@ impl fmt::Display for Probe {
 struct Context {
     rights: Vec<Access>,
     heap: Option<usize>,
+    stack: Option<usize>,
     can_throw: bool,
     can_longjmp: bool,
 }
@@ -55,7 +56,10 @@ struct Machine<'a> {
 /// The probes that a protected run makes, in order.
 pub fn run(program: &Program) -> Vec<Probe> {
     let mut machine = Machine { program, block_owners: [None; BLOCKS], probes: Vec::new() };
-    assert!(machine.call(0, machine.start()).is_ok(), "nothing escapes from the first function");
+    assert!(
+        machine.call_by(Route::Direct, 0, machine.start()).is_ok(),
+        "nothing escapes from the first function"
+    );
     machine.probes
 }
 
@@ -63,16 +67,24 @@ impl Machine<'_> {
     /// Rules 1 and 6.
     fn start(&self) -> Context {
         let rights = self.program.partitions.iter().map(|partition| partition.default).collect();
-        Context { rights, heap: None, can_throw: false, can_longjmp: false }
+        Context { rights, heap: None, stack: None, can_throw: false, can_longjmp: false }
     }
 
-    fn call(&mut self, index: usize, mut context: Context) -> Result<(), Escape> {
+    fn call(&mut self, index: usize, inlined: bool, mut context: Context) -> Result<(), Escape> {
         let function = &self.program.functions[index];
         // Rule 2. Rule 3 is that nothing happens otherwise.
         if let Some(partition) = function.partition {
             context.rights = self.start().rights;
             context.rights[partition] = Access::ReadWrite;
             context.heap = self.program.partitions[partition].private_heap.then_some(partition);
+            if !inlined {
+                context.stack =
+                    self.program.partitions[partition].private_stack.then_some(partition);
+            }
+            // An inlined copy shares its host's stack, and so the partition that holds it.
+            if let Some(owner) = context.stack {
+                context.rights[owner] = Access::ReadWrite;
+            }
         }
         // Rule 4.
         if let Some((partition, access)) = function.grant {
@@ -101,7 +113,9 @@ impl Machine<'_> {
             }
             Route::Signal => self.start(),
         };
-        match (route, self.call(callee, context)) {
+        let inlined = self.program.functions[callee].inlined
+            && matches!(route, Route::Direct | Route::Catching);
+        match (route, self.call(callee, inlined, context)) {
             (Route::Catching, Err(Escape::Throw)) | (Route::Setjmp, Err(Escape::Longjmp)) => Ok(()),
             (_, outcome) => outcome,
         }
