@@ -1,6 +1,8 @@
+# nginx: OpenSSL's data, heap and stack, and so the TLS keys, are closed to the server.
 version: 1
 partitions:
   tls: {libraries: [libssl.so.3, libcrypto.so.3], stack: private}
-  nginx: {rest: true, default: read-write, heap: shared}
-grants: # These handshake callbacks get pointers into OpenSSL's memory.
-  - {code: [ngx_http_ssl_servername, ngx_http_ssl_alpn_select], partition: tls, rights: read-write}
+allocations: # OpenSSL calls back into nginx, whose pools must stay shared.
+  - {code: [ngx_alloc, ngx_memalign], partition: shared}
+grants: # It copies OpenSSL's error messages into the log.
+  - {code: [ngx_ssl_error], partition: tls, rights: read}

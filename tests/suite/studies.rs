@@ -80,17 +80,19 @@ fn speedtest1_and_its_library_are_closed_to_each_other() {
         let output = outcome.expect_success().stdout;
         output.lines().find(|line| line.starts_with("Verification Hash")).unwrap().to_owned()
     };
-    let under = |policy: &str| {
-        run(&protected(&scratch, &driver, policy, Backend::Keys)).run_on(Backend::Keys)
-    };
-    let policy = example("speedtest1.yaml");
-    assert_eq!(hash(under(&policy)), hash(run(&driver).run()));
+    let (policy, expected) = (example("speedtest1.yaml"), hash(run(&driver).run()));
+    for backend in Backend::selected() {
+        let under =
+            |policy: &str| run(&protected(&scratch, &driver, policy, backend)).run_on(backend);
+        assert_eq!(hash(under(&policy)), expected);
 
-    // Each of the policy's two openings is needed, so both walls stand.
-    let closed_library = under(&policy.replace(", default: read", ""));
-    assert!(closed_library.expect_denied().contains("(partition sqlite)"), "{closed_library}");
-    let closed_driver = under(policy.split("shared:").next().unwrap());
-    assert!(closed_driver.expect_denied().contains("(partition driver)"), "{closed_driver}");
+        // Each of the policy's two openings is needed, so both walls stand.
+        let closed = policy.replace(", default: read", "");
+        let outcome = under(&closed);
+        assert!(outcome.expect_denied().contains("(partition sqlite)"), "{outcome}");
+        let outcome = under(policy.split("shared:").next().unwrap());
+        assert!(outcome.expect_denied().contains("(partition driver)"), "{outcome}");
+    }
 }
 
 #[test]
@@ -105,9 +107,11 @@ fn memcached_workers_cannot_read_the_passwords() {
     let (copies, replies) = split_copies(&original);
     assert!(matches!(copies[..], [(1..)]) && replies.contains(&"8-9"), "{original}");
 
-    let server = protected(&scratch, &server, &example("memcached.yaml"), Backend::Keys);
-    let outcome = session(&server, "after").run_on(Backend::Keys).expect_success();
-    assert_eq!(split_copies(&outcome), (vec![0], replies), "{outcome}");
+    for backend in Backend::selected() {
+        let server = protected(&scratch, &server, &example("memcached.yaml"), backend);
+        let outcome = session(&server, backend.name()).run_on(backend).expect_success();
+        assert_eq!(split_copies(&outcome), (vec![0], replies.clone()), "{outcome}");
+    }
 }
 
 /// The private key in hex as OpenSSL computes with it, as it is encoded, and as its file has it.
@@ -123,7 +127,7 @@ fn forms_of_key(folder: &Path) -> [String; 3] {
     [hex(&limbs), hex(&scalar), hex(&second_line.as_bytes()[..26])]
 }
 
-fn check_nginx(policy: &str) {
+fn check_nginx(policy: &str, backends: &[Backend]) {
     let (scratch, tree) = (Scratch::new("nginx"), programs::nginx_tree());
     let includes = ["objs", "src/core", "src/event", "src/os/unix", "src/http", "src/http/modules"]
         .map(|folder| format!("-I{}", tree.join(folder).display()));
@@ -134,6 +138,7 @@ fn check_nginx(policy: &str) {
         &includes.each_ref().map(|it| &**it),
     );
     programs::make_certificate(&scratch);
+    programs::make_certificate(&scratch.folder("other"));
     scratch.write("large", (0..100_000).map(|line| format!("{line}\n")).collect::<String>());
     let secrets = forms_of_key(&scratch);
     let session = |server: &Path| {
@@ -149,20 +154,37 @@ fn check_nginx(policy: &str) {
     let (copies, replies) = split_copies(&original);
     assert!(matches!(copies[..], [(1..), _, _, (1..), _, _]), "{original}");
 
-    let server = protected(&scratch, &server, policy, Backend::Keys);
-    let outcome = session(&server).run_on(Backend::Keys).expect_success();
-    assert_eq!(split_copies(&outcome), (vec![0; 6], replies), "{outcome}");
-    assert_eq!(outcome.stderr, "", "a worker died or complained");
+    assert!(replies.contains(&".r shows resumption"), "{original}");
+
+    for &backend in backends {
+        let server = protected(&scratch, &server, policy, backend);
+        let outcome = session(&server).run_on(backend).expect_success();
+        assert_eq!(split_copies(&outcome), (vec![0; 6], replies.clone()), "{outcome}");
+        assert_eq!(outcome.stderr, "", "a worker died or complained");
+    }
 }
 
 #[test]
 fn nginx_cannot_read_its_tls_key() {
     let policy = example("nginx.yaml");
     assert!(policy.lines().count() <= 10);
-    check_nginx(&policy);
+    check_nginx(&policy, &Backend::selected());
 }
 
 #[test]
 fn nginx_runs_under_lockdown() {
-    check_nginx(&(example("nginx.yaml") + "lockdown: true\n"));
+    check_nginx(&(example("nginx.yaml") + "lockdown: true\n"), &[Backend::Keys]);
+}
+
+#[test]
+fn the_pages_quote_the_policies_that_are_tested() {
+    for (page, policy) in [
+        ("nginx", "nginx"),
+        ("memcached", "memcached"),
+        ("sqlite", "sqlite-shell"),
+        ("sqlite", "speedtest1"),
+    ] {
+        let text = fs::read_to_string(root().join(format!("docs/case-studies/{page}.md"))).unwrap();
+        assert!(text.contains(&example(&format!("{policy}.yaml"))), "{page}.md, {policy}.yaml");
+    }
 }
