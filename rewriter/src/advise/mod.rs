@@ -5,6 +5,7 @@
 
 mod calls;
 mod charge;
+mod imports;
 mod library;
 pub mod log;
 pub mod needs;
@@ -15,6 +16,8 @@ mod suggest;
 mod symbols;
 mod unused;
 
+use std::collections::HashMap;
+
 use polytope_abi::rights::{Access, Effect, Exchange, PartitionId};
 
 pub use self::suggest::{Suggestion, suggest};
@@ -23,7 +26,6 @@ use crate::analyse::Analysis;
 use crate::analyse::routines::Routines;
 use crate::code::Code;
 use crate::elf::Elf;
-use crate::elf::consts::{R_X86_64_COPY, R_X86_64_RELATIVE, SHN_UNDEF};
 use crate::passes::{Binary, Passes};
 use crate::policy::Policy;
 use crate::program::{FunctionId, Program, SourceMap};
@@ -40,17 +42,34 @@ pub struct Study<'a> {
     pub(crate) map: SourceMap<'a>,
     routines: Routines<'a>,
     toolchain: Toolchain<'a>,
+    /// The partition of each function that a partition's library defines.
+    imports: HashMap<String, PartitionId>,
 }
 
 impl<'a> Study<'a> {
     /// Reads the line tables on top of what the passes have found.
     pub fn new(passes: &'a Passes<'a>) -> anyhow::Result<Self> {
+        let map = passes.binary.program.source_map()?;
+        Ok(Self { map, imports: imports::owners(passes), ..Self::quick(passes) })
+    }
+
+    /// Reads nothing more, and so knows no lines, inlined copies or libraries.
+    pub fn quick(passes: &'a Passes<'a>) -> Self {
         let Passes {
             binary: Binary { elf, program, code, .. }, policy, resolved, analysis, ..
         } = passes;
-        let (map, routines) = (program.source_map()?, Routines::new(elf, program, code));
-        let toolchain = Toolchain::new(elf, program, code);
-        Ok(Self { elf, program, code, policy, resolved, analysis, map, routines, toolchain })
+        Self {
+            elf,
+            program,
+            code,
+            policy,
+            resolved,
+            analysis,
+            map: SourceMap::empty(program),
+            routines: Routines::new(elf, program, code),
+            toolchain: Toolchain::new(elf, program, code),
+            imports: HashMap::new(),
+        }
     }
 
     pub(crate) fn effect_at(&self, site: u64) -> Effect {
@@ -100,14 +119,4 @@ fn assured(resolved: &Resolved, effect: Effect, partition: PartitionId) -> Acces
         true => Access::ReadWrite,
         false => effect.grants.get(partition).max(resolved.partitions[partition.index()].default),
     }
-}
-
-/// The address in this file that the loader stores at `place`.
-fn denoted(elf: &Elf, place: u64) -> Option<u64> {
-    let relocation = elf.relocation_at(place).filter(|it| it.kind != R_X86_64_COPY)?;
-    if relocation.kind == R_X86_64_RELATIVE {
-        return Some(relocation.addend as u64);
-    }
-    let symbol = elf.dynamic_symbols.get(relocation.symbol as usize)?;
-    (symbol.section != SHN_UNDEF).then(|| symbol.address.wrapping_add_signed(relocation.addend))
 }

@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use iced_x86::{InstructionInfoFactory, OpAccess};
 use polytope_abi::rights::{Access, PartitionId};
 
-use super::{Study, denoted, library};
+use super::{Study, library};
 use crate::analyse::Block;
 use crate::analyse::facts::Facts;
 use crate::analyse::routines::Callee;
@@ -69,6 +69,26 @@ type Uses = Vec<(u64, Use, Option<String>)>;
 impl Study<'_> {
     /// What the references to moved data need, whether or not the policy allows it, sorted by site.
     pub fn static_needs(&self) -> Vec<Need> {
+        self.needs_of(self.code.operands.iter())
+    }
+
+    /// The instructions that name moved data and can run without rights to it, sorted by site.
+    /// Unlike [`Self::static_needs`] it follows no pointer, so it is quick.
+    pub fn plain_denials(&self) -> Vec<Need> {
+        let operands = &self.code.operands;
+        let accesses = self.analysis.references.iter().filter_map(|reference| {
+            let operand =
+                operands[..operands.partition_point(|it| it.site < reference.place)].last()?;
+            let partition = self.analysis.blocks[reference.block].partition;
+            let is_plain = operand.usage == Usage::Access
+                && operand.site + u64::from(operand.field_offset) == reference.place;
+            (is_plain && self.assured(operand.site, partition) < Access::ReadWrite)
+                .then_some(operand)
+        });
+        self.unmet(self.needs_of(accesses))
+    }
+
+    fn needs_of<'o>(&self, operands: impl Iterator<Item = &'o AddressOperand>) -> Vec<Need> {
         let mut finder = Finder {
             study: self,
             tracer: Tracer::new(&self.routines),
@@ -76,7 +96,7 @@ impl Study<'_> {
             inner: Vec::new(),
         };
         let mut needs = Vec::new();
-        for operand in &self.code.operands {
+        for operand in operands {
             let Some((block, target)) = self.block_behind(operand) else { continue };
             let target = target.clamp(block.range.start, block.range.end - 1);
             let variable = self.program.variable_at(target).map(|id| self.program.variable(id));
@@ -123,9 +143,7 @@ impl Study<'_> {
     }
 
     fn in_got_slot(&self, operand: &AddressOperand) -> Option<u64> {
-        let target =
-            denoted(self.elf, operand.target).filter(|_| operand.usage == Usage::Access)?;
-        self.elf.section_at(operand.target)?.name.starts_with(".got").then_some(target)
+        self.toolchain.in_got_slot(operand.target).filter(|_| operand.usage == Usage::Access)
     }
 }
 

@@ -48,6 +48,7 @@ impl<'a> Study<'a> {
         let mut found = Borrowers::default();
         while let Some(Call { site, callee, .. }) = calls.pop() {
             match callee {
+                Callee::Import(name) if self.imports.contains_key(name) => {}
                 Callee::Import(name) => _ = found.imports.insert(names::source_name(name)),
                 Callee::Unknown => _ = found.indirect_calls.insert(site),
                 Callee::Local(target) => {
@@ -80,44 +81,97 @@ impl<'a> Study<'a> {
         index.map(|index| rules[index].effect).unwrap_or_default()
     }
 
+    /// The calls into the partitions' libraries: the site, the partition and the function.
+    pub fn library_calls(&self) -> Vec<(u64, PartitionId, String)> {
+        if self.imports.is_empty() {
+            return Vec::new();
+        }
+        let (elf, code) = (self.elf, self.code);
+        let direct =
+            (code.branches.iter()).filter_map(|it| Some((it.site, code.plt_slot(elf, it.target)?)));
+        let through_got = (code.operands.iter())
+            .filter(|it| it.usage == Usage::BranchSlot && !self.toolchain.is_plumbing_at(it.site))
+            .map(|it| (it.site, it.target));
+        let call = |(site, slot)| match self.routines.callee_in(slot) {
+            Callee::Import(name) => {
+                Some((site, *self.imports.get(name)?, names::source_name(name)))
+            }
+            _ => None,
+        };
+        direct.chain(through_got).filter_map(call).collect()
+    }
+
     /// The needs that can arise without the rights that they take.
     pub fn unmet(&self, mut needs: Vec<Need>) -> Vec<Need> {
-        let mut lacking = HashMap::new();
+        let mut callers = None;
         needs.retain(|&Need { site, partition, access, .. }| {
-            let mut may_lack = || {
-                let entries = lacking.entry((partition, access));
-                let entries = entries.or_insert_with(|| self.entered_without(partition, access));
-                self.entry_of(site).is_none_or(|entry| entries.contains(&entry))
-            };
-            self.assured(site, partition) < access && (!self.inherits(site) || may_lack())
+            self.assured(site, partition) < access
+                && (!self.inherits(site)
+                    || (callers.get_or_insert_with(|| Callers::new(self)))
+                        .may_lack(site, partition, access))
         });
         needs
     }
+}
 
-    /// The entries that a caller without `access` can arrive at. Whatever has its address taken,
-    /// or no known caller, is among them.
-    fn entered_without(&self, partition: PartitionId, access: Access) -> HashSet<u64> {
-        let mut pending = self.code.address_taken(self.elf);
-        let mut callees: HashMap<u64, Vec<u64>> = HashMap::new();
-        let mut called = HashSet::new();
-        for branch in &self.code.branches {
-            let (from, to) = (self.entry_of(branch.site), self.entry_of(branch.target));
-            let Some((from, to)) = from.zip(to).filter(|(from, to)| from != to) else { continue };
-            called.insert(to);
-            match self.assured(branch.site, partition) < access {
-                true if self.inherits(branch.site) => callees.entry(from).or_default().push(to),
-                true => pending.push(to),
-                false => {}
-            }
-        }
-        let all = self.code.parts.iter().filter_map(|part| self.entry_of(part.start));
-        pending.extend(all.filter(|entry| !called.contains(entry)));
-        let mut entered = HashSet::new();
+/// Searches the call graph backwards for a caller without some rights.
+struct Callers<'s, 'a> {
+    study: &'s Study<'a>,
+    /// Each direct branch as its target and its site, sorted.
+    branches: Vec<(u64, u64)>,
+    address_taken: Vec<u64>,
+    /// The answers so far, by entry.
+    known: HashMap<(u64, PartitionId, Access), bool>,
+}
+
+impl<'s, 'a> Callers<'s, 'a> {
+    fn new(study: &'s Study<'a>) -> Self {
+        let (branches, address_taken) = rayon::join(
+            || {
+                let branches = study.code.branches.iter().map(|it| (it.target, it.site));
+                let mut branches = Vec::from_iter(branches);
+                branches.sort_unstable_by_key(|it| it.0);
+                branches
+            },
+            || study.code.address_taken(study.elf),
+        );
+        Self { study, branches, address_taken, known: HashMap::new() }
+    }
+
+    /// Whether the function at `site` can be entered without `access`. Whatever has its address
+    /// taken, or no known caller, can.
+    fn may_lack(&mut self, site: u64, partition: PartitionId, access: Access) -> bool {
+        let study = self.study;
+        let Some(start) = study.entry_of(site) else { return true };
+        let (mut pending, mut seen) = (vec![start], HashSet::from([start]));
         while let Some(entry) = pending.pop() {
-            if entered.insert(entry) {
-                pending.extend(callees.remove(&entry).unwrap_or_default());
+            let known = self.known.get(&(entry, partition, access)).copied();
+            if known == Some(false) {
+                continue;
             }
+            let mut sites = self.sites_into(entry);
+            let is_open = sites.is_empty() || self.address_taken.binary_search(&entry).is_ok();
+            sites.retain(|site| study.assured(*site, partition) < access);
+            if known.is_some() || is_open || sites.iter().any(|site| !study.inherits(*site)) {
+                self.known.insert((start, partition, access), true);
+                return true;
+            }
+            let callers = sites.into_iter().filter_map(|site| study.entry_of(site));
+            pending.extend(callers.filter(|caller| seen.insert(*caller)));
         }
-        entered
+        self.known.extend(seen.into_iter().map(|entry| ((entry, partition, access), false)));
+        false
+    }
+
+    /// The branches of other functions into the one at `entry`.
+    fn sites_into(&self, entry: u64) -> Vec<u64> {
+        let ranges = self.study.routines.function_ranges(entry);
+        let into = |range: &Range<u64>| {
+            let [first, end] = [range.start, range.end]
+                .map(|address| self.branches.partition_point(|it| it.0 < address));
+            self.branches[first..end].iter().map(|it| it.1)
+        };
+        let is_foreign = |site: &u64| !ranges.iter().any(|range| range.contains(site));
+        ranges.iter().flat_map(into).filter(is_foreign).collect()
     }
 }

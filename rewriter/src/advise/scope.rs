@@ -116,33 +116,35 @@ impl Study<'_> {
         frames
     }
 
-    /// Moves needs out of a helper's clone, which the compiler made for one constant pointer, to
-    /// the calls of that clone.
+    /// Moves needs out of a helper that the compiler specialised for one constant pointer, to the
+    /// calls of that helper.
     pub(super) fn lift_from_clones(&self, needs: Vec<Need>) -> Vec<Need> {
         let mut chooser = Chooser { study: self, needs: &needs, helpers: HashMap::new() };
-        let mut lifted = Vec::new();
-        for need in &needs {
-            let entry = self.entry_of(need.site).filter(|_| self.inherits(need.site));
-            let host = self.map.frames(need.site).pop().filter(|host| {
-                entry.is_some_and(|entry| {
-                    self.program.function(host.function).clones.contains(&entry)
-                }) && (self.is_library(host.function) || chooser.is_helper(host, need.partition))
+        let address_taken = self.code.address_taken(self.elf);
+        let (mut lifted, mut seen) = (Vec::new(), HashSet::new());
+        let mut pending = Vec::from_iter(needs.iter().cloned().enumerate());
+        while let Some((origin, need)) = pending.pop() {
+            let entry = self.entry_of(need.site).filter(|entry| {
+                self.inherits(need.site) && address_taken.binary_search(entry).is_err()
             });
-            let calls = self
-                .code
-                .branches
-                .iter()
-                .take_while(|_| host.is_some())
-                .filter(|it| Some(it.target) == entry);
-            let through =
-                host.as_ref().map(|host| self.program.function(host.function).name.clone());
-            let before = lifted.len();
-            lifted.extend(calls.map(|call| Need {
-                site: call.site,
-                through: through.clone(),
-                ..need.clone()
-            }));
-            lifted.extend((lifted.len() == before).then(|| need.clone()));
+            let frames = self.map.frames(need.site);
+            let host = frames.last().zip(entry).filter(|(host, entry)| {
+                // LLVM specialises a library function without giving it another name.
+                frames.iter().all(|it| self.is_library(it.function))
+                    || self.program.function(host.function).clones.contains(entry)
+                        && chooser.is_helper(host, need.partition)
+            });
+            let branches = self.code.branches.iter().take_while(|_| host.is_some());
+            let calls = Vec::from_iter(branches.filter(|it| Some(it.target) == entry));
+            let Some((host, _)) = host.filter(|_| !calls.is_empty()) else {
+                lifted.push(need);
+                continue;
+            };
+            let through = Some(self.program.function(host.function).name.clone());
+            for call in calls.into_iter().filter(|call| seen.insert((origin, call.site))) {
+                let need = Need { site: call.site, through: through.clone(), ..need.clone() };
+                pending.push((origin, need));
+            }
         }
         lifted.sort_by_key(|need| need.site);
         lifted

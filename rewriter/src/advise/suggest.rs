@@ -15,7 +15,7 @@ use super::scope::{Grain, Proposal};
 use super::{Study, assured};
 use crate::policy::amend::{self, Addition, scalar};
 use crate::policy::{Pattern, Policy};
-use crate::program::{Frame, FunctionId, SourceLine, VariableId};
+use crate::program::{Frame, FunctionId, SourceLine, VariableId, names};
 use crate::report::text::{access_name, counted, few};
 use crate::resolve::{Resolved, Selectors};
 
@@ -318,7 +318,8 @@ fn reason(needs: &[&Need]) -> String {
         let names: Vec<_> = strongest.iter().filter(|it| *it.1 == access).map(|it| it.0).collect();
         (!names.is_empty()).then(|| format!("{} {}", verb(access), few(&names, 3)))
     });
-    let helpers = BTreeSet::from_iter(needs.iter().filter_map(|need| need.through.as_ref()));
+    let helpers = needs.iter().filter_map(|need| need.through.as_deref());
+    let helpers = BTreeSet::from_iter(helpers.map(names::without_template_arguments));
     let through =
         if helpers.is_empty() { String::new() } else { format!(" through {}", few(&helpers, 2)) };
     let count = needs.iter().fold(0, |sum: u64, need| match need.evidence {

@@ -7,12 +7,9 @@ use anyhow::{Result, anyhow};
 use rayon::prelude::*;
 use serde::Serialize;
 
-use super::denoted;
-use crate::code::Code;
-use crate::elf::Elf;
 use crate::passes::Binary;
 use crate::policy::Selector;
-use crate::program::{FunctionId, Program, SourceMap, VariableId};
+use crate::program::{FunctionId, SourceMap, VariableId, names};
 use crate::report::text::{Printable, few};
 use crate::resolve::{Kind, Selectors, Toolchain};
 
@@ -63,7 +60,7 @@ pub fn symbols(binary: &Binary, pattern: &str) -> Result<Symbols> {
         variables.map(Item::Variable).chain(functions.map(Item::Function)).collect();
 
     let map = program.source_map()?;
-    let sites = reference_sites(elf, program, code, &map);
+    let sites = reference_sites(binary, &toolchain, &map);
     let describe = |item: &Item| {
         let referrer = |site: &u64| {
             let frames = map.frames(*site).into_iter().map(|frame| frame.function);
@@ -111,18 +108,18 @@ pub fn symbols(binary: &Binary, pattern: &str) -> Result<Symbols> {
 
 /// The instructions and data words that refer to each item.
 fn reference_sites(
-    elf: &Elf,
-    program: &Program,
-    code: &Code,
+    Binary { elf, program, code, .. }: &Binary,
+    toolchain: &Toolchain,
     map: &SourceMap,
 ) -> HashMap<Item, Vec<u64>> {
     let through_slot = |target| match program.variable_at(target) {
         Some(_) => target,
-        None => denoted(elf, code.plt_slot(elf, target).unwrap_or(target)).unwrap_or(target),
+        None => toolchain.stored_at(code.plt_slot(elf, target).unwrap_or(target)).unwrap_or(target),
     };
     let operands = code.operands.iter().map(|it| (it.site, through_slot(it.target)));
     let branches = code.branches.iter().map(|it| (it.site, through_slot(it.target)));
-    let relocated = elf.relocations.iter().flat_map(|it| Some((it.place, denoted(elf, it.place)?)));
+    let relocated =
+        elf.relocations.iter().flat_map(|it| Some((it.place, toolchain.stored_at(it.place)?)));
     let mut sites: HashMap<_, Vec<_>> = HashMap::new();
     for (site, target) in operands.chain(branches).chain(relocated) {
         let is_entry = program.body_at(target).is_some_and(|body| body.entry == target);
@@ -137,19 +134,31 @@ fn reference_sites(
     sites
 }
 
+/// A type in at most `width` letters. Template arguments are the first to go.
+fn shortened(type_name: &str, width: usize) -> String {
+    let fits = |text: &str| text.chars().count() <= width;
+    match names::without_template_arguments(type_name) {
+        _ if fits(type_name) => type_name.to_owned(),
+        bare if fits(&bare) => bare.into_owned(),
+        bare => String::from_iter(bare.chars().take(width - 3)) + "...",
+    }
+}
+
 impl fmt::Display for Symbols {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         /// A longer cell pushes the rest of its row along, and leaves the other rows narrow.
         const WIDEST: usize = 40;
         let row = |symbol: &Symbol| {
             let source = symbol.source.as_deref().and_then(|path| path.rsplit('/').next());
+            let type_name = symbol.type_name.as_deref().unwrap_or("-");
+            let users = symbol.referenced_by.iter().map(|it| names::without_template_arguments(it));
             [
                 symbol.kind,
                 &symbol.selector,
                 &symbol.size.to_string(),
-                symbol.type_name.as_deref().unwrap_or("-"),
+                &shortened(type_name, WIDEST),
                 source.unwrap_or("-"),
-                &few(&symbol.referenced_by, 8),
+                &few(BTreeSet::from_iter(users), 8),
             ]
             .map(|cell| Printable(cell).to_string())
         };

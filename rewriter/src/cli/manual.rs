@@ -1,11 +1,15 @@
 //! The manual page and the shell completions, both made from the command line's definition.
 
+use std::io::{self, Write};
+
 use anyhow::Result;
-use clap::CommandFactory;
+use clap::{Command, CommandFactory};
 use clap_mangen::Man;
 
 use super::arguments::Arguments;
 
+/// The definition that every rendered section starts with.
+const APOSTROPHE: &str = ".ie \\n(.g .ds Aq \\(aq\n.el .ds Aq '\n";
 const ENVIRONMENT: &str = "\
 .SH ENVIRONMENT
 .TP
@@ -18,37 +22,35 @@ pub fn page() -> Result<String> {
     let mut command = Arguments::command().disable_help_subcommand(true);
     command.build();
     let man = Man::new(command.clone());
-    let mut page = Vec::new();
-    for section in [
-        Man::render_title,
-        Man::render_name_section,
-        Man::render_synopsis_section,
-        Man::render_description_section,
-        Man::render_options_section,
-    ] {
-        section(&man, &mut page)?;
-    }
-    let mut page = String::from_utf8(page)? + ".SH COMMANDS\n";
+    let mut page = render(&man, Man::render_title)? + &render(&man, Man::render_name_section)?;
+    page += &format!(".SH SYNOPSIS\n{}", synopsis(&command));
+    page += &render(&man, Man::render_description_section)?;
+    page += &render(&man, Man::render_options_section)?;
+    page += ".SH COMMANDS\n";
     for subcommand in command.get_subcommands() {
-        let (man, mut text) = (Man::new(subcommand.clone()), Vec::new());
-        for section in [
-            Man::render_synopsis_section,
-            Man::render_description_section,
-            Man::render_options_section,
-        ] {
-            section(&man, &mut text)?;
-        }
-        page += &format!(".SS {}\n", subcommand.get_name());
-        for line in String::from_utf8(text)?.lines() {
-            page += if line.starts_with(".SH") { ".PP" } else { line };
-            page += "\n";
-        }
+        let man = Man::new(subcommand.clone());
+        let text = render(&man, Man::render_description_section)?
+            + &render(&man, Man::render_options_section)?;
+        page += &format!(".SS {}\n{}.PP\n", subcommand.get_name(), synopsis(subcommand));
+        page.extend(text.split_inclusive('\n').filter(|line| !line.starts_with(".SH")));
     }
     let status = command.get_after_help().map(ToString::to_string).unwrap_or_default();
-    Ok(format!(
-        "{page}{ENVIRONMENT}.SH \"EXIT STATUS\"\n{}\n",
-        status.trim_start_matches("Exit status: ")
-    ))
+    let status = status.trim_start_matches("Exit status: ");
+    let page = page.replace(APOSTROPHE, "");
+    Ok(format!("{APOSTROPHE}{page}{ENVIRONMENT}.SH \"EXIT STATUS\"\n{status}\n"))
+}
+
+fn render(man: &Man, section: fn(&Man, &mut dyn Write) -> io::Result<()>) -> Result<String> {
+    let mut text = Vec::new();
+    section(man, &mut text)?;
+    Ok(String::from_utf8(text)?)
+}
+
+/// The usage lines of `--help`, which unlike the generated synopsis name each option's value.
+fn synopsis(command: &Command) -> String {
+    let usage = command.clone().render_usage().to_string().replace('-', "\\-");
+    let lines = usage.trim_start_matches("Usage:").lines().map(|line| format!("{}\n", line.trim()));
+    format!(".nf\n{}.fi\n", String::from_iter(lines))
 }
 
 pub fn completions(shell: clap_complete::Shell) -> Result<String> {

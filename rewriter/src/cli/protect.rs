@@ -1,11 +1,14 @@
 //! The main job.
 
-use anyhow::{Result, bail};
+use std::path::absolute;
+
+use anyhow::{Result, bail, ensure};
+use polytope_rewrite::advise::Study;
 use polytope_rewrite::advise::log::Log;
 use polytope_rewrite::emit::{Mode, Staging};
 use polytope_rewrite::passes::{Binary, InputFile, Passes};
 use polytope_rewrite::policy::Policy;
-use polytope_rewrite::report::{Report, Summary, text};
+use polytope_rewrite::report::{MissingRight, Report, Summary, text};
 use polytope_rewrite::{Backend, Rewrite};
 
 use super::arguments::{self, Protect};
@@ -29,9 +32,14 @@ pub fn run(arguments: Protect) -> Result<()> {
     rewrite.debug_file = arguments.debug_file;
     rewrite.audit = arguments.audit;
     let sources = || rewrite.debug_file.iter().chain([&rewrite.policy]);
-    protect_inputs(&rewrite.output, [&rewrite.policy])?;
+    protect_inputs(&rewrite.output, sources().filter(|it| **it != rewrite.input))?;
     if let Some(report) = &arguments.report {
         protect_inputs(report, sources().chain([&rewrite.input]))?;
+        ensure!(
+            absolute(report).ok() != absolute(&rewrite.output).ok() || report.starts_with("/dev"),
+            "{}: the output goes here; write the report to another file",
+            report.display()
+        );
     }
 
     let progress = if arguments.quiet { Progress::hidden() } else { Progress::start() };
@@ -48,10 +56,15 @@ pub fn run(arguments: Protect) -> Result<()> {
             Report::new(&passes, &outcome, &Log::default())?.with_output(&rewrite, &outcome);
         staging.stage(path, Mode::Masked(0o644), &json(&report)?.as_bytes().into())?;
     }
+    let missing_rights = (!rewrite.audit).then(|| {
+        let study = Study::quick(&passes);
+        MissingRight::list(&study, study.plain_denials())
+    });
     staging.commit()?;
     drop(progress);
 
     terminal::list("warning", text::warnings(&outcome));
+    warn_of_denials(&missing_rights.unwrap_or_default());
     if !arguments.quiet {
         terminal::summarise(
             Summary(&rewrite, &passes, &outcome),
@@ -62,4 +75,17 @@ pub fn run(arguments: Protect) -> Result<()> {
     std::mem::forget(passes);
     std::mem::forget(binary);
     Ok(())
+}
+
+/// Points out the first few accesses that the output is certain to deny.
+fn warn_of_denials(missing: &[MissingRight]) {
+    const SHOWN: usize = 3;
+    terminal::list("warning", missing.iter().take(SHOWN));
+    match missing.len() {
+        0 => {}
+        1..=SHOWN => terminal::tell("help: if that is no bug, add a grant; `suggest` writes it"),
+        all => {
+            terminal::tell(format_args!("help: `check` lists all {all}; `suggest` writes grants"))
+        }
+    }
 }

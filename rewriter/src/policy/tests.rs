@@ -44,7 +44,8 @@ partitions:
     stack: Private
   other: {<<: *base, data: , code: no}
 grants: {lines: 'a.c: 1 - 2', partition: vault, rights: read}";
-    let variants: [Vec<u8>; 6] = [
+    let variants: [Vec<u8>; 7] = [
+        SAMPLE.replace(' ', "\u{a0}").into(),
         marked.clone().into(),
         utf16(&marked, u16::to_le_bytes),
         utf16(&marked, u16::to_be_bytes),
@@ -116,6 +117,7 @@ fn mistakes_name_their_cause() {
         let message = refusal(&format!("version: 1\n{text}"));
         assert!(message.contains(expected), "{expected:?} not in:\n{message}");
     }
+    assert!(refusal(&format!("```yaml\n{SAMPLE}```\n")).contains("Markdown"));
     assert!(refusal("").contains("missing `version`"));
     assert!(refusal("version: 2\npartitions: {a: {}}").contains("not a known policy version"));
 }

@@ -67,7 +67,9 @@ pub fn decode(bytes: &[u8]) -> Result<String> {
     };
     let text = text.filter(|text| !text.contains('\0'));
     let text = text.ok_or_else(|| anyhow!("the policy is not text; save it as YAML in UTF-8"))?;
-    Ok(text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n"))
+    let text = text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n");
+    // Text that is copied from a web page is indented with no-break spaces.
+    Ok(text.replace('\u{a0}', " "))
 }
 
 /// What a node amounts to with its aliases expanded.
@@ -186,9 +188,8 @@ fn syntax_error(text: &str, error: &ScanError) -> Diagnostic {
     let help = match rest.chars().next() {
         Some('*' | '&' | '?') => "put a selector that starts with a wildcard in quotes",
         next if line.contains('\t') || next == Some('\t') => "indent with spaces, not tabs",
-        _ if text.contains(['\u{a0}', '\u{201c}', '\u{2018}']) => {
-            "replace the file's no-break spaces and curly quotes with plain ones"
-        }
+        Some('`') => "remove the ``` lines, which are Markdown",
+        _ if text.contains(['\u{201c}', '\u{2018}']) => "replace the curly quotes with plain ones",
         _ => "check the indentation, brackets and quotes up to here",
     };
     let span = start..start + rest.chars().next().map_or(0, char::len_utf8);

@@ -12,7 +12,7 @@ use super::inlined::CopyReader;
 use super::{Details, Program, coalesce, names};
 
 /// A line of a source file.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct SourceLine {
     /// The file, from the root if the debug info says where that is.
     pub path: String,

@@ -39,12 +39,7 @@ struct Position {
 impl Program {
     /// Reads all line tables and inlined copies. Without debug info, the map knows only functions.
     pub fn source_map(&self) -> Result<SourceMap<'_>> {
-        let mut map = SourceMap {
-            program: self,
-            files: Vec::new(),
-            rows: Vec::new(),
-            copies: HashMap::new(),
-        };
+        let mut map = SourceMap::empty(self);
         let Some(debug) = &self.debug else { return Ok(map) };
         let units = debug.units();
         let by_unit = units.each(|unit| {
@@ -90,7 +85,12 @@ impl Program {
     }
 }
 
-impl SourceMap<'_> {
+impl<'a> SourceMap<'a> {
+    /// A map that knows only out-of-line functions.
+    pub fn empty(program: &'a Program) -> Self {
+        Self { program, files: Vec::new(), rows: Vec::new(), copies: HashMap::new() }
+    }
+
     /// The functions that the instruction at `address` belongs to: the innermost inlined copy
     /// first, and the out-of-line host last.
     pub fn frames(&self, address: u64) -> Vec<Frame> {

@@ -1,6 +1,6 @@
 //! Fills a [`Report`] from the passes' results.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 
 use anyhow::Result;
 use polytope_abi::rights::{Effect, Exchange, Heap, PartitionId};
@@ -9,6 +9,7 @@ use super::text::{access_name, backend_name};
 use super::*;
 use crate::advise::Study;
 use crate::advise::log::Log;
+use crate::advise::needs::Need;
 use crate::passes::Passes;
 use crate::resolve::Selectors;
 use crate::{Outcome, Rewrite};
@@ -39,7 +40,7 @@ impl Report {
             grants: grants(study, log),
             crossings: crossings(study, passes, log),
             stored_allocations: stored.collect(),
-            missing_rights: missing_rights(study),
+            missing_rights: MissingRight::list(study, study.unmet(study.static_needs())),
             warnings: super::text::warnings(outcome)
                 .into_iter()
                 .chain(log.warnings.clone())
@@ -195,9 +196,17 @@ fn crossings(study: &Study, passes: &Passes, log: &Log) -> Vec<Crossing> {
         let found = study.resolved.partitions.iter().find(|it| Some(&*it.name) == partition);
         found.map(|it| it.libraries.join(", ")).filter(|names| !names.is_empty())
     };
-    for partition in &study.resolved.partitions {
-        if let Some(callee) = libraries(Some(&partition.name)) {
-            edges.get(None, Some(partition.name.clone()), callee).by_pointer = true;
+    let library_calls = study.library_calls();
+    for (id, partition) in passes.policy.all_partitions() {
+        let is_called = library_calls.iter().any(|call| call.1 == id);
+        if let Some(callee) = libraries(Some(&partition.name)).filter(|_| !is_called) {
+            edges.get(None, name(Effect::enter(id)), callee).by_pointer = true;
+        }
+    }
+    for (address, id, callee) in library_calls {
+        let (from, to) = (name(study.effect_at(address)), name(Effect::enter(id)));
+        if from != to {
+            edges.get(from, to, callee).calls.push(site(study, address));
         }
     }
     for (crossed, &count) in &log.crossings {
@@ -218,24 +227,19 @@ fn crossings(study: &Study, passes: &Passes, log: &Log) -> Vec<Crossing> {
     edges.0.into_values().collect()
 }
 
-fn missing_rights(study: &Study) -> Vec<MissingRight> {
-    let mut strongest = HashMap::new();
-    for need in study.unmet(study.static_needs()) {
-        let known = strongest
-            .entry((study.describe(need.site).0, need.memory.clone()))
-            .or_insert_with(|| need.clone());
-        if need.access > known.access {
-            *known = need;
-        }
-    }
-    let mut needs: Vec<_> = strongest.into_values().collect();
-    needs.sort_by(|a, b| (a.site, &a.memory).cmp(&(b.site, &b.memory)));
-    (needs.into_iter())
-        .map(|need| MissingRight {
+impl MissingRight {
+    /// The strongest of each function's `needs` of each variable, in address order.
+    pub fn list(study: &Study, mut needs: Vec<Need>) -> Vec<Self> {
+        let mut seen = HashSet::new();
+        needs.sort_by_key(|need| std::cmp::Reverse(need.access));
+        needs.retain(|need| seen.insert((study.describe(need.site).0, need.memory.clone())));
+        needs.sort_by_key(|need| need.site);
+        let missing = needs.into_iter().map(|need| Self {
             site: site(study, need.site),
             variable: need.memory,
             partition: study.partition_name(need.partition).to_owned(),
             rights: access_name(need.access),
-        })
-        .collect()
+        });
+        missing.collect()
+    }
 }

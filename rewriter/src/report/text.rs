@@ -11,6 +11,8 @@ use crate::{Backend, Outcome, Rewrite};
 
 /// How many items of one list `check` prints.
 const SHOWN: usize = 40;
+/// The columns that its lists fill.
+const WIDTH: usize = 100;
 
 /// Text from the input, with nothing left in it that a terminal would act on.
 pub struct Printable<'a>(pub &'a str);
@@ -147,8 +149,22 @@ impl Display for MissingRight {
 fn row(f: &mut fmt::Formatter, label: &str, content: &str) -> fmt::Result {
     match content {
         "" => Ok(()),
-        _ => writeln!(f, "  {label:<11}{}", Printable(content)),
+        _ => wrapped(f, &format!("  {label:<11}"), content),
     }
+}
+
+/// `head`, then a list that is broken after its commas to fit [`WIDTH`].
+fn wrapped(f: &mut fmt::Formatter, head: &str, list: &str) -> fmt::Result {
+    const INDENT: usize = 13;
+    let mut line = head.to_owned();
+    for (index, item) in Printable(list).to_string().split_inclusive(", ").enumerate() {
+        if index > 0 && line.len() + item.len() > WIDTH {
+            writeln!(f, "{}", line.trim_end())?;
+            line = " ".repeat(INDENT);
+        }
+        line += item;
+    }
+    writeln!(f, "{line}")
 }
 
 impl Display for Partition {
@@ -166,11 +182,9 @@ impl Display for Partition {
         let lists: Vec<_> = lists.into_iter().chain(pointers).filter(|it| !it.is_empty()).collect();
         match lists.is_empty() {
             true => Ok(()),
-            false => writeln!(
-                f,
-                "  unassigned code that can run with its rights: {}",
-                Printable(&lists.join("; "))
-            ),
+            false => {
+                wrapped(f, "  unassigned code that can run with its rights: ", &lists.join("; "))
+            }
         }
     }
 }
@@ -188,9 +202,12 @@ impl Display for Crossing {
             self.by_pointer.then(|| "through pointers".to_owned()),
             self.count.map(|count| format!("logged {}", counted(count, "time"))),
         ];
-        let from = self.from.as_deref().unwrap_or("shared");
-        let to = self.to.as_deref().unwrap_or("(grant or allocation rule)");
-        write!(f, "{from} -> {to}: {}: {}", self.callee, few(ways.into_iter().flatten(), 4))
+        let (from, callee) = (self.from.as_deref().unwrap_or("shared"), &self.callee);
+        let ways = Vec::from_iter(ways.into_iter().flatten()).join("; ");
+        match &self.to {
+            Some(to) => write!(f, "{from} -> {to}: {callee}: {ways}"),
+            None => write!(f, "{from} -> a rule for {callee}: {ways}"),
+        }
     }
 }
 
@@ -218,7 +235,7 @@ impl Display for Report {
         });
         list(f, "grants", grants.collect())?;
         let mut crossings: Vec<_> = self.crossings.iter().collect();
-        crossings.sort_by_key(|crossing| std::cmp::Reverse(crossing.count));
+        crossings.sort_by_key(|crossing| std::cmp::Reverse((crossing.count, crossing.calls.len())));
         list(f, "crossings", crossings.iter().map(ToString::to_string).collect())?;
         let stored = self.stored_allocations.iter().map(|it| {
             format!(

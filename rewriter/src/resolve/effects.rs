@@ -7,7 +7,7 @@ use polytope_abi::rights::{Effect, Exchange, Heap, PartitionId, Rights, Steering
 
 use super::claims::{Claim, UnitClaims};
 use super::lookup::Kind;
-use super::{CodeRule, Resolver, regions, runtimes};
+use super::{CodeRule, Placement, Resolver, regions, runtimes};
 use crate::policy::{Diagnostic, Span};
 use crate::program::{Body, FunctionId};
 
@@ -36,6 +36,11 @@ impl FunctionRules {
             Exchange::Enter(partition) => Some(partition),
             Exchange::Keep => None,
         }
+    }
+
+    /// Whether a selector names the function.
+    pub fn is_named(&self, id: FunctionId) -> bool {
+        self.get(id).is_named
     }
 
     /// What holds in an inlined copy. Library code takes on the rights of its host.
@@ -126,8 +131,13 @@ impl<'a> Resolver<'a> {
     }
 
     /// A rule for every body that has an effect or holds a region, sorted by entry.
-    pub(super) fn code_rules(&mut self, functions: &FunctionRules) -> Result<Vec<CodeRule>> {
+    pub(super) fn code_rules(
+        &mut self,
+        functions: &FunctionRules,
+        data: &[Placement],
+    ) -> Result<Vec<CodeRule>> {
         let mut layers = self.inlined_layers(functions)?;
+        layers.extend(self.initialiser_layers(data, functions)?);
         layers.extend(self.line_layers()?);
         let mut hosts = regions::by_host(self.program, layers);
 

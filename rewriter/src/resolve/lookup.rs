@@ -201,8 +201,12 @@ impl<'a> Selectors<'a> {
     pub(super) fn selector(&self, kind: Kind, index: u32) -> String {
         let item = self.item(kind, index);
         let name = Pattern::escape(item.name);
-        if self.named(kind, item.name) == [index] && self.picked(kind, &name) == [index] {
-            return name;
+        if self.named(kind, item.name) == [index] {
+            let bare = Pattern::escape(&names::without_template_arguments(item.name));
+            if let Some(simple) = [&bare, &name].iter().find(|it| self.picked(kind, it) == [index])
+            {
+                return simple.to_string();
+            }
         }
         let mut spellings = vec![name.clone()];
         if kind == Kind::Code {

@@ -5,6 +5,7 @@ mod claims;
 mod data;
 mod displaced;
 mod effects;
+mod initialisers;
 mod inlining;
 mod lookup;
 mod nameless;
@@ -48,7 +49,7 @@ pub fn resolve(policy: &Policy, elf: &Elf, program: &Program, code: &Code) -> Re
     let units = resolver.unit_claims();
     let functions = resolver.function_rules(&units);
     let data = resolver.placements(&units, &functions);
-    let mut code = resolver.code_rules(&functions)?;
+    let mut code = resolver.code_rules(&functions, &data)?;
     let partitions = resolver.partitions(&functions);
     resolver.check_inlined_copies(&functions, &code)?;
     let assumptions = resolver.place_displaced_accesses(&functions, &data, &mut code)?;

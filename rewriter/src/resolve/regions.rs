@@ -18,10 +18,10 @@ use crate::program::{FunctionId, LineSpan, Program};
 /// One effect over one run of instructions.
 #[derive(Clone, Debug)]
 pub struct Layer {
-    range: Range<u64>,
+    pub range: Range<u64>,
     /// Lower levels apply first: `2 * depth` for a copy, one less for the line that calls it.
-    level: u32,
-    effect: Effect,
+    pub level: u32,
+    pub effect: Effect,
 }
 
 impl Resolver<'_> {

@@ -183,6 +183,22 @@ impl<'a> Toolchain<'a> {
             || LIBRARY_FUNCTIONS.contains(&name.as_str())
     }
 
+    /// The address in this file that the loader stores at `place`.
+    pub fn stored_at(&self, place: u64) -> Option<u64> {
+        let relocation = self.elf.relocation_at(place).filter(|it| it.kind != R_X86_64_COPY)?;
+        if relocation.kind == R_X86_64_RELATIVE {
+            return Some(relocation.addend as u64);
+        }
+        let symbol = self.elf.dynamic_symbols.get(relocation.symbol as usize)?;
+        (symbol.section != SHN_UNDEF).then(|| symbol.address.wrapping_add_signed(relocation.addend))
+    }
+
+    /// The same, if `place` is a slot of the GOT.
+    pub fn in_got_slot(&self, place: u64) -> Option<u64> {
+        let target = self.stored_at(place)?;
+        self.elf.section_at(place)?.name.starts_with(".got").then_some(target)
+    }
+
     /// Whether the program can write these bytes once the loader is done.
     pub fn is_writable(&self, range: &Range<u64>) -> bool {
         let relro = self.elf.segment(PT_GNU_RELRO).map(|segment| segment.range());

@@ -1,0 +1,57 @@
+//! Which of the input's imports lead into a partition's library.
+//!
+//! The runtime decides that from the libraries that are really loaded. This only looks at the ones
+//! on this machine, so that a report can show the calls.
+
+use std::collections::HashMap;
+use std::ffi::CStr;
+use std::path::{Path, PathBuf};
+
+use polytope_abi::rights::PartitionId;
+
+use crate::elf::Elf;
+use crate::elf::consts::{DT_RPATH, DT_RUNPATH, DT_STRTAB, SHN_UNDEF};
+use crate::passes::{InputFile, Passes};
+
+const SYSTEM_FOLDERS: [&str; 7] = [
+    "/usr/local/lib",
+    "/lib/x86_64-linux-gnu",
+    "/usr/lib/x86_64-linux-gnu",
+    "/lib64",
+    "/usr/lib64",
+    "/lib",
+    "/usr/lib",
+];
+
+/// The partition of each symbol that a partition's library defines, as far as they can be found.
+pub fn owners(passes: &Passes) -> HashMap<String, PartitionId> {
+    let mut owners = HashMap::new();
+    for (id, partition) in passes.policy.all_partitions() {
+        for soname in &partition.libraries {
+            let folders = folders(&passes.binary.elf, &passes.binary.file.path);
+            let exports = folders.into_iter().find_map(|it| exports(&it.join(&soname.value)));
+            owners.extend(exports.into_iter().flatten().map(|name| (name, id)));
+        }
+    }
+    owners
+}
+
+/// Where the loader would look, without its cache.
+fn folders(elf: &Elf, input: &Path) -> Vec<PathBuf> {
+    let input = input.canonicalize().unwrap_or_default();
+    let origin = input.parent().unwrap_or(&input).to_string_lossy();
+    let listed = || {
+        let offset = elf.dynamic_value(DT_RUNPATH).or(elf.dynamic_value(DT_RPATH))?;
+        let bytes = elf.bytes_from(elf.dynamic_value(DT_STRTAB)?.checked_add(offset)?)?;
+        let text = CStr::from_bytes_until_nul(bytes).ok()?.to_string_lossy();
+        Some(text.replace("${ORIGIN}", &origin).replace("$ORIGIN", &origin))
+    };
+    let listed = listed().unwrap_or_default();
+    listed.split_terminator(':').chain(SYSTEM_FOLDERS).map(PathBuf::from).collect()
+}
+
+fn exports(library: &Path) -> Option<Vec<String>> {
+    let file = InputFile::open(library).ok()?;
+    let symbols = Elf::parse(file.bytes()).ok()?.dynamic_symbols.into_iter();
+    Some(symbols.filter(|it| it.section != SHN_UNDEF).map(|it| it.name.into_owned()).collect())
+}
