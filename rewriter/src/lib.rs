@@ -1,10 +1,34 @@
-//! Splits a linked ELF program into memory partitions.
+//! Splits a linked x86-64 ELF program into memory partitions that protection keys enforce.
 //!
-//! [`Rewrite`] does the whole job. Underneath, one pass follows another, and each reads the
-//! earlier results without changing them:
-//! policy + ELF + DWARF -> resolve -> analyse -> plan -> gates -> emit.
-//! The modules of the passes serve the command, and are not a
-//! stable interface.
+//! This is the library behind the `polytope-rewrite` command.
+//!
+//! | to | use |
+//! |---|---|
+//! | protect a file | [`Rewrite`], which gives an [`Outcome`] |
+//! | tell a wrong policy from other refusals | [`PolicyError`] |
+//! | check a protected file | [`verify::verify`] |
+//! | ship the runtime in a package | [`runtime::RUNTIME`] and [`RUNTIME_SONAME`] |
+//! | give an editor the policy format | [`policy_schema`] |
+//!
+//! ```no_run
+//! use polytope_rewrite::{Backend, PolicyError, Rewrite, verify};
+//!
+//! let mut rewrite = Rewrite::new("app.elf", "app.yaml", "app.protected");
+//! rewrite.backend = Backend::Keys;
+//! match rewrite.run() {
+//!     Ok(outcome) => outcome.warnings.iter().for_each(|warning| eprintln!("warning: {warning}")),
+//!     Err(error) if error.is::<PolicyError>() => eprintln!("{error}"),
+//!     Err(error) => return Err(error),
+//! }
+//! assert!(verify::verify(&std::fs::read("app.protected")?)?.is_sound());
+//! # anyhow::Ok(())
+//! ```
+//!
+//! Every error names its cause and the way out; print it with `{:#}`. The library prints nothing,
+//! never runs its input, and works on [`rayon`]'s current pool.
+//!
+//! The hidden modules are the passes, which `docs/architecture.md` describes. They serve the
+//! command and the tests, and may change in any release.
 
 #[doc(hidden)]
 pub mod advise;
@@ -33,5 +57,7 @@ mod rewrite;
 pub mod runtime;
 pub mod verify;
 
+pub use policy::{PolicyError, json_schema as policy_schema};
+pub use polytope_abi::RUNTIME_SONAME;
 pub use polytope_abi::module::Backend;
 pub use rewrite::{Outcome, Rewrite};

@@ -32,6 +32,7 @@ cases! {
     exceptions
     fourteen
     heap
+    initialisers
     inlined
     jump_tables
     jumps

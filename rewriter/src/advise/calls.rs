@@ -7,6 +7,7 @@ use iced_x86::{FlowControl, Instruction, Mnemonic, OpKind, Register};
 use super::Study;
 use crate::analyse::facts::{Escape, Exit};
 use crate::analyse::routines::Callee;
+use crate::analyse::trace::{ARGUMENTS, Place};
 
 /// A call, or a jump that stands for one.
 #[derive(Clone, Copy, Debug)]
@@ -61,8 +62,9 @@ impl<'a> Study<'a> {
 
     /// The position of the argument that a traced value escapes as.
     pub(super) fn argument_position(&self, escape: &Escape) -> Option<usize> {
-        let Exit::Library(position) = escape.exit else { return None };
-        let position = Some(usize::from(position)).filter(|_| escape.depth == 0)?;
+        let Place::Register(register) = escape.place else { return None };
+        let is_call = matches!(escape.exit, Exit::Call | Exit::Library(_)) && escape.depth == 0;
+        let position = ARGUMENTS.iter().position(|it| *it == register).filter(|_| is_call)?;
         (position > 0 || !self.is_left_over(escape.at)).then_some(position)
     }
 

@@ -13,6 +13,7 @@ use crate::analyse::facts::Facts;
 use crate::analyse::routines::Callee;
 use crate::analyse::trace::{ARGUMENTS, Tracer};
 use crate::code::Usage;
+use crate::resolve::Kind;
 
 /// How many tail calls in a row are reconstructed.
 const TAIL_CALL_LIMIT: u8 = 4;
@@ -109,7 +110,11 @@ impl<'s, 'a> Charger<'s, 'a> {
     ) -> Vec<u64> {
         let study = self.study;
         let mut stack: Vec<u64> = Vec::new();
-        for site in logged.iter().filter_map(|it| Some(study.instruction_around(*it)?.ip())) {
+        let logged = logged.iter().filter(|it| {
+            let function = study.program.function_at(**it);
+            function.is_none_or(|id| !study.toolchain.is_plumbing(Kind::Code, id.0))
+        });
+        for site in logged.filter_map(|it| Some(study.instruction_around(*it)?.ip())) {
             let inner = stack.last().and_then(|inner| study.entry_of(*inner));
             match study.callee_at(site) {
                 _ if inner.is_none() && !ends_elsewhere => {}
@@ -202,7 +207,11 @@ impl Study<'_> {
                 None => format!("{address:#x}"),
             },
             Memory::Heap(stack) => {
-                match stack.iter().find(|it| !self.inherits(**it)).or(stack.first()) {
+                let is_own = |site: &&u64| {
+                    self.map.frames(**site).iter().any(|frame| !self.is_library(frame.function))
+                };
+                let entered = stack.iter().find(|it| !self.inherits(**it));
+                match entered.or_else(|| stack.iter().find(is_own)) {
                     Some(&site) => format!("a block from {}", self.describe(site).0),
                     None => "the heap".to_owned(),
                 }

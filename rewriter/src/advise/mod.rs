@@ -9,6 +9,7 @@ mod imports;
 mod library;
 pub mod log;
 pub mod needs;
+mod outgrowth;
 pub mod reach;
 mod scope;
 mod sharing;
@@ -28,7 +29,7 @@ use crate::code::Code;
 use crate::elf::Elf;
 use crate::passes::{Binary, Passes};
 use crate::policy::Policy;
-use crate::program::{FunctionId, Program, SourceMap};
+use crate::program::{FunctionId, Program, SourceMap, names};
 use crate::resolve::{Kind, Resolved, Toolchain};
 
 /// A program under a policy, with the indexes that questions about it need.
@@ -106,7 +107,8 @@ impl<'a> Study<'a> {
         match frames.iter().find(|frame| !self.is_library(frame.function)).or(frames.last()) {
             Some(frame) => {
                 let line = frame.line.as_ref().map(|line| line.short());
-                (self.program.function(frame.function).name.clone(), line)
+                let name = &self.program.function(frame.function).name;
+                (names::without_template_arguments(name).into_owned(), line)
             }
             None => (format!("{:#x}", self.entry_of(site).unwrap_or(site)), None),
         }

@@ -99,6 +99,7 @@ pub fn suggest(
         }
 
         let mut notes = findings.notes;
+        notes.extend(proposals.iter().filter_map(|proposal| writer.outgrowth(proposal)));
         notes.extend(nameless.into_iter().chain(needs.iter().filter(is_unmet)).map(|need| {
             let function = study.describe(need.site).0;
             format!(
@@ -279,6 +280,17 @@ impl Writer<'_, '_> {
                 few(users, 3)
             ),
         }
+    }
+
+    fn outgrowth(&self, proposal: &Proposal) -> Option<String> {
+        let holders = Some(self.study.outgrown(proposal)).filter(|it| !it.is_empty())?;
+        Some(format!(
+            "what {} points to may be unprotected; if it is secret, add {{{}, partition: {}}} to \
+             `allocations` and audit again",
+            few(holders, 3),
+            self.subject(proposal.function, &proposal.lines),
+            scalar(self.study.partition_name(proposal.partition))
+        ))
     }
 
     fn shared_variable(&self, (id, users): (&VariableId, &BTreeSet<String>)) -> Addition {

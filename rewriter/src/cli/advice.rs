@@ -7,14 +7,13 @@ use polytope_rewrite::advise::log::Log;
 use polytope_rewrite::advise::{self, Study};
 use polytope_rewrite::emit::Staging;
 use polytope_rewrite::passes::{Binary, InputFile, Passes};
-use polytope_rewrite::policy::Policy;
 use polytope_rewrite::report::text::{Printable, counted};
 use polytope_rewrite::report::{Picture, Report};
 use polytope_rewrite::{Outcome, Rewrite};
 
 use super::arguments::{Check, Suggest, Symbols};
 use super::terminal::{self, Progress, print};
-use super::{json, protect_inputs, verdict, write};
+use super::{json, load_policy, protect_inputs, verdict, write};
 
 pub fn symbols(arguments: &Symbols) -> Result<()> {
     let progress = Progress::start();
@@ -40,7 +39,7 @@ pub fn check(arguments: &Check) -> Result<ExitCode> {
     }
     let progress = Progress::start();
     let step = |name: &str| progress.step(name);
-    let policy = Policy::load(policy)?;
+    let policy = load_policy(policy, &input.input, input.debug_file.as_deref())?;
     let file = InputFile::open(&input.input)?;
     let binary = Binary::load(&file, input.debug_file.as_deref(), &step)?;
     let log = Log::load(log, binary.fingerprint())?;
@@ -71,7 +70,7 @@ pub fn suggest(arguments: &Suggest) -> Result<()> {
     protect_inputs(output, log.iter().chain(&input.debug_file).chain([&input.input]))?;
     let progress = Progress::start();
     let step = |name: &str| progress.step(name);
-    let policy = Policy::load(policy)?;
+    let policy = load_policy(policy, &input.input, input.debug_file.as_deref())?;
     let file = InputFile::open(&input.input)?;
     let binary = Binary::load(&file, input.debug_file.as_deref(), &step)?;
     let log = Log::load(log, binary.fingerprint())?;

@@ -56,6 +56,8 @@ fn synopsis(command: &Command) -> String {
 pub fn completions(shell: clap_complete::Shell) -> Result<String> {
     let (mut command, mut script) = (Arguments::command(), Vec::new());
     let name = command.get_name().to_owned();
-    clap_complete::generate(shell, &mut command, name, &mut script);
-    Ok(String::from_utf8(script)?)
+    clap_complete::generate(shell, &mut command, &name, &mut script);
+    // For Bash, the generator spells the name's hyphen in two ways, and so finds no subcommand.
+    let [wrong, right] = ["__subcmd__", "__"].map(|hyphen| name.replace('-', hyphen));
+    Ok(String::from_utf8(script)?.replace(&wrong, &right))
 }

@@ -13,7 +13,9 @@ use anyhow::{Context, Result, ensure};
 use clap::Parser;
 use polytope_abi::RUNTIME_SONAME;
 use polytope_rewrite::emit::{Mode, Staging};
-use polytope_rewrite::passes::InputFile;
+use polytope_rewrite::passes::{Binary, InputFile};
+use polytope_rewrite::policy::{Policy, PolicyError};
+use polytope_rewrite::resolve::resolve;
 use polytope_rewrite::{policy, runtime, verify};
 use serde::Serialize;
 
@@ -38,6 +40,19 @@ pub fn main() -> ExitCode {
     result.unwrap_or_else(|error| {
         terminal::refuse(&error);
         ExitCode::FAILURE
+    })
+}
+
+/// Reads the policy. If that fails, the error has the names that `input` lacks as well.
+fn load_policy(path: &Path, input: &Path, debug_file: Option<&Path>) -> Result<Policy> {
+    Policy::load(path).map_err(|error| {
+        let with_names = |draft| {
+            let file = InputFile::open(input).ok()?;
+            let Binary { elf, program, code, .. } =
+                Binary::load(&file, debug_file, &|_| {}).ok()?;
+            resolve(draft, &elf, &program, &code).err().filter(|it| it.is::<PolicyError>())
+        };
+        error.downcast_ref().and_then(PolicyError::draft).and_then(with_names).unwrap_or(error)
     })
 }
 

@@ -7,13 +7,12 @@ use polytope_rewrite::advise::Study;
 use polytope_rewrite::advise::log::Log;
 use polytope_rewrite::emit::{Mode, Staging};
 use polytope_rewrite::passes::{Binary, InputFile, Passes};
-use polytope_rewrite::policy::Policy;
 use polytope_rewrite::report::{MissingRight, Report, Summary, text};
 use polytope_rewrite::{Backend, Rewrite};
 
 use super::arguments::{self, Protect};
 use super::terminal::{self, Progress};
-use super::{json, protect_inputs};
+use super::{json, load_policy, protect_inputs};
 
 pub fn run(arguments: Protect) -> Result<()> {
     let (Some(input), Some(policy), Some(output)) =
@@ -44,7 +43,7 @@ pub fn run(arguments: Protect) -> Result<()> {
 
     let progress = if arguments.quiet { Progress::hidden() } else { Progress::start() };
     let step = |name: &str| progress.step(name);
-    let policy = Policy::load(&rewrite.policy)?;
+    let policy = load_policy(&rewrite.policy, &rewrite.input, rewrite.debug_file.as_deref())?;
     let file = InputFile::open(&rewrite.input)?;
     let binary = Binary::load(&file, rewrite.debug_file.as_deref(), &step)?;
     let passes = Passes::run(&binary, &policy, &step)?;

@@ -28,7 +28,7 @@ impl Progress {
         }
         let (sender, steps) = mpsc::channel();
         let painter = thread::Builder::new().spawn(move || {
-            let (start, mut step, mut has_painted) = (Instant::now(), String::new(), false);
+            let (start, mut step, mut has_painted) = (Instant::now(), "reading".to_owned(), false);
             loop {
                 match steps.recv_timeout(TICK) {
                     Ok(next) => step = next,

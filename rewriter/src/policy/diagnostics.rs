@@ -4,7 +4,7 @@ use std::fmt;
 
 use annotate_snippets::{AnnotationKind, Level, Renderer, Snippet};
 
-use super::{Source, Span};
+use super::{Policy, Source, Span};
 
 /// How many mistakes are shown. Past that, they tend to share a cause.
 const SHOWN_LIMIT: usize = 50;
@@ -68,7 +68,7 @@ impl Diagnostic {
 }
 
 /// The mistakes found so far.
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct Diagnostics {
     shown: Vec<Diagnostic>,
     hidden: usize,
@@ -104,17 +104,29 @@ impl Diagnostics {
         self.shown.sort_by_key(|mistake| mistake.span.start);
         let mut reports: Vec<_> = self.shown.iter().map(|mistake| mistake.render(source)).collect();
         reports.extend((self.hidden > 0).then(|| format!("error: and {} more", self.hidden)));
-        Err(PolicyError(reports.join("\n\n")))
+        Err(PolicyError { reports: reports.join("\n\n"), draft: None })
     }
 }
 
 /// All that is wrong with a policy. It displays as finished reports, each opening with `error:`.
 #[derive(Debug)]
-pub struct PolicyError(String);
+pub struct PolicyError {
+    reports: String,
+    pub(super) draft: Option<Box<Policy>>,
+}
+
+impl PolicyError {
+    /// The parts of the policy that could be read. Resolving it fails with these mistakes and
+    /// with those that only the program shows.
+    #[doc(hidden)]
+    pub fn draft(&self) -> Option<&Policy> {
+        self.draft.as_deref()
+    }
+}
 
 impl fmt::Display for PolicyError {
     fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
-        formatter.write_str(&self.0)
+        formatter.write_str(&self.reports)
     }
 }
 

@@ -16,6 +16,7 @@ use std::ops::{Deref, Range, RangeInclusive};
 use std::path::Path;
 
 use anyhow::{Context, Result};
+use polytope_abi::MAX_PARTITIONS;
 use polytope_abi::rights::{Access, Heap, PartitionId};
 
 use crate::resolve::AllocatorRole;
@@ -75,6 +76,8 @@ pub struct Policy {
     pub references: Vec<Reference>,
     /// Whether to close the kernel's side doors.
     pub lockdown: bool,
+    /// What is wrong with it; nothing, except in a [`PolicyError::draft`].
+    pub mistakes: Diagnostics,
 }
 
 /// One entry of `partitions`.
@@ -199,8 +202,11 @@ impl Policy {
                 Self::default()
             }
         };
-        diagnostics.finish(&source)?;
-        Ok(Self { source, ..policy })
+        let policy = Self { source, mistakes: diagnostics.clone(), ..policy };
+        let Err(mut error) = diagnostics.finish(&policy.source) else { return Ok(policy) };
+        let can_resolve = (1..=MAX_PARTITIONS).contains(&policy.partitions.len());
+        error.draft = can_resolve.then(|| Box::new(policy));
+        Err(error.into())
     }
 
     /// The partitions with their ids.

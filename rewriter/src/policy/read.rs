@@ -32,6 +32,7 @@ pub fn policy(root: &Node, diagnostics: &mut Diagnostics) -> Policy {
     let rules = |key| top.get(key).map_or(&[][..], items).iter();
     Policy {
         source: Source::default(),
+        mistakes: Diagnostics::default(),
         shared_data: shared("data"),
         shared_code: shared("code"),
         grants: rules("grants").filter_map(|node| reader.grant(node, &partitions)).collect(),

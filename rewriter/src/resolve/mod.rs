@@ -38,7 +38,7 @@ pub fn resolve(policy: &Policy, elf: &Elf, program: &Program, code: &Code) -> Re
         code,
         selectors: Selectors::new(program),
         toolchain: Toolchain::new(elf, program, code),
-        diagnostics: Diagnostics::default(),
+        diagnostics: policy.mistakes.clone(),
         warnings: Vec::new(),
     };
     if let (Some(problem), Some(span)) = (&program.debug_problem, policy.first_source_name()) {

@@ -1,0 +1,77 @@
+//! Finds the containers whose content a grant would leave on the ordinary heap.
+//!
+//! Naming a map protects its few words of header. Its nodes are allocated by code that is in no
+//! partition and only has a grant, so they stay open. The user must hear of that.
+
+use std::collections::BTreeSet;
+
+use polytope_abi::rights::{Access, Steering};
+
+use super::Study;
+use super::scope::Proposal;
+use crate::analyse::routines::Callee;
+use crate::program::{VariableId, WordKind};
+
+/// How much of a variable is searched for a pointer.
+const SEARCH_LIMIT: u64 = 4096;
+const ALLOCATORS: [&str; 11] = [
+    "malloc",
+    "calloc",
+    "realloc",
+    "reallocarray",
+    "aligned_alloc",
+    "posix_memalign",
+    "strdup",
+    "strndup",
+    "asprintf",
+    "getline",
+    "getdelim",
+];
+/// `operator new`, and the methods that change a `std::string`.
+const MANGLED_ALLOCATORS: [&str; 3] = ["_Znw", "_Zna", "_ZNSt7__cxx1112basic_string"];
+
+impl Study<'_> {
+    /// The variables with pointers that the proposal's code writes, if it also allocates from the
+    /// ordinary heap.
+    pub(super) fn outgrown(&self, proposal: &Proposal) -> BTreeSet<&str> {
+        let written = proposal.needs.iter().filter(|need| need.access == Access::ReadWrite);
+        let written = BTreeSet::from_iter(written.map(|need| &*need.memory));
+        let holders = (self.resolved.data.iter().filter_map(|placement| placement.variable))
+            .map(|id| (id, &*self.program.variable(id).name))
+            .filter(|(id, name)| written.contains(name) && self.holds_pointers(*id));
+        let mut holders = BTreeSet::from_iter(holders.map(|(_, name)| name));
+        if !holders.is_empty() && !self.allocates_openly(proposal) {
+            holders.clear();
+        }
+        holders
+    }
+
+    fn holds_pointers(&self, id: VariableId) -> bool {
+        let is_generic = self.program.type_name(id).is_some_and(|name| name.contains('<'));
+        let pieces = self.program.variable(id).pieces.iter();
+        let mut words =
+            pieces.flat_map(|it| (it.start..it.end.min(it.start + SEARCH_LIMIT)).step_by(8));
+        words.any(|word| match self.program.word_kind(id, word) {
+            WordKind::Pointer => true,
+            WordKind::Unknown => is_generic,
+            WordKind::Integer | WordKind::NotPointer => false,
+        })
+    }
+
+    fn allocates_openly(&self, proposal: &Proposal) -> bool {
+        let is_open = |site: u64| {
+            self.inherits(site)
+                && self.effect_at(site).steering == Steering::Keep
+                && self.analysis.stored_allocations.iter().all(|it| it.site != site)
+        };
+        let mut calls = self.calls_in(&self.map.copies_of(proposal.function).concat());
+        calls.retain(|call| is_open(call.site));
+        let borrowers = self.borrowers(calls.clone()).entries;
+        calls.extend(borrowers.into_iter().flat_map(|entry| self.calls_of(entry)));
+        calls.iter().any(|call| {
+            let Callee::Import(name) = call.callee else { return false };
+            (ALLOCATORS.contains(&name) || MANGLED_ALLOCATORS.iter().any(|it| name.starts_with(it)))
+                && is_open(call.site)
+        })
+    }
+}

@@ -1,0 +1,163 @@
+//! `polytope-rewrite suggest`, after a real audit.
+
+use std::collections::BTreeSet;
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use polytope_tests::{
+    Backend, End, Job, Outcome, Scratch, fixture, policy_example, programs, protect, rewrite,
+};
+use serde_json::Value;
+
+use super::{command, compile, expect_all};
+
+/// One trip from a seed to an enforcing build.
+struct Route {
+    log: PathBuf,
+    policy: PathBuf,
+    /// What `suggest` printed.
+    said: String,
+    protected: PathBuf,
+}
+
+impl Route {
+    fn take(
+        folder: &Path,
+        (program, seed): (&Path, &Path),
+        backend: Backend,
+        workload: impl Fn(&Path) -> Job,
+    ) -> Self {
+        let [audited, log, policy, protected] =
+            ["audited", "log", "suggested.yaml", "protected"].map(|name| folder.join(name));
+        let audit = rewrite(program, seed, &audited).args(["--audit", "--backend", backend.name()]);
+        audit.run().expect_success();
+        let expected = workload(program).run();
+        workload(&audited).env("POLYTOPE_AUDIT_LOG", &log).run_on(backend).expect_same(&expected);
+        let said = suggest(program, seed, &log, &policy).expect_success().stdout;
+        protect(program, &policy, &protected, backend);
+        workload(&protected).run_on(backend).expect_same(&expected);
+        Self { log, policy, said, protected }
+    }
+
+    fn text(&self) -> String {
+        fs::read_to_string(&self.policy).unwrap()
+    }
+}
+
+fn suggest(program: &Path, seed: &Path, log: &Path, output: &Path) -> Outcome {
+    let job = command("suggest", program).arg("--policy").arg(seed);
+    job.arg("--log").arg(log).arg("-o").arg(output).run()
+}
+
+#[test]
+fn it_finds_the_least_rights() {
+    let (scratch, seed) = (Scratch::new("suggest"), fixture("advice/mailer.yaml"));
+    for build in ["gcc-O0", "gcc-O2", "clang-lld"] {
+        let program = compile(&scratch, build, &["advice/mailer.c"]);
+        for backend in Backend::selected() {
+            let folder = scratch.folder(&format!("{build}-{backend}"));
+            let route = Route::take(&folder, (&program, &seed), backend, |it| Job::new(it));
+            let text = route.text();
+            assert!(text.starts_with(&fs::read_to_string(&seed).unwrap()), "{text}");
+            expect_all(
+                &text,
+                &[
+                    "{code: [change], partition: vault, rights: read-write}  # writes password through",
+                    "{code: [log_in], partition: vault, rights: read}  # reads password through checksum",
+                    "{code: [in_thread], partition: vault, rights: read}  # reads",
+                    "{code: [in_child], partition: vault, rights: read}  # reads",
+                    "{code: [send_it], partition: vault, rights: read}  # reads password through write",
+                    "{code: [make_reply], partition: shared}  # what make_reply allocates is used by main",
+                ],
+            );
+            expect_all(&route.said, &["with 6 additions", "`vault` to `idle` was never used"]);
+            let attack = |program: &Path| Job::new(program).arg("through-helper");
+            attack(&program).run().expect_success();
+            attack(&route.protected).run_on(backend).expect_denied();
+
+            let again = suggest(&program, &route.policy, &route.log, &route.policy);
+            expect_all(&again.expect_success().stdout, &["with 0 additions"]);
+            assert_eq!(route.text(), text);
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs destructors that keep their rights"]
+fn it_says_when_a_containers_content_stays_open() {
+    let scratch = Scratch::new("suggest");
+    let seed = "version: 1\npartitions: {vault: {data: ['wallet::*']}}\n";
+    let rule = "{code: [\"wallet::open\"], partition: vault}";
+    let attack = |program: &Path| Job::new(program).arg("content").run_on(Backend::Pages);
+    for build in ["gcc-O0", "clang-lld"] {
+        let program = compile(&scratch, build, &["advice/wallet.cc"]);
+        let take = |round: &str, seed: &str| {
+            let (folder, seed) =
+                (scratch.folder(&format!("{build}-{round}")), scratch.write("seed", seed));
+            Route::take(&folder, (&program, &seed), Backend::Pages, |it| Job::new(it))
+        };
+        let first = take("first", seed);
+        expect_all(&first.said, &["what wallet::accounts points to may be unprotected", rule]);
+        attack(&first.protected).expect_success();
+
+        let second = take("second", &format!("{seed}allocations: [{rule}]\n"));
+        assert!(!second.said.contains("note:"), "{}", second.said);
+        attack(&second.protected).expect_denied();
+    }
+}
+
+#[test]
+fn it_refuses_a_log_of_another_build() {
+    let (scratch, seed) = (Scratch::new("suggest"), fixture("advice/mailer.yaml"));
+    let program = compile(&scratch, "gcc-O2", &["advice/mailer.c"]);
+    let route = Route::take(&scratch, (&program, &seed), Backend::Pages, |it| Job::new(it));
+    let (other, output) = (compile(&scratch, "gcc-O0", &["advice/mailer.c"]), scratch.join("new"));
+    let refusal = suggest(&other, &seed, &route.log, &output);
+    assert_eq!((refusal.end, output.exists()), (End::Exit(1), false));
+    expect_all(&refusal.stderr, &["another program or build"]);
+}
+
+/// An example policy with only its data left.
+fn seed_of(scratch: &Scratch, example: &str) -> PathBuf {
+    let text = fs::read_to_string(policy_example(example)).unwrap();
+    let lines = text.split_inclusive('\n').take_while(|line| !line.contains("code:"));
+    scratch.write("seed.yaml", String::from_iter(lines))
+}
+
+/// Checks that the route's policy lets no code at the data that the example keeps from it.
+fn expect_no_wider(program: &Path, route: &Route, example: &str) {
+    let with_rights = |policy: &Path| {
+        let job = command("check", program).arg("--json").arg("--policy").arg(policy);
+        let report: Value = serde_json::from_str(&job.run().expect_success().stdout).unwrap();
+        let partition = &report["partitions"][0];
+        assert_eq!(partition["default"], "none");
+        let grants = report["grants"].as_array().unwrap();
+        let on_lines = |grant: &Value| !grant["lines"].as_array().unwrap().is_empty();
+        assert!(!grants.iter().any(on_lines), "{}", route.text());
+        let borrowers = &partition["unassigned_code"];
+        let lists = [&partition["code"], &borrowers["functions"], &borrowers["imports"]];
+        let lists = lists.into_iter().chain(grants.iter().map(|grant| &grant["code"]));
+        BTreeSet::from_iter(lists.flat_map(|it| it.as_array().unwrap()).map(Value::to_string))
+    };
+    let (suggested, written) = (with_rights(&route.policy), with_rights(&policy_example(example)));
+    let extra = Vec::from_iter(suggested.difference(&written));
+    assert!(!suggested.is_empty() && extra.is_empty(), "{extra:?}\n{}", route.text());
+    assert!(!route.text().contains("shared"), "{}", route.text());
+}
+
+#[test]
+fn the_sqlite_shell_gets_no_more_than_its_example() {
+    let (scratch, shell) = (Scratch::new("suggest-sqlite"), programs::sqlite_shell());
+    let seed = seed_of(&scratch, "sqlite-shell.yaml");
+    let route = Route::take(&scratch, (&shell, &seed), Backend::Pages, programs::sqlite_workload);
+    expect_no_wider(&shell, &route, "sqlite-shell.yaml");
+}
+
+#[test]
+fn memcached_gets_no_more_than_its_example() {
+    let (scratch, server) = (Scratch::new("suggest-memcached"), programs::memcached());
+    let seed = seed_of(&scratch, "memcached.yaml");
+    let workload = |server: &Path| programs::memcached_workload(server, &scratch);
+    let route = Route::take(&scratch, (&server, &seed), Backend::Keys, workload);
+    expect_no_wider(&server, &route, "memcached.yaml");
+}
