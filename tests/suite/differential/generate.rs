@@ -4,6 +4,7 @@ use fastrand::Rng;
 
 /// How many heap blocks a program holds at a time.
 pub const BLOCKS: usize = 3;
+const SIGNATURES: u8 = 4;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Access {
@@ -12,7 +13,7 @@ pub enum Access {
     ReadWrite,
 }
 
-/// Partition `n` owns the variable `vn`.
+/// Partition `n` owns the variables `vn` and `keptn`.
 pub struct Partition {
     pub default: Access,
     pub private_heap: bool,
@@ -23,8 +24,20 @@ pub struct Partition {
 pub struct Function {
     pub partition: Option<usize>,
     pub grant: Option<(usize, Access)>,
+    pub rule: Option<Heap>,
     pub inlined: bool,
-    pub steps: Vec<Step>,
+    pub lines: Vec<Line>,
+}
+
+/// A partition's heap, or the ordinary one.
+pub type Heap = Option<usize>;
+
+/// A step, with the grant and the `allocations` rule that name its line.
+#[derive(Clone, Copy)]
+pub struct Line {
+    pub step: Step,
+    pub grant: Option<(usize, Access)>,
+    pub rule: Option<Heap>,
 }
 
 #[derive(Clone, Copy)]
@@ -32,6 +45,10 @@ pub enum Step {
     Probe,
     /// Replaces this block by a fresh one.
     Allocate(usize),
+    /// The same, stored first in this partition's variable.
+    Keep(usize, usize),
+    /// Reallocates this block, if it can be written.
+    Grow(usize),
     Call(Route, usize),
     /// Leaves for the nearest call on the route [`Route::Catching`].
     Throw,
@@ -51,11 +68,16 @@ pub enum Route {
     Signal,
     /// On a stack of its own, which ends before the caller goes on.
     Coroutine,
+    /// In a thread, which ends before the caller goes on.
+    Thread,
 }
 
 pub struct Program {
     pub partitions: Vec<Partition>,
     pub functions: Vec<Function>,
+    /// Which of the header's signatures all functions have.
+    pub signature: u8,
+    pub has_threads: bool,
 }
 
 pub fn program(random: &mut Rng) -> Program {
@@ -67,31 +89,58 @@ pub fn program(random: &mut Rng) -> Program {
         })
         .collect();
     let count = random.usize(6..=12);
-    let functions = (0..count)
-        .map(|index| Function {
-            partition: (random.u8(..5) < 3).then(|| random.usize(..partitions.len())),
-            grant: (random.u8(..4) == 0).then(|| {
-                (random.usize(..partitions.len()), pick(random, &[Access::Read, Access::ReadWrite]))
-            }),
-            inlined: random.u8(..4) == 0,
-            steps: steps(random, index + 1..count),
-        })
-        .collect();
-    Program { partitions, functions }
+    let has_threads = random.u8(..4) == 0;
+    let functions = (0..count).map(|index| {
+        let partition = (random.u8(..5) < 3).then(|| random.usize(..partitions.len()));
+        let (grant, rule) = extras(random, 4, partitions.len());
+        let steps = steps(random, index + 1..count, partition, has_threads);
+        let lines = steps.into_iter().map(|step| {
+            // An escape has no effect to observe.
+            let is_named = !matches!(step, Step::Throw | Step::Longjmp);
+            let (grant, rule) = extras(random, 16, partitions.len());
+            Line { step, grant: grant.filter(|_| is_named), rule: rule.filter(|_| is_named) }
+        });
+        let lines = lines.collect();
+        Function { partition, grant, rule, inlined: random.u8(..4) == 0, lines }
+    });
+    let functions = functions.collect();
+    Program { partitions, functions, signature: random.u8(..SIGNATURES), has_threads }
 }
 
-fn steps(random: &mut Rng, callees: std::ops::Range<usize>) -> Vec<Step> {
+/// A grant, one time in `rarity`, and an `allocations` rule half as often.
+fn extras(
+    random: &mut Rng,
+    rarity: u8,
+    partitions: usize,
+) -> (Option<(usize, Access)>, Option<Heap>) {
+    let grant = (random.usize(..partitions), pick(random, &[Access::Read, Access::ReadWrite]));
+    let heap = random.usize(..=partitions).checked_sub(1);
+    ((random.u8(..rarity) == 0).then_some(grant), (random.u8(..2 * rarity) == 0).then_some(heap))
+}
+
+fn steps(
+    random: &mut Rng,
+    callees: std::ops::Range<usize>,
+    partition: Option<usize>,
+    has_threads: bool,
+) -> Vec<Step> {
     use Route::*;
     let mut steps = vec![Step::Probe];
-    if random.u8(..3) == 0 {
-        steps.push(Step::Allocate(random.usize(..BLOCKS)));
+    let block = random.usize(..BLOCKS);
+    match (random.u8(..8), partition) {
+        (0..3, _) => steps.push(Step::Allocate(block)),
+        (3, Some(partition)) => steps.push(Step::Keep(block, partition)),
+        (4, _) => steps.push(Step::Grow(block)),
+        _ => {}
     }
     // The first call is to the next function, so that every function is used.
     let others = random.choice(callees.clone()).filter(|_| random.bool());
     for callee in callees.take(1).chain(others) {
-        let routes =
-            [Direct, Direct, Direct, Pointer, Callback, Catching, Setjmp, Signal, Coroutine];
-        steps.extend([Step::Call(pick(random, &routes), callee), Step::Probe]);
+        let routes = [
+            Direct, Direct, Direct, Pointer, Callback, Catching, Setjmp, Signal, Coroutine, Thread,
+        ];
+        let routes = &routes[..routes.len() - usize::from(!has_threads)];
+        steps.extend([Step::Call(pick(random, routes), callee), Step::Probe]);
     }
     match random.u8(..8) {
         0 => steps.push(Step::Throw),

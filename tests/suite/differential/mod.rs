@@ -11,6 +11,19 @@ mod render;
 use polytope_tests::{Backend, Build, Job, Scratch, fixture, protect};
 
 const REAL_ACCESSES: usize = 2;
+const BUILDS: [&str; 11] = [
+    "gcc-O0",
+    "gcc-O2",
+    "gcc-nopie",
+    "gcc-lto",
+    "gcc-hardened",
+    "gcc-gold",
+    "gcc-static-cxx",
+    "clang-O0",
+    "clang-lld",
+    "clang-mold",
+    "clang-nopie",
+];
 
 fn check(seed: u64) {
     let mut random = fastrand::Rng::with_seed(seed);
@@ -19,15 +32,18 @@ fn check(seed: u64) {
     let expected: String = probes.iter().map(|probe| format!("{probe}\n")).collect();
     let scratch = Scratch::new(&format!("differential-{seed}"));
     scratch.write("expected", &expected);
-    let source = scratch.write("program.cc", render::source(&program));
-    let policy = scratch.write("policy.yaml", render::policy(&program));
-    let build = Build::STANDARD[seed as usize % Build::STANDARD.len()];
+    let (source, policy) = render::render(&program);
+    let (source, policy) =
+        (scratch.write("program.cc", source), scratch.write("policy.yaml", policy));
+    let build = Build::named(BUILDS[seed as usize % BUILDS.len()]);
     let original = scratch.join("original");
     build.compile(&[source], &original, &[&format!("-I{}", fixture("differential").display())]);
 
     let open: String = probes.iter().map(|probe| format!("{}\n", probe.unprotected())).collect();
     assert_eq!(Job::new(&original).run().expect_success().stdout, open, "seed {seed}");
-    for backend in Backend::selected() {
+    // With pages, a thread has the rights of the one that waits for it.
+    let is_exact = |&backend: &Backend| backend == Backend::Keys || !program.has_threads;
+    for backend in Backend::selected().into_iter().filter(is_exact) {
         let context = format!("seed {seed}, {}, {backend}", build.name);
         let protected = scratch.join(backend.name());
         protect(&original, &policy, &protected, backend);
@@ -56,7 +72,13 @@ fn check(seed: u64) {
 /// Checks all the seeds, or those in `POLYTOPE_TEST_SEED`, before failing on any.
 fn check_all(usual: std::ops::Range<u64>) {
     let seeds: Vec<u64> = match std::env::var("POLYTOPE_TEST_SEED") {
-        Ok(seeds) => seeds.split(',').map(|seed| seed.parse().unwrap()).collect(),
+        Ok(seeds) => seeds
+            .split(',')
+            .flat_map(|range| {
+                let (first, last) = range.split_once('-').unwrap_or((range, range));
+                first.parse::<u64>().unwrap()..=last.parse().unwrap()
+            })
+            .collect(),
         Err(_) => usual.collect(),
     };
     let fails = |&seed: &u64| std::panic::catch_unwind(|| check(seed)).is_err();
@@ -65,11 +87,11 @@ fn check_all(usual: std::ops::Range<u64>) {
 
 #[test]
 fn generated_programs_follow_the_model() {
-    check_all(0..21);
+    check_all(0..22);
 }
 
 #[test]
 #[ignore = "takes several minutes"]
 fn many_generated_programs_follow_the_model() {
-    check_all(21..500);
+    check_all(22..500);
 }

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use super::generate::{Access, BLOCKS, Program, Route, Step};
+use super::generate::{Access, BLOCKS, Heap, Program, Route, Step};
 
 /// What one probe sees: each partition's variable, then each heap block.
 pub struct Probe {
@@ -36,10 +36,21 @@ impl fmt::Display for Probe {
 #[derive(Clone)]
 struct Context {
     rights: Vec<Access>,
-    heap: Option<usize>,
+    heap: Heap,
+    rule: Option<Heap>,
     stack: Option<usize>,
     can_throw: bool,
     can_longjmp: bool,
+}
+
+impl Context {
+    /// Rule 4, and `allocations`.
+    fn with(mut self, grant: Option<(usize, Access)>, rule: Option<Heap>) -> Self {
+        if let Some((partition, access)) = grant {
+            self.rights[partition] = self.rights[partition].max(access);
+        }
+        Self { rule: rule.or(self.rule), ..self }
+    }
 }
 
 enum Escape {
@@ -49,7 +60,7 @@ enum Escape {
 
 struct Machine<'a> {
     program: &'a Program,
-    block_owners: [Option<usize>; BLOCKS],
+    block_owners: [Heap; BLOCKS],
     probes: Vec<Probe>,
 }
 
@@ -67,7 +78,14 @@ impl Machine<'_> {
     /// Rules 1 and 6.
     fn start(&self) -> Context {
         let rights = self.program.partitions.iter().map(|partition| partition.default).collect();
-        Context { rights, heap: None, stack: None, can_throw: false, can_longjmp: false }
+        Context {
+            rights,
+            heap: None,
+            rule: None,
+            stack: None,
+            can_throw: false,
+            can_longjmp: false,
+        }
     }
 
     fn call(&mut self, index: usize, inlined: bool, mut context: Context) -> Result<(), Escape> {
@@ -77,6 +95,7 @@ impl Machine<'_> {
             context.rights = self.start().rights;
             context.rights[partition] = Access::ReadWrite;
             context.heap = self.program.partitions[partition].private_heap.then_some(partition);
+            context.rule = None;
             if !inlined {
                 context.stack =
                     self.program.partitions[partition].private_stack.then_some(partition);
@@ -86,18 +105,23 @@ impl Machine<'_> {
                 context.rights[owner] = Access::ReadWrite;
             }
         }
-        // Rule 4.
-        if let Some((partition, access)) = function.grant {
-            context.rights[partition] = context.rights[partition].max(access);
-        }
-        for &step in &function.steps {
-            match step {
+        let context = context.with(function.grant, function.rule);
+        for line in &function.lines {
+            let context = context.clone().with(line.grant, line.rule);
+            match line.step {
                 Step::Probe => self.probe(index, &context.rights),
-                Step::Allocate(block) => self.block_owners[block] = context.heap,
-                Step::Call(route, callee) => self.call_by(route, callee, context.clone())?,
+                Step::Allocate(block) => {
+                    self.block_owners[block] = context.rule.unwrap_or(context.heap)
+                }
+                Step::Keep(block, partition) => {
+                    let stored =
+                        self.program.partitions[partition].private_heap.then_some(partition);
+                    self.block_owners[block] = context.rule.unwrap_or(stored.or(context.heap));
+                }
+                Step::Call(route, callee) => self.call_by(route, callee, context)?,
                 Step::Throw if context.can_throw => return Err(Escape::Throw),
                 Step::Longjmp if context.can_longjmp => return Err(Escape::Longjmp),
-                Step::Throw | Step::Longjmp => {}
+                Step::Grow(_) | Step::Throw | Step::Longjmp => {}
             }
         }
         Ok(())
@@ -111,7 +135,7 @@ impl Machine<'_> {
             Route::Callback | Route::Coroutine => {
                 Context { can_throw: false, can_longjmp: false, ..caller }
             }
-            Route::Signal => self.start(),
+            Route::Signal | Route::Thread => self.start(),
         };
         let inlined = self.program.functions[callee].inlined
             && matches!(route, Route::Direct | Route::Catching);
