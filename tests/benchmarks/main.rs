@@ -61,7 +61,9 @@ impl Bench {
     /// A copy of `input` with the keys backend's gates and no protection.
     fn stand_in(&self, input: &Path, policy: &str) -> PathBuf {
         static TOOL: LazyLock<PathBuf> = LazyLock::new(stand_in::build);
-        self.rewrite(&TOOL, input, policy, Backend::Keys)
+        let output = self.rewrite(&TOOL, input, policy, Backend::Keys);
+        stand_in::check(&output);
+        output
     }
 
     /// Each output has a folder of its own, since the two tools' runtimes have the same name.

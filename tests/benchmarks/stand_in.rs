@@ -10,8 +10,8 @@ use std::path::{Path, PathBuf};
 use polytope_tests::{Job, root};
 
 /// Where to edit, what to find, and what to put there. Each must apply at least once.
-const EDITS: [(&str, &str, &str); 7] = [
-    ("runtime/src", "wrpkru", "lfence; mov dword ptr fs:[0x38], eax; inc qword ptr fs:[0x40]"),
+const EDITS: [(&str, &str, &str); 6] = [
+    ("runtime/src", "wrpkru", "lfence; mov dword ptr fs:[0x38], eax; inc dword ptr fs:[0x40]"),
     ("runtime/src", "rdpkru", "mov eax, dword ptr fs:[0x38]; mov edx, 0"),
     ("runtime/src", "sys::call(libc::SYS_pkey_alloc,", "crate::count_out_key("),
     ("runtime/src", "libc::SYS_pkey_mprotect, arguments", "libc::SYS_mprotect, arguments"),
@@ -24,12 +24,14 @@ const EDITS: [(&str, &str, &str); 7] = [
             NEXT.fetch_add(1, core::sync::atomic::Ordering::Relaxed)
         }",
     ),
+    // The same instructions as above, encoded with `rcx`, which is zero there.
     (
         "rewriter/src/gates",
-        ".wrpkru()",
-        ".db(b\"\\x0f\\xae\\xe8\\x64\\x89\\x41\\x38\\x64\\x48\\xff\\x41\\x40\")",
+        "macro_rules! op {",
+        r#"macro_rules! op {
+        ($out:expr, Wrpkru) => { $out.raw(b"\x0f\xae\xe8\x64\x89\x41\x38\x64\xff\x41\x40") };
+        ($out:expr, Rdpkru) => { $out.raw(b"\x64\x8b\x41\x38\x89\xca") };"#,
     ),
-    ("rewriter/src/gates", ".rdpkru()", ".db(b\"\\x64\\x8b\\x41\\x38\\x89\\xca\")"),
 ];
 
 /// Returns the path of the variant's `polytope-rewrite`.
@@ -54,6 +56,18 @@ fn copy_sources(folder: &Path) {
     }
 }
 
+/// Panics if a real `WRPKRU` has escaped the edits, and so would go uncounted.
+pub fn check(program: &Path) {
+    for file in [program, &program.with_file_name("libpolytope.so.1")] {
+        let bytes = fs::read(file).unwrap();
+        let elf = goblin::elf::Elf::parse(&bytes).unwrap();
+        for segment in elf.program_headers.iter().filter(|it| it.is_executable()) {
+            let has_write = bytes[segment.file_range()].windows(3).any(|it| it == b"\x0f\x01\xef");
+            assert!(!has_write, "{} holds WRPKRU: update {}", file.display(), file!());
+        }
+    }
+}
+
 /// Leaves unchanged files alone, so that Cargo does not build them again.
 fn copy_edited(path: &Path, to: &Path, applied: &mut [bool]) {
     if let Ok(entries) = fs::read_dir(root().join(path)) {
@@ -70,4 +84,9 @@ fn copy_edited(path: &Path, to: &Path, applied: &mut [bool]) {
             fs::write(copy, text).unwrap();
         }
     }
+}
+
+#[test]
+fn the_edits_fit_the_sources() {
+    copy_sources(&polytope_tests::Scratch::new("stand-in"));
 }
