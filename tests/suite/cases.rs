@@ -52,6 +52,7 @@ cases! {
     stacks
     statements
     steering
+    system_calls
     tail_calls
     threads
     tiny

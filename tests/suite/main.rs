@@ -8,6 +8,7 @@ mod costs;
 mod debugger;
 mod differential;
 mod distribution;
+mod gates;
 mod harness;
 mod studies;
 mod tutorial;
