@@ -10,7 +10,7 @@ use std::{env, fs};
 
 const TARGET: &str = "x86_64-unknown-linux-gnu";
 const LINK_FLAGS: &str = "-Wl,-soname,libpolytope.so.1,-z,initfirst,-z,nodelete,-z,now,-z,relro,-z,defs,\
-    -Bsymbolic,--build-id=sha1,--hash-style=gnu";
+    -z,shstk,-Bsymbolic,--build-id=sha1,--hash-style=gnu";
 
 const WRAPPER: &str = "#![no_std]
 #[panic_handler]

@@ -126,13 +126,17 @@ impl Filter {
         let program = libc::sock_fprog { len: code.len() as u16, filter: code.as_ptr().cast_mut() };
         let flags =
             (libc::SECCOMP_FILTER_FLAG_TSYNC | libc::SECCOMP_FILTER_FLAG_SPEC_ALLOW) as usize;
-        // SAFETY: the kernel only reads the program.
+        let arguments =
+            [libc::SECCOMP_SET_MODE_FILTER as usize, flags, &raw const program as usize];
+        // SAFETY: the kernel only reads the program. A privileged process need not give up setuid.
         let result = unsafe {
-            sys::call(libc::SYS_prctl, [libc::PR_SET_NO_NEW_PRIVS as usize, 1]);
-            sys::call(
-                libc::SYS_seccomp,
-                [libc::SECCOMP_SET_MODE_FILTER as usize, flags, &raw const program as usize],
-            )
+            match sys::call(libc::SYS_seccomp, arguments) {
+                error if error == -libc::EACCES as isize => {
+                    sys::call(libc::SYS_prctl, [libc::PR_SET_NO_NEW_PRIVS as usize, 1]);
+                    sys::call(libc::SYS_seccomp, arguments)
+                }
+                result => result,
+            }
         };
         if result != 0 {
             let mut line = Line::new();

@@ -8,21 +8,22 @@
 use core::arch::{global_asm, naked_asm};
 use core::ffi::c_int;
 use core::mem::offset_of;
+use core::ptr::null_mut;
 
 use libc::ucontext_t;
 use polytope_abi::module::Backend;
 
 use crate::gate::address;
 use crate::local::Local;
-use crate::next::{Pointer, next};
+use crate::next::{Pointer, alias, next};
 use crate::regions::HOME_SIZE;
 use crate::sealed::{self, Sealed};
 use crate::stacks::{self, Strand};
 use crate::state::StateId;
-use crate::{backend, line, local};
+use crate::{backend, line, local, sys};
 
 /// A landing is four bytes, and 30 of them share the jump that ends their 128-byte group.
-const GROUPS: usize = 100;
+const GROUPS: usize = 48;
 const PER_GROUP: usize = 30;
 const LANDINGS: usize = GROUPS * PER_GROUP;
 
@@ -31,6 +32,7 @@ const JMPBUF_RSP: usize = 48;
 const JMPBUF_RIP: usize = 56;
 const JMPBUF_SHADOW_STACK: usize = 88;
 const POINTER_GUARD: usize = 0x30;
+const MANGLING_ROTATION: u32 = 17;
 const CONTEXT_SHADOW_STACK: usize = 936;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -38,8 +40,8 @@ const CONTEXT_SHADOW_STACK: usize = 936;
 struct Landing {
     /// Zero while the landing is unused.
     return_address: usize,
-    /// Whether `r8` holds the strand that `swapcontext` put aside.
-    brings_strand: bool,
+    /// Whether `r8` holds a strand or null, and `r9` the stack pointer: see [`finish_context`].
+    is_context: bool,
     state: StateId,
 }
 
@@ -54,10 +56,13 @@ global_asm!(
     include_str!("jumps.s"),
     sealed = sym sealed::STORAGE,
     landings = const offset_of!(Sealed, landings),
-    brings_strand = const offset_of!(Landing, brings_strand),
+    is_context = const offset_of!(Landing, is_context),
     homes = const offset_of!(Sealed, homes),
     homes_shift = const (16 * HOME_SIZE).ilog2(),
     real_sigsetjmp = const offset_of!(Sealed, next.__sigsetjmp),
+    real_makecontext = const offset_of!(Sealed, next.makecontext),
+    context_r12 = const register_offset(libc::REG_R12),
+    begin_coroutine = sym stacks::begin_coroutine,
     real_getcontext = const offset_of!(Sealed, next.getcontext),
     strand = const offset_of!(Local, strand),
     shared_link = const offset_of!(Strand, shared),
@@ -67,13 +72,14 @@ global_asm!(
     jmpbuf_rip = const JMPBUF_RIP,
     jmpbuf_shadow_stack = const JMPBUF_SHADOW_STACK,
     pointer_guard = const POINTER_GUARD,
+    mangling_rotation = const MANGLING_ROTATION,
     context_rsp = const register_offset(libc::REG_RSP),
     context_rip = const register_offset(libc::REG_RIP),
     context_shadow_stack = const CONTEXT_SHADOW_STACK,
     vfork = const libc::SYS_vfork,
     landing_for = sym landing_for,
     land = sym land,
-    switch_context = sym switch_context,
+    finish_context = sym finish_context,
     before_vfork = sym before_vfork,
     vfork_failed = sym vfork_failed,
 );
@@ -83,9 +89,13 @@ unsafe extern "C" {
 }
 
 /// The landing for the calling thread's state.
-extern "C" fn landing_for(return_address: usize, brings_strand: bool) -> usize {
+extern "C" fn landing_for(return_address: usize, is_context: bool) -> usize {
     crate::next::resolve();
-    let wanted = Landing { return_address, brings_strand, state: backend::current() };
+    landing(Landing { return_address, is_context, state: backend::current() })
+}
+
+fn landing(wanted: Landing) -> usize {
+    let Landing { return_address, is_context, .. } = wanted;
     let probe = |tables: &Tables| {
         let first = (return_address.wrapping_mul(31) + wanted.state.0 as usize) % LANDINGS;
         let mut indices = (first..LANDINGS).chain(0..first);
@@ -98,7 +108,7 @@ extern "C" fn landing_for(return_address: usize, brings_strand: bool) -> usize {
         index = sealed::update(|tables| {
             let index = probe(&tables.landings);
             let landing = &mut tables.landings.0[index];
-            (landing.state, landing.brings_strand) = (wanted.state, brings_strand);
+            (landing.state, landing.is_context) = (wanted.state, is_context);
             core::sync::atomic::fence(core::sync::atomic::Ordering::Release);
             landing.return_address = return_address;
             index
@@ -126,10 +136,22 @@ extern "C" fn land(landing: &Landing, stack_pointer: usize, strand: *mut Strand)
     landing.return_address
 }
 
-/// The second half of `swapcontext`.
-unsafe extern "C" fn switch_context(saved: &mut ucontext_t, next: *const ucontext_t) -> c_int {
-    let strand = stacks::detach();
-    saved.uc_mcontext.gregs[libc::REG_R8 as usize] = strand as i64;
+/// The second half of `getcontext` and, with a `next` context, of `swapcontext`.
+///
+/// `setcontext` writes to the new stack with its caller's rights. So a context on a private stack
+/// names a free part of the shared one, and its landing goes on from there.
+unsafe extern "C" fn finish_context(saved: &mut ucontext_t, next: *const ucontext_t) -> c_int {
+    let registers = &mut saved.uc_mcontext.gregs;
+    let stack_pointer = registers[libc::REG_RSP as usize];
+    if stacks::owner(stack_pointer as usize).is_some() {
+        registers[libc::REG_RSP as usize] = stacks::strand().free_below(None) as i64;
+    }
+    let strand = if next.is_null() { null_mut() } else { stacks::detach() };
+    registers[libc::REG_R8 as usize] = strand as i64;
+    registers[libc::REG_R9 as usize] = stack_pointer;
+    if next.is_null() {
+        return 0;
+    }
     // SAFETY: the program's own argument.
     let failure = unsafe { next!(setcontext)(next) };
     stacks::replace(strand);
@@ -144,7 +166,7 @@ extern "C" fn before_vfork(return_address: usize) -> usize {
 
 extern "C" fn vfork_failed(negated_error: c_int) -> c_int {
     local::get().in_vfork.set(false);
-    crate::sys::set_errno(-negated_error);
+    sys::set_errno(-negated_error);
     -1
 }
 
@@ -164,19 +186,51 @@ export! {
     setjmp => "mov esi, 1", "jmp polytope_sigsetjmp";
     getcontext => "xor esi, esi", "jmp polytope_save_context";
     swapcontext => "jmp polytope_save_context";
+    makecontext => "jmp polytope_makecontext";
     vfork => "jmp polytope_vfork";
+}
+
+/// A `jmp_buf`.
+type Buffer = [usize; 25];
+
+/// Jumps with `real`. A buffer without a landing was filled before the runtime was loaded, when
+/// there were only the default rights.
+unsafe fn jump(
+    buffer: *const Buffer,
+    value: c_int,
+    real: unsafe extern "C" fn(Pointer, c_int) -> !,
+) -> ! {
+    // SAFETY: the program's own arguments. The guard is in the thread's header.
+    unsafe {
+        let guard = ((sys::thread_pointer() + POINTER_GUARD) as *const usize).read();
+        let return_address = (*buffer)[JMPBUF_RIP / 8].rotate_right(MANGLING_ROTATION) ^ guard;
+        if return_address.wrapping_sub(address!(polytope_landings)) < GROUPS * 128 {
+            real(buffer as Pointer, value)
+        }
+        let mut copy = buffer.read();
+        let landing =
+            landing(Landing { return_address, is_context: false, state: StateId::DEFAULT });
+        copy[JMPBUF_RIP / 8] = (landing ^ guard).rotate_left(MANGLING_ROTATION);
+        real(copy.as_mut_ptr().cast(), value)
+    }
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn siglongjmp(buffer: *const Buffer, value: c_int) -> ! {
+    // SAFETY: the program's own arguments.
+    unsafe { jump(buffer, value, next!(siglongjmp)) }
+}
+
+alias! {
+    longjmp => siglongjmp;
+    _longjmp => siglongjmp;
 }
 
 /// The fortified `longjmp` takes a jump to a lower address for an attack, and private stacks
 /// lie lower than the others.
 #[unsafe(no_mangle)]
-unsafe extern "C" fn __longjmp_chk(buffer: Pointer, value: c_int) -> ! {
+unsafe extern "C" fn __longjmp_chk(buffer: *const Buffer, value: c_int) -> ! {
+    let real = if stacks::is_nested() { next!(siglongjmp) } else { next!(__longjmp_chk) };
     // SAFETY: the program's own arguments.
-    unsafe {
-        if stacks::is_nested() {
-            next!(siglongjmp)(buffer, value)
-        } else {
-            next!(__longjmp_chk)(buffer, value)
-        }
-    }
+    unsafe { jump(buffer, value, real) }
 }

@@ -20,18 +20,19 @@
 .endm
 
 // glibc saved the shadow stack pointer of the inner call. Without one, rdssp does nothing.
-.macro SAVE_SHADOW_STACK offset
+.macro SAVE_SHADOW_STACK offset, popped
     xor eax, eax
     rdsspq rax
     test rax, rax
     jz 8f
+    add rax, \popped
     mov [rdi + \offset], rax
 8:
 .endm
 
 .macro STORE_MANGLED offset
     xor rax, fs:[{pointer_guard}]
-    rol rax, 17
+    rol rax, {mangling_rotation}
     mov [rdi + \offset], rax
 .endm
 
@@ -54,7 +55,7 @@ JUMP_FUNCTION polytope_sigsetjmp
     STORE_MANGLED {jmpbuf_rip}
     lea rax, [rsp + 8]
     STORE_MANGLED {jmpbuf_rsp}
-    SAVE_SHADOW_STACK {jmpbuf_shadow_stack}
+    SAVE_SHADOW_STACK {jmpbuf_shadow_stack}, 0
     xor eax, eax
     ret
     .cfi_endproc
@@ -65,9 +66,7 @@ JUMP_FUNCTION polytope_save_context
     PUSH_ONE rsi
     PUSH_ONE rsi
     mov rdi, [rsp + 24]
-    test rsi, rsi
-    setnz al
-    movzx esi, al
+    mov esi, 1
     call {landing_for}
     mov [rsp], rax
     mov rdi, [rsp + 16]
@@ -80,11 +79,24 @@ JUMP_FUNCTION polytope_save_context
     mov [rdi + {context_rip}], rcx
     lea rax, [rsp + 8]
     mov [rdi + {context_rsp}], rax
-    SAVE_SHADOW_STACK {context_shadow_stack}
-    xor eax, eax
-    test rsi, rsi
-    jnz {switch_context}
+    SAVE_SHADOW_STACK {context_shadow_stack}, 8
+    jmp {finish_context}
 1:  ret
+    .cfi_endproc
+
+// The context starts at the code below, with its function in r12. A `getcontext` came before.
+JUMP_FUNCTION polytope_makecontext
+    mov [rdi + {context_r12}], rsi
+    lea rsi, [rip + 1f]
+    jmp qword ptr [rip + {sealed} + {real_makecontext}]
+1:  .irp register, rdi, rsi, rdx, rcx, r8, r9, rax
+    PUSH_ONE \register
+    .endr
+    call {begin_coroutine}
+    .irp register, rax, r9, r8, rcx, rdx, rsi, rdi
+    POP_ONE \register
+    .endr
+    notrack jmp r12
     .cfi_endproc
 
 // The child overwrites the stack, so both ways on are kept in registers.
@@ -141,8 +153,9 @@ JUMP_FUNCTION polytope_landings
     lea rdi, [rcx + rdi + {landings}]
     mov rsi, rsp
     xor edx, edx
-    cmp byte ptr [rdi + {brings_strand}], 0
+    cmp byte ptr [rdi + {is_context}], 0
     cmovne rdx, r8
+    cmovne rsi, r9
 
     // A private stack may still be closed, and skipped links must stay readable.
     // So work on the shared stack, below its innermost link.

@@ -3,11 +3,12 @@
 use core::arch::{asm, global_asm};
 use core::cell::Cell;
 
-use polytope_abi::MAX_PARTITIONS;
 use polytope_abi::rights::Rights;
 
 use crate::audit::step::Step;
 use crate::gate::records::RecordTable;
+use crate::sealed::ByPartition;
+use crate::signal::alternate::Substitute;
 use crate::stacks::Strand;
 use crate::state::StateId;
 
@@ -22,8 +23,10 @@ pub struct Local {
     pub strand: Cell<*mut Strand>,
     /// The alternate signal stack that was last seen in use, as (start, size).
     pub alternate_stack: Cell<(usize, usize)>,
+    /// What stands in for an alternate signal stack in a partition.
+    pub substitute: Cell<Substitute>,
     /// The signal mask to restore, while the process lock is held across a `fork`.
-    pub mask_before_fork: Cell<u64>,
+    pub mask_before_fork: Cell<Option<u64>>,
     /// The rights that the pages backend has counted for this thread.
     pub counted: Cell<Rights>,
     /// Chooses among states whose rights are the same.
@@ -43,7 +46,7 @@ pub struct Local {
     /// Whether this thread is inside `dlclose`.
     pub is_unloading: Cell<bool>,
     /// The number of the thread's cache in each heap, and whether it has any.
-    pub caches: [Cell<u8>; MAX_PARTITIONS],
+    pub caches: ByPartition<Cell<u8>>,
     pub has_caches: Cell<bool>,
     /// The instruction that an audit build is letting through.
     pub step: Cell<Step>,

@@ -94,6 +94,7 @@ impl Exclusive {
 }
 
 impl Drop for Exclusive {
+    #[inline(never)]
     fn drop(&mut self) {
         if let Some(mask) = self.outer_mask {
             leave(mask);

@@ -4,6 +4,7 @@ use core::ffi::{CStr, c_char, c_int, c_void};
 
 use libc::{FILE, off_t, pthread_attr_t, pthread_t, sigaction, sigset_t, ucontext_t};
 
+use crate::line::Line;
 use crate::loader::{self, Object};
 use crate::sealed;
 
@@ -58,11 +59,25 @@ functions! {
     pthread_create(*mut pthread_t, *const pthread_attr_t, usize, Pointer) -> c_int;
     thrd_create(*mut pthread_t, usize, Pointer) -> c_int;
     pthread_cancel(pthread_t) -> c_int;
-    timer_create(c_int, *mut libc::sigevent, *mut Pointer) -> c_int;
+    timer_create(c_int, *const libc::sigevent, *mut Pointer) -> c_int;
     __sigsetjmp();
     __longjmp_chk(Pointer, c_int) -> !;
     siglongjmp(Pointer, c_int) -> !;
     getcontext();
+    makecontext();
+    sigaltstack(*const libc::stack_t, *mut libc::stack_t) -> c_int;
+    setvbuf(*mut FILE, *mut c_char, c_int, usize) -> c_int;
+    __cxa_atexit(usize, Pointer, Pointer) -> c_int;
+    __cxa_thread_atexit_impl(usize, Pointer, usize) -> c_int;
+    pthread_key_create(*mut libc::pthread_key_t, usize) -> c_int;
+    mq_notify(c_int, *const libc::sigevent) -> c_int;
+    getaddrinfo_a(c_int, Pointer, c_int, *const libc::sigevent) -> c_int;
+    lio_listio(c_int, *const *mut libc::aiocb, c_int, *const libc::sigevent) -> c_int;
+    aio_read(*mut libc::aiocb) -> c_int;
+    aio_write(*mut libc::aiocb) -> c_int;
+    aio_fsync(c_int, *mut libc::aiocb) -> c_int;
+    dlsym(Pointer, *const c_char) -> Pointer;
+    dlmopen();
     setcontext(*const ucontext_t) -> c_int;
     exit(c_int) -> !;
     _exit(c_int) -> !;
@@ -77,13 +92,43 @@ macro_rules! next {
     ($name:ident) => {
         match $crate::sealed::get().next.$name {
             Some(function) => function,
-            None => $crate::next::resolve().$name.unwrap_or_else(|| {
-                $crate::line::fatal(&["the C library lacks ", stringify!($name)])
-            }),
+            None => $crate::next::look_up_late(&$crate::sealed::get().next.$name),
         }
     };
 }
 pub(crate) use next;
+
+/// Exports functions under further names.
+macro_rules! alias {
+    ($($name:ident => $target:path;)*) => {$(
+        #[unsafe(naked)]
+        #[unsafe(no_mangle)]
+        unsafe extern "C" fn $name() {
+            core::arch::naked_asm!(".cfi_startproc", "endbr64", "jmp {}", ".cfi_endproc", sym $target)
+        }
+    )*};
+}
+pub(crate) use alias;
+
+/// The function in a field of [`Functions`] that was still empty. Without one the process ends.
+#[inline(always)]
+pub fn look_up_late<F: Copy>(field: *const Option<F>) -> F {
+    // SAFETY: each field is a nullable function pointer, and this one is not null.
+    unsafe { core::mem::transmute_copy(&require(field.cast())) }
+}
+
+#[cold]
+#[inline(never)]
+fn require(field: *const usize) -> usize {
+    let index = (field as usize - core::ptr::from_ref(resolve()) as usize) / 8 - 1;
+    // SAFETY: the field lies in the sealed tables.
+    let function = unsafe { field.read_volatile() };
+    if function == 0 {
+        let name = NAMES.as_bytes().split(|&byte| byte == b' ').nth(index);
+        Line::new().text("the C library lacks ").text(name.unwrap_or_default()).refuse();
+    }
+    function
+}
 
 /// Looks the functions up. The loader may call `malloc` before the runtime's constructor.
 ///
@@ -141,12 +186,12 @@ fn store(found: &[usize; COUNT]) {
 pub fn in_library(library: &CStr, name: &CStr, load: bool) -> Option<usize> {
     // SAFETY: both names are C strings. The handle is kept, so the address stays valid.
     unsafe {
-        let mut symbol = libc::dlsym(libc::RTLD_NEXT, name.as_ptr());
+        let mut symbol = next!(dlsym)(libc::RTLD_NEXT, name.as_ptr());
         if symbol.is_null() {
             let flags = libc::RTLD_LAZY | if load { 0 } else { libc::RTLD_NOLOAD };
             let handle = libc::dlopen(library.as_ptr(), flags);
             if !handle.is_null() {
-                symbol = libc::dlsym(handle, name.as_ptr());
+                symbol = next!(dlsym)(handle, name.as_ptr());
             }
         }
         (!symbol.is_null()).then_some(symbol as usize)

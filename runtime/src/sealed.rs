@@ -6,7 +6,7 @@
 use core::cell::UnsafeCell;
 use core::marker::PhantomPinned;
 use core::mem::MaybeUninit;
-use core::ops::{Deref, DerefMut};
+use core::ops::{Deref, DerefMut, Index, IndexMut};
 use core::sync::atomic::{Ordering, fence};
 
 use polytope_abi::MAX_PARTITIONS;
@@ -14,7 +14,10 @@ use polytope_abi::module::Settings;
 use polytope_abi::rights::{PartitionId, Rights};
 
 use crate::lock::Exclusive;
-use crate::{attach, backend, gate, heap, jumps, line, loader, next, regions, signal, state, sys};
+use crate::{
+    attach, backend, gate, heap, jumps, line, loader, lockdown, next, regions, signal, stacks,
+    state, sys,
+};
 
 /// The longest partition name that is kept.
 pub const MAX_PARTITION_NAME: usize = 64;
@@ -27,7 +30,6 @@ pub struct Sealed {
     /// Whether start-up is over, after which the tables are read-only.
     pub is_sealed: bool,
     pub is_audit: bool,
-    pub is_locked_down: bool,
     /// Whether the kernel lets programs read and write the FS and GS bases.
     pub has_base_instructions: bool,
     /// Every partition's default rights.
@@ -41,10 +43,13 @@ pub struct Sealed {
     /// The `pthread` key whose destructor cleans up after a thread.
     pub thread_key: libc::pthread_key_t,
     pub partitions: List<Partition, MAX_PARTITIONS>,
+    pub gate: gate::Tables,
+    pub stacks: stacks::Tables,
     pub heap: heap::Tables,
     pub signals: signal::Tables,
     pub modules: attach::Tables,
     pub loader: loader::Tables,
+    pub lockdown: lockdown::Tables,
     pub regions: regions::Tables,
     pub branch_targets: gate::checks::Targets,
     pub landings: jumps::Tables,
@@ -60,12 +65,11 @@ pub struct Partition {
     /// Tells long names apart.
     pub name_hash: u32,
     pub settings: Settings,
-    /// How many private stacks it has mapped.
-    pub stacks: usize,
 }
 
 impl Sealed {
     /// The partition with this id.
+    #[inline(never)]
     pub fn partition(&self, id: PartitionId) -> &Partition {
         &self.partitions[id.index()]
     }
@@ -73,6 +77,27 @@ impl Sealed {
     /// Every partition's id.
     pub fn partition_ids(&self) -> impl Iterator<Item = PartitionId> + use<> {
         (0..self.partitions.len() as u8).map(PartitionId)
+    }
+}
+
+/// A value for each partition. It has room for any four bits, so indexing needs no check.
+#[derive(Clone, Copy, PartialEq, Eq)]
+#[repr(transparent)]
+pub struct ByPartition<T>(pub [T; 16]);
+
+impl<T> Index<PartitionId> for ByPartition<T> {
+    type Output = T;
+
+    #[inline(always)]
+    fn index(&self, id: PartitionId) -> &T {
+        &self.0[id.index() % 16]
+    }
+}
+
+impl<T> IndexMut<PartitionId> for ByPartition<T> {
+    #[inline(always)]
+    fn index_mut(&mut self, id: PartitionId) -> &mut T {
+        &mut self.0[id.index() % 16]
     }
 }
 

@@ -3,24 +3,27 @@
 //! A call that changes stacks leaves a [`Link`] on the stack it came from. A stack's innermost
 //! link says where its free space starts, and where to go on the way back. A private stack keeps
 //! that pointer in its own top word, inside the partition.
+//!
+//! A coroutine whose stack the program took from a partition's memory is treated the same way.
+//! Its strand has no shared stack to go back to, so it gets a spare one.
 
 use core::cell::Cell;
 use core::ptr::null_mut;
 
-use polytope_abi::MAX_PARTITIONS;
 use polytope_abi::module::UNKNOWN_ARGUMENT_BYTES;
 use polytope_abi::rights::{Access, PartitionId, Rights};
 
 use crate::regions::{self, HOME_SIZE, Kind};
+use crate::sealed::{self, ByPartition, Sealed};
 use crate::threads::Pool;
-use crate::{line, local, sealed, sys};
+use crate::{backend, gate, line, local, state, sys};
 
 /// The addresses of one stack. What its size leaves over stays unmapped, as a guard.
-const SLOT_SIZE: usize = 128 << 20;
+pub const SLOT_SIZE: usize = 128 << 20;
 const LARGEST_STACK: usize = SLOT_SIZE / 2;
 const SMALLEST_STACK: usize = 8 << 20;
 /// Room above the first frame, since a call may copy more arguments than there are.
-const HEADROOM: usize = UNKNOWN_ARGUMENT_BYTES as usize + 64;
+pub const HEADROOM: usize = UNKNOWN_ARGUMENT_BYTES as usize + 64;
 
 /// Marks the point where a stack was left.
 #[derive(Clone, Copy)]
@@ -37,17 +40,58 @@ pub struct Link {
 pub struct Strand {
     /// The shared stack's innermost link.
     pub shared: Cell<usize>,
-    depth: Cell<usize>,
+    pub depth: Cell<usize>,
     /// Each partition's slot number, from 1.
-    slots: [Cell<usize>; MAX_PARTITIONS],
+    pub slots: ByPartition<Cell<usize>>,
+    /// The end of the spare shared stack, or 0.
+    spare: Cell<usize>,
+}
+
+/// The stacks' part of the sealed tables.
+pub struct Tables {
+    /// How many private stacks each partition has mapped.
+    pub counts: ByPartition<usize>,
+    /// Whether any coroutine runs on a partition's heap, data or mappings.
+    pub has_borrowed: bool,
 }
 
 static STRANDS: Pool<Strand> = Pool::new();
 
-/// The partition whose private stack holds `address`.
-#[inline(always)]
+/// Prepares for code that runs on a stack in `partition`.
+pub fn allow(tables: &mut Sealed, partition: PartitionId) {
+    if tables.with_private_stacks == Rights::NONE {
+        gate::choose_scrubbers(&mut tables.gate);
+    }
+    tables.with_private_stacks = tables.with_private_stacks.union(rights_to(Some(partition)));
+}
+
+/// The partition that holds the stack at `address`.
+#[inline]
 pub fn owner(address: usize) -> Option<PartitionId> {
-    regions::in_home(address).filter(|(_, offset)| *offset >= HOME_SIZE / 2).map(|(id, _)| id)
+    match regions::in_home(address) {
+        Some((partition, offset)) if offset >= HOME_SIZE / 2 => Some(partition),
+        _ if sealed::get().stacks.has_borrowed => lender(address),
+        _ => None,
+    }
+}
+
+#[cold]
+fn lender(address: usize) -> Option<PartitionId> {
+    regions::find(address).map(|region| region.partition)
+}
+
+/// Starts a coroutine on the current stack, which may be a partition's memory.
+pub extern "C" fn begin_coroutine() {
+    let (lender, tables) = (lender(sys::stack_pointer()), sealed::get());
+    if let Some(partition) = lender
+        && !(tables.stacks.has_borrowed && tables.with_private_stacks.covers(rights_to(lender)))
+    {
+        sealed::update(|tables| {
+            allow(tables, partition);
+            tables.stacks.has_borrowed = true;
+        });
+    }
+    backend::set(state::on_stack_of(backend::current(), lender));
 }
 
 /// The rights that running on a stack takes.
@@ -73,7 +117,8 @@ pub fn is_nested() -> bool {
 
 /// Takes a strand that is in use away from the thread, for a context that is being suspended.
 pub fn detach() -> *mut Strand {
-    if is_nested() { local::get().strand.replace(null_mut()) } else { null_mut() }
+    let is_in_use = is_nested() || owner(sys::stack_pointer()).is_some();
+    if is_in_use { local::get().strand.replace(null_mut()) } else { null_mut() }
 }
 
 /// Gives the thread another strand, or none. An old one that is idle is kept for reuse.
@@ -89,13 +134,13 @@ impl Strand {
     /// The word that points to a stack's innermost link. A private stack's is in its partition.
     fn innermost(&self, stack: Option<PartitionId>) -> &Cell<usize> {
         let Some(partition) = stack else { return &self.shared };
-        let slot = &self.slots[partition.index()];
+        let slot = &self.slots[partition];
         if slot.get() == 0 {
             slot.set(map_stack(partition));
         }
         // The slot number is open memory, but no value leads outside the partition's stacks.
         let number = slot.get();
-        if number > sealed::get().partition(partition).stacks {
+        if number > sealed::get().stacks.counts[partition] {
             line::fatal(&["a thread's record of its private stacks is corrupt"]);
         }
         // SAFETY: the slot is mapped, and its top word is used for nothing else.
@@ -109,7 +154,7 @@ impl Strand {
 
     /// The partitions in which the strand has a stack.
     pub fn private_stacks(&self) -> impl Iterator<Item = PartitionId> {
-        sealed::get().partition_ids().filter(|id| self.slots[id.index()].get() != 0)
+        sealed::get().partition_ids().filter(|&id| self.slots[id].get() != 0)
     }
 
     /// Whether the newest link of all is on this stack. Needs rights to the stack.
@@ -123,9 +168,19 @@ impl Strand {
     pub fn free_below(&self, stack: Option<PartitionId>) -> usize {
         let innermost = self.innermost(stack);
         match innermost.get() {
+            0 if stack.is_none() => self.spare() - HEADROOM,
             0 => innermost.as_ptr() as usize - HEADROOM,
             link => link,
         }
+    }
+
+    #[cold]
+    fn spare(&self) -> usize {
+        if self.spare.get() == 0 {
+            let end = sys::map_stack(SMALLEST_STACK);
+            self.spare.set(end.unwrap_or_else(|| line::fatal(&["out of memory for a stack"])));
+        }
+        self.spare.get()
     }
 
     /// Records that the stack holding `link` is left at that point.
@@ -198,14 +253,14 @@ fn map_stack(partition: PartitionId) -> usize {
     let limit = sys::limit(libc::RLIMIT_STACK).unwrap_or(LARGEST_STACK);
     let size = limit.clamp(SMALLEST_STACK, LARGEST_STACK).next_multiple_of(sys::PAGE);
     sealed::update(|tables| {
-        let number = tables.partition(partition).stacks + 1;
+        let number = tables.stacks.counts[partition] + 1;
         let end = slot_end(partition, number);
         if number * SLOT_SIZE > HOME_SIZE / 2
             || !regions::map(end - size..end, partition, Kind::Stack)
         {
             line::fatal(&["out of memory for a private stack"]);
         }
-        tables.partitions[partition.index()].stacks = number;
+        tables.stacks.counts[partition] = number;
         number
     })
 }

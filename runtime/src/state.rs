@@ -18,6 +18,12 @@ const MAX_EFFECTS: usize = 1024;
 const KNOWN: u16 = 1 << 8;
 /// The bit of a cached transition that lets the assembly gate make it alone.
 pub const FAST_BIT: u16 = 9;
+/// The same for a transition from the shared stack to a private one.
+pub const PRIVATE_BIT: u16 = 10;
+/// Set where the gate has nothing to do.
+pub const IDLE_BIT: u16 = 11;
+/// Set where PKRU alone identifies the resulting state.
+pub const PRIMARY_BIT: u16 = 12;
 
 /// A state's number.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -77,11 +83,13 @@ pub struct State {
 }
 
 /// An effect's position in the table of transitions, as link tables store it.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 #[repr(transparent)]
 pub struct Row(u32);
 
 impl Row {
+    /// Leads to the default state.
+    pub const RESET: Self = Self(0);
     /// Sends allocations to the ordinary heap.
     pub const SHARED_HEAP: Self = Self(MAX_STATES as u32);
 
@@ -100,9 +108,9 @@ impl Row {
 #[repr(C)]
 pub struct Tables {
     count: usize,
-    states: [State; MAX_STATES],
+    pub states: [State; MAX_STATES],
     effects: List<EffectEntry, MAX_EFFECTS>,
-    /// At `row + state`: the resulting state and the two flags.
+    /// At `row + state`: the resulting state and the flags.
     pub transitions: [u16; MAX_EFFECTS * MAX_STATES],
 }
 
@@ -122,10 +130,11 @@ pub fn initialise(tables: &mut Sealed) {
 
 /// The row of an effect whose partition ids are the process's.
 pub fn row(entry: EffectEntry) -> Row {
-    let index = sealed::update(|tables| {
-        let effects = &mut tables.states.effects;
-        let known = effects[1..].iter().position(|other| *other == entry);
-        known.map_or_else(|| effects.push(entry, "distinct rules in the policy"), |index| index + 1)
+    let known = || Some(1 + sealed::get().states.effects[1..].iter().position(|it| *it == entry)?);
+    let index = known().unwrap_or_else(|| {
+        sealed::update(|tables| {
+            known().unwrap_or_else(|| tables.states.effects.push(entry, "distinct policy rules"))
+        })
     });
     Row((index * MAX_STATES) as u32)
 }
@@ -134,6 +143,18 @@ pub fn row(entry: EffectEntry) -> Row {
 pub fn entering(partition: PartitionId) -> Row {
     let effect = Effect::enter(partition);
     row(EffectEntry { effect, stack: effect.exchange, ..EffectEntry::default() })
+}
+
+/// The row that adds `rights`.
+pub fn granting(grants: Rights) -> Row {
+    row(EffectEntry { effect: Effect { grants, ..Effect::NONE }, ..EffectEntry::default() })
+}
+
+/// Like `state`, on a stack of `partition` or on a shared one.
+pub fn on_stack_of(state: StateId, partition: Option<PartitionId>) -> StateId {
+    let on_stack = State { stack: Owner::new(partition), ..*state.get() };
+    let wanted = apply(on_stack, EffectEntry::default());
+    all().find(|id| *id.get() == wanted).unwrap_or_else(|| sealed::update(|_| intern(wanted)))
 }
 
 /// The state that an effect leads to.
@@ -151,24 +172,29 @@ fn compute(from: StateId, row: Row) -> StateId {
             0 => StateId::DEFAULT,
             _ => intern(apply(*from.get(), entry)),
         };
-        let is_fast =
-            !entry.framed && is_direct(from, to) && checks::forbidden_entry(from, row).is_none();
-        tables.states.transitions[row.0 as usize + from.0 as usize] =
-            u16::from(to.0) | KNOWN | u16::from(is_fast) << FAST_BIT;
+        // Where one WRPKRU each way is all that the rights take, the assembly needs no help.
+        let is_plain = backend::is_primary(from)
+            && backend::is_primary(to)
+            && checks::forbidden_entry(from, row).is_none();
+        let (old, new) = (from.get().stack.get(), to.get().stack.get());
+        let is_fast = is_plain && old == new;
+        let is_private = is_plain && old.is_none() && new.is_some();
+        tables.states.transitions[row.0 as usize + from.0 as usize] = u16::from(to.0)
+            | KNOWN
+            | u16::from(is_fast) << FAST_BIT
+            | u16::from(is_private) << PRIVATE_BIT
+            | u16::from(from == to && !entry.framed) << IDLE_BIT
+            | u16::from(backend::is_primary(to)) << PRIMARY_BIT;
         to
     })
-}
-
-/// Whether one WRPKRU is all it takes to go from one state to the other, and back.
-fn is_direct(from: StateId, to: StateId) -> bool {
-    from.get().stack == to.get().stack && backend::is_primary(from) && backend::is_primary(to)
 }
 
 fn apply(mut state: State, entry: EffectEntry) -> State {
     let tables = sealed::get();
     let settings = |id| tables.partition(id).settings;
     if let Exchange::Enter(id) = entry.stack {
-        state.stack = Owner::new(settings(id).private_stack.then_some(id));
+        let is_its_own = settings(id).private_stack || state.stack.get() == Some(id);
+        state.stack = Owner::new(is_its_own.then_some(id));
     }
     if let Exchange::Enter(id) = entry.effect.exchange {
         state = State {

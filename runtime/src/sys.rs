@@ -4,6 +4,7 @@ use core::arch::x86_64::{__cpuid_count, CpuidResult};
 use core::arch::{asm, global_asm};
 use core::ffi::CStr;
 use core::ops::{Deref, DerefMut};
+use core::sync::atomic::{AtomicU8, Ordering::Relaxed};
 
 /// The size of a page.
 pub const PAGE: usize = 4096;
@@ -64,6 +65,12 @@ pub fn map_with(size: usize, flags: i32) -> Option<usize> {
     .ok()
 }
 
+/// Maps a stack of whole pages above a guard page, and returns its end.
+pub fn map_stack(size: usize) -> Option<usize> {
+    let start = map_with(size.checked_add(PAGE)?, libc::MAP_STACK | libc::MAP_NORESERVE)?;
+    protect(start, PAGE, libc::PROT_NONE).then_some(start + PAGE + size)
+}
+
 /// Maps fresh zeroed memory at `address`, unless something is there.
 pub fn map_at(address: usize, size: usize, protection: i32) -> bool {
     let flags = PRIVATE_ANONYMOUS | libc::MAP_FIXED_NOREPLACE;
@@ -115,6 +122,25 @@ pub fn close(file: i32) {
     unsafe { call(libc::SYS_close, [file as usize]) };
 }
 
+/// Visits the names in an open folder, but for `.` and `..`.
+pub fn each_entry(folder: i32, visit: &mut dyn FnMut(&CStr)) {
+    const LENGTH_OFFSET: usize = 16;
+    const NAME_OFFSET: usize = 19;
+    let mut buffer = [0u8; 2048];
+    let arguments = [folder as usize, buffer.as_mut_ptr() as usize, buffer.len()];
+    // SAFETY: the kernel writes at most the buffer's length.
+    while let size @ 1.. = unsafe { call(libc::SYS_getdents64, arguments) } {
+        let mut entries = &buffer[..size as usize];
+        while let Some(Ok(name)) = entries.get(NAME_OFFSET..).map(CStr::from_bytes_until_nul) {
+            if !matches!(name.to_bytes(), b"." | b"..") {
+                visit(name);
+            }
+            let length = u16::from_le_bytes([entries[LENGTH_OFFSET], entries[LENGTH_OFFSET + 1]]);
+            entries = &entries[length.into()..];
+        }
+    }
+}
+
 /// What `fstat` says of a file.
 pub fn status(file: i32) -> Option<libc::stat> {
     let mut status = core::mem::MaybeUninit::<libc::stat>::uninit();
@@ -153,6 +179,15 @@ pub fn thread_pointer() -> usize {
         }
     }
     pointer
+}
+
+/// Whether libc has never started a thread. Its flag is open memory.
+#[inline(always)]
+pub fn is_single_threaded() -> bool {
+    unsafe extern "C" {
+        safe static __libc_single_threaded: AtomicU8;
+    }
+    __libc_single_threaded.load(Relaxed) != 0
 }
 
 /// Sets `errno`.

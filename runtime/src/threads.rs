@@ -14,7 +14,7 @@ use crate::lock::Exclusive;
 use crate::next::{Pointer, next};
 use crate::sealed::{self, Sealed};
 use crate::state::StateId;
-use crate::{backend, exit, heap, line, local, signal, stacks, sys};
+use crate::{backend, exit, heap, line, local, regions, signal, stacks, sys};
 
 /// Per-thread objects that are valid when zeroed, and are reused instead of unmapped.
 pub struct Pool<T>(UnsafeCell<*mut Pooled<T>>);
@@ -75,7 +75,7 @@ unsafe extern "C" {
 pub fn initialise(tables: &mut Sealed) {
     // SAFETY: the key is written once, and the handlers are never unloaded.
     let failed = unsafe {
-        libc::pthread_key_create(&mut tables.thread_key, Some(end_thread)) != 0
+        next!(pthread_key_create)(&mut tables.thread_key, address!(end_thread)) != 0
             || __register_atfork(before_fork, after_fork, after_fork_in_child, null_mut()) != 0
     };
     if failed {
@@ -96,14 +96,18 @@ extern "C" fn end_thread(_: *mut c_void) {
     heap::retire_caches();
     gate::records::retire();
     stacks::replace(null_mut());
+    signal::alternate::retire();
 }
 
+/// A lone thread takes no locks, as in libc: it may be in a signal handler, and hold one already.
 extern "C" fn before_fork() {
-    local::get().mask_before_fork.set(heap::lock_all());
+    local::get().mask_before_fork.set((!sys::is_single_threaded()).then(heap::lock_all));
 }
 
 extern "C" fn after_fork() {
-    heap::unlock_all(local::get().mask_before_fork.get());
+    if let Some(mask) = local::get().mask_before_fork.take() {
+        heap::unlock_all(mask);
+    }
 }
 
 extern "C" fn after_fork_in_child() {
@@ -172,9 +176,30 @@ unsafe extern "C" fn begin_thread(handover: *mut Handover) -> Start {
     // SAFETY: as above.
     unsafe { next!(free)(handover.cast()) };
     local::get().segv_masked.set(segv_masked);
+    if backend::chosen() != Backend::Auto {
+        signal::unblock_owned();
+    }
     watch();
     exit::watch();
     start
+}
+
+/// A thread starts from the default rights and keeps its TLS on its stack, so it cannot use a
+/// partition's memory for that. libc then provides a stack of the same size.
+fn without_closed_stack(attributes: &pthread_attr_t) -> Option<pthread_attr_t> {
+    /// Where glibc notes that the stack is the caller's. No function takes that back.
+    const FLAGS_OFFSET: usize = 8;
+    const HAS_STACK: c_int = 8;
+    let (mut copy, mut start, mut size) = (*attributes, null_mut(), 0);
+    // SAFETY: the flags lie inside the structure, and the copy is never destroyed.
+    unsafe {
+        let flags = (&raw mut copy).byte_add(FLAGS_OFFSET).cast::<c_int>();
+        let is_closed = *flags & HAS_STACK != 0
+            && libc::pthread_attr_getstack(attributes, &mut start, &mut size) == 0
+            && regions::find(start as usize).is_some();
+        *flags &= !HAS_STACK;
+        is_closed.then_some(copy)
+    }
 }
 
 #[unsafe(no_mangle)]
@@ -184,6 +209,9 @@ unsafe extern "C" fn pthread_create(
     function: usize,
     argument: Pointer,
 ) -> c_int {
+    // SAFETY: the program's own argument.
+    let replaced = unsafe { attributes.as_ref() }.and_then(without_closed_stack);
+    let attributes = replaced.as_ref().map_or(attributes, core::ptr::from_ref);
     spawn(Start { function, argument }, libc::EAGAIN, |function, argument| {
         // SAFETY: the program's own arguments.
         unsafe { next!(pthread_create)(thread, attributes, function, argument) }
@@ -201,36 +229,6 @@ unsafe extern "C" fn thrd_create(
         // SAFETY: the program's own arguments.
         unsafe { next!(thrd_create)(thread, function, argument) }
     })
-}
-
-/// libc starts a helper thread here, whose rights every notification inherits.
-#[unsafe(no_mangle)]
-unsafe extern "C" fn timer_create(
-    clock: c_int,
-    event: *mut libc::sigevent,
-    timer: *mut Pointer,
-) -> c_int {
-    extern "C" fn start_helper(clock: c_int) {
-        // SAFETY: all zeros are a valid event. The timer is never armed.
-        unsafe {
-            let mut event: libc::sigevent = core::mem::zeroed();
-            event.sigev_notify = libc::SIGEV_THREAD;
-            let mut timer = null_mut();
-            if next!(timer_create)(clock, &mut event, &mut timer) == 0 {
-                libc::timer_delete(timer);
-            }
-        }
-    }
-    // SAFETY: the program's own arguments; `start_helper` takes the first one.
-    unsafe {
-        if !event.is_null() && (*event).sigev_notify == libc::SIGEV_THREAD {
-            if backend::chosen() == Backend::Pages {
-                backend::pages::start_counting();
-            }
-            gate::polytope_call_reset(clock as usize, 0, 0, address!(start_helper));
-        }
-        next!(timer_create)(clock, event, timer)
-    }
 }
 
 /// Cancellation unwinds from a signal handler of libc's, which would start with no rights.

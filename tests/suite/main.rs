@@ -10,5 +10,6 @@ mod differential;
 mod distribution;
 mod gates;
 mod harness;
+mod runtime;
 mod studies;
 mod tutorial;

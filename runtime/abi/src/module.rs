@@ -187,6 +187,14 @@ impl Gate {
     pub const WIDE_RETURN: u8 = 4;
     /// Flag: the callee leaves AVX state alone, so its callers may keep values there.
     pub const KEEPS_VECTORS: u8 = 8;
+    /// Flag: `rax` holds no result. On leaving a private stack, the caller's value replaces it.
+    pub const DEAD_RAX: u8 = 16;
+    /// Flag: the same for `rdx`.
+    pub const DEAD_RDX: u8 = 32;
+    /// Flag: the same for `xmm0`.
+    pub const DEAD_XMM0: u8 = 64;
+    /// Flag: the same for `xmm1`.
+    pub const DEAD_XMM1: u8 = 128;
     /// The position of an argument that does not exist.
     pub const NO_ARGUMENT: u8 = 15;
 }

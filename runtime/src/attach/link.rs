@@ -30,8 +30,7 @@ pub fn fill(module: &Module) {
             ((table + LinkTable::pkru_offset(effects.len(), index)) as *mut [u32; 2]).write(values);
         }
         let link = &mut *(table as *mut LinkTable);
-        link.enter = gate::entry_point() as u64;
-        link.transition = address!(gate::polytope_transition) as u64;
+        [link.enter, link.transition] = gate::entry_points().map(|address| address as u64);
         link.check_branch = address!(gate::polytope_check_branch) as u64;
         link.keys_enabled = (backend::chosen() == Backend::Keys).into();
     }

@@ -14,14 +14,12 @@ use crate::line::Line;
 use crate::regions::{self, Kind, Region};
 use crate::sealed::{self, List, MAX_PARTITION_NAME, Partition};
 use crate::state::{self, StateId};
-use crate::{audit, exit, loader, signal, sys, threads};
+use crate::{audit, exit, loader, signal, stacks, sys, threads};
 
 pub use module::Module;
 
 /// The modules' part of the sealed tables.
 pub struct Tables {
-    /// The bits in a vector register, where private stacks need to know.
-    pub vector_width: u32,
     attached: List<Module, 1024>,
 }
 
@@ -84,6 +82,8 @@ pub fn register(found: impl Iterator<Item = Module>) -> &'static [Module] {
         if new.iter().any(|module| module.header.audit != tables.is_audit) {
             Line::new().text("audit builds and enforcing builds cannot share a process").refuse();
         }
+        let has_threads = !loader::is_starting() && !sys::is_single_threaded();
+        let their_rights = has_threads.then(keys::snapshot).flatten();
         provide_backend(new, old_partitions);
         if is_first {
             regions::initialise(tables);
@@ -91,9 +91,8 @@ pub fn register(found: impl Iterator<Item = Module>) -> &'static [Module] {
             signal::initialise();
             exit::watch();
         }
-        if tables.with_private_stacks != Rights::NONE {
-            tables.modules.vector_width = sys::vector_width();
-            tables.signals.may_start_closed = backend::chosen() == Backend::Keys;
+        if backend::chosen() == Backend::Keys && their_rights.is_some_and(keys::is_outdated) {
+            signal::announce_keys();
         }
         // The first state with given rights is the fast one, so the common ones go first.
         for id in tables.partition_ids() {
@@ -116,12 +115,7 @@ fn join(module: &Module, partition: &abi::Partition) -> PartitionId {
             .iter()
             .position(|other| other.name_hash == name_hash && *other.name == *short_name);
         let index = known.or_else(|| {
-            tables.partitions.try_push(Partition {
-                name: short_name,
-                name_hash,
-                settings,
-                stacks: 0,
-            })
+            tables.partitions.try_push(Partition { name: short_name, name_hash, settings })
         });
         let id = PartitionId(
             index.unwrap_or_else(|| refuse(" is one more than the 14 that a process can hold"))
@@ -133,7 +127,7 @@ fn join(module: &Module, partition: &abi::Partition) -> PartitionId {
         let all_rights = Rights::only(id, Access::ReadWrite);
         tables.defaults = tables.defaults.union(Rights::only(id, settings.default));
         if settings.private_stack {
-            tables.with_private_stacks = tables.with_private_stacks.union(all_rights);
+            stacks::allow(tables, id);
         }
         let libraries = module.bytes(partition.libraries);
         for library in libraries.split(|&byte| byte == 0).filter(|library| !library.is_empty()) {

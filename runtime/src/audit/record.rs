@@ -2,7 +2,6 @@
 
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use polytope_abi::MAX_PARTITIONS;
 use polytope_abi::audit::MAX_FRAMES;
 use polytope_abi::names::{self, MAX_NAME};
 use polytope_abi::rights::{Access, PartitionId};
@@ -13,6 +12,7 @@ use crate::denial::Denied;
 use crate::line::Line;
 use crate::lock::Exclusive;
 use crate::regions::{self, Kind};
+use crate::sealed::ByPartition;
 use crate::state::StateId;
 use crate::unwind::Position;
 use crate::{loader, sealed, sys};
@@ -22,7 +22,7 @@ const GRANULES: usize = 1 << 30;
 const GRANULE: usize = 16;
 
 /// For each heap, an array that holds the record number of each granule's allocation site.
-static SITES: [AtomicUsize; MAX_PARTITIONS] = [const { AtomicUsize::new(0) }; _];
+static SITES: ByPartition<AtomicUsize> = ByPartition([const { AtomicUsize::new(0) }; _]);
 /// (address, start of its variable) for recent accesses, since the names table is slow to search.
 static VARIABLES: [[AtomicUsize; 2]; 1024] = [const { [const { AtomicUsize::new(0) }; 2] }; _];
 
@@ -86,7 +86,7 @@ fn with_line(work: &mut dyn FnMut(&mut Line)) {
 
 fn sites(address: usize, size: usize) -> &'static mut [u32] {
     let Some((partition, offset)) = regions::in_home(address) else { return &mut [] };
-    let array = &SITES[partition.index()];
+    let array = &SITES[partition];
     if array.load(Relaxed) == 0 {
         array.store(super::reserve(GRANULES * size_of::<u32>()), Relaxed);
     }

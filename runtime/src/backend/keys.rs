@@ -16,7 +16,7 @@ use polytope_abi::MAX_PARTITIONS;
 use polytope_abi::rights::{Access, PartitionId, Rights};
 
 use crate::regions::Region;
-use crate::sealed::{self, Sealed};
+use crate::sealed::{self, ByPartition, Sealed};
 use crate::state::{self, MAX_STATES, StateId};
 use crate::{local, sys};
 
@@ -28,6 +28,8 @@ pub const HASH_FACTOR: u32 = 0x2545_f491;
 pub const HASH_SHIFT: u32 = 22;
 /// The offset of [`Tables::mask`] in the sealed tables.
 pub const MASK_OFFSET: usize = offset_of!(Sealed, backend.keys.mask);
+/// The offset of the bits that open every partition.
+pub const ALL_OPEN_OFFSET: usize = offset_of!(Sealed, backend.keys.all_open);
 
 /// The XSAVE component that holds PKRU, and the offset of the bitmap of saved components.
 const PKRU_COMPONENT: u32 = 9;
@@ -38,11 +40,15 @@ const SAVED_COMPONENTS_OFFSET: usize = 512;
 pub struct Tables {
     /// Both bits of each of the runtime's keys.
     pub mask: u32,
+    /// The bits of `mask` that open every partition. The extra key's access bit is never cleared.
+    all_open: u32,
     /// The bit that only primary states clear.
     primary_bit: u32,
+    /// Both bits of the keys that were taken last.
+    newest: u32,
     /// Where a signal frame holds PKRU.
     frame_offset: usize,
-    keys: [u8; MAX_PARTITIONS],
+    keys: ByPartition<u8>,
     /// The bits of `mask` that each state clears.
     pub cleared: [u32; MAX_STATES],
     /// A guess at the primary state with given cleared bits.
@@ -76,14 +82,18 @@ pub fn allocate(count: usize) -> Result<[u8; MAX_PARTITIONS + 1], i32> {
 pub fn initialise(tables: &mut Tables, marker: u8) {
     tables.mask = 3 << (2 * marker);
     tables.primary_bit = WRITE_DISABLED << (2 * marker);
+    tables.all_open = tables.primary_bit;
     tables.frame_offset = sys::cpuid(13, PKRU_COMPONENT).ebx as usize;
 }
 
 /// Gives new partitions their keys, and brings every state up to date.
 pub fn assign(keys: impl Iterator<Item = (PartitionId, u8)>) {
     sealed::update(|tables| {
+        tables.backend.keys.newest = 0;
         for (partition, key) in keys {
-            tables.backend.keys.keys[partition.index()] = key;
+            tables.backend.keys.newest |= 3 << (2 * key);
+            tables.backend.keys.keys[partition] = key;
+            tables.backend.keys.all_open |= 3 << (2 * key);
             tables.backend.keys.mask |= 3 << (2 * key);
         }
         state::all().for_each(describe);
@@ -115,13 +125,13 @@ fn bits(rights: Rights) -> u32 {
             Access::Read => ACCESS_DISABLED,
             Access::ReadWrite => ACCESS_DISABLED | WRITE_DISABLED,
         };
-        cleared | bits << (2 * tables().keys[id.index()])
+        cleared | bits << (2 * tables().keys[id])
     })
 }
 
 fn rights(pkru: u32) -> Rights {
     sealed::get().partition_ids().fold(Rights::NONE, |rights, id| {
-        let access = match (pkru >> (2 * tables().keys[id.index()])) & 3 {
+        let access = match (pkru >> (2 * tables().keys[id])) & 3 {
             0 => Access::ReadWrite,
             WRITE_DISABLED => Access::Read,
             _ => Access::None,
@@ -194,18 +204,20 @@ pub fn set(id: StateId, extra: Rights) {
     if !pkru & tables().mask == cleared {
         return;
     }
-    // SAFETY: only the runtime's keys change. The check repeats the write if it was entered
-    // with another value.
+    // SAFETY: only the runtime's keys change. The checks catch a jump to the write with another
+    // value, or with one that opens all keys.
     unsafe {
         asm!("2: mov eax, {wanted:e}", "wrpkru", "cmp eax, {wanted:e}", "jne 2b",
+            "and eax, [rip + {sealed} + {mask}]", "jnz 3f", "ud2", "3:",
             wanted = in(reg) (pkru | tables().mask) ^ cleared,
+            sealed = sym sealed::STORAGE, mask = const MASK_OFFSET,
             out("eax") _, in("ecx") 0, in("edx") 0, options(nostack));
     }
 }
 
 /// Tags a region with its partition's key.
 pub fn guard(region: &Region) -> bool {
-    let key = tables().keys[region.partition.index()] as usize;
+    let key = tables().keys[region.partition] as usize;
     let arguments = [region.start, region.end - region.start, region.protection as usize, key];
     // SAFETY: no content changes.
     unsafe { sys::call(libc::SYS_pkey_mprotect, arguments) == 0 }
@@ -246,4 +258,23 @@ pub fn catch_up(context: &mut ucontext_t) -> bool {
         *pkru = (*pkru | tables().mask) ^ tables().cleared[identify(*pkru).0 as usize];
     }
     is_behind
+}
+
+/// The calling thread's PKRU, where there is one.
+pub fn snapshot() -> Option<u32> {
+    sys::has_protection_keys().then(read)
+}
+
+/// Whether threads that have the PKRU from `before` lack the default rights to the newest keys.
+/// A key that another library used and freed stays as open as each thread left it.
+pub fn is_outdated(before: u32) -> bool {
+    (before ^ value(StateId::DEFAULT)) & tables().newest != 0
+}
+
+/// Gives the PKRU that a signal frame will restore the default rights to the newest keys.
+pub fn reset_new(context: &mut ucontext_t) {
+    if let Some(saved) = saved_pkru(context) {
+        // SAFETY: the pointer is into the live signal frame.
+        unsafe { *saved ^= (*saved ^ value(StateId::DEFAULT)) & tables().newest };
+    }
 }

@@ -27,8 +27,14 @@ pub fn chosen() -> Backend {
 }
 
 /// The calling thread's state.
-#[inline(always)]
+#[inline(never)]
 pub fn current() -> StateId {
+    current_inline()
+}
+
+/// The same, for the paths that every allocation takes.
+#[inline(always)]
+pub fn current_inline() -> StateId {
     match chosen() {
         Backend::Keys => keys::current(),
         Backend::Pages => pages::current(),

@@ -5,7 +5,7 @@
 //! rights differ. With several, a partition is as open as any thread needs it to be.
 
 use core::arch::asm;
-use core::sync::atomic::{AtomicU8, AtomicU32, Ordering::Relaxed};
+use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use polytope_abi::MAX_PARTITIONS;
 use polytope_abi::rights::{Access, PartitionId, Rights};
@@ -18,10 +18,6 @@ use crate::{local, sealed, sys};
 
 const ARCH_SET_GS: usize = 0x1001;
 const ARCH_GET_GS: usize = 0x1004;
-
-unsafe extern "C" {
-    safe static __libc_single_threaded: AtomicU8;
-}
 
 /// The pages backend's part of the sealed tables.
 pub struct Tables {
@@ -170,7 +166,7 @@ pub fn populate(tables: &mut Tables, partition: PartitionId) {
 /// kernel has the last word.
 #[inline]
 pub fn notice_threads() {
-    if !tables().is_threaded && __libc_single_threaded.load(Relaxed) == 0 && has_other_threads() {
+    if !tables().is_threaded && !sys::is_single_threaded() && has_other_threads() {
         start_counting();
     }
 }

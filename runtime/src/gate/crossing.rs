@@ -8,12 +8,9 @@ use polytope_abi::module::{Backend, Gate};
 use polytope_abi::rights::{PartitionId, Rights};
 
 use super::records::{self, Record};
-use super::{Frame, RCX, RDX, address, checks, state_behind, stub, unwinding};
+use super::{ARGUMENT_ALIGNMENT, Frame, RCX, RDX, address, checks, state_behind, stub, unwinding};
 use crate::state::{self, Row, StateId};
-use crate::{audit, backend, denial, heap, sealed, stacks};
-
-/// Stack arguments may be vectors, which need this alignment.
-const ARGUMENT_ALIGNMENT: usize = 64;
+use crate::{audit, backend, denial, heap, sealed, stacks, sys};
 
 /// Ends backtraces at a caller on a private stack, which the callee cannot read.
 static HIDDEN_CALLER: [usize; size_of::<Frame>() / 8] = [0; _];
@@ -59,7 +56,7 @@ pub unsafe extern "C" fn enter(frame: &mut Frame, gate: *const Gate) -> Entered 
     let stack = callee.get().stack.get();
     if stack != stacks::owner(slot) {
         backend::set_with(caller, stacks::rights_to(stack));
-        frame.flags = record.flags.into();
+        frame.flags = usize::from(record.flags) | usize::from(record.argument_bytes) << 16;
         let strand = stacks::strand();
         // SAFETY: the link is the frame's lowest part, and this function is about to return.
         unsafe { strand.push(&raw mut frame.link) };
@@ -98,13 +95,13 @@ pub unsafe extern "C" fn enter(frame: &mut Frame, gate: *const Gate) -> Entered 
 /// The arguments are what [`enter`] was given and returned.
 pub unsafe extern "C" fn arrive(old: *const Frame, new: *mut Frame, details: usize) -> *mut Frame {
     let (caller, callee) = (StateId(details as u8), StateId((details >> 8) as u8));
-    // SAFETY: `enter` reserved the room and opened both stacks. Reading past the last argument
-    // stays within the caller's stack, which has headroom.
+    // SAFETY: `enter` reserved the room and opened both stacks. The copy may read past the last
+    // argument, but stops at the end of the caller's stack.
     let frame = unsafe {
         new.write(old.read());
         let (from, to) = (old.add(1).cast::<u8>(), new.add(1).cast::<u8>());
         if details >> 16 != 0 {
-            core::ptr::copy_nonoverlapping(from, to, details >> 16);
+            super::polytope_copy_arguments(to, from, 0, details >> 16);
         }
         &mut *new
     };
@@ -141,21 +138,31 @@ pub extern "C" fn depart(results: &Frame, caller: StateId) -> *mut Frame {
     let link = stacks::strand().link(stack_behind(results, caller));
     // SAFETY: the stack's innermost link opens the frame that `enter` left there.
     let frame = unsafe { &mut *(link as *mut Frame) };
-    let is_wide = frame.flags as u8 & Gate::WIDE_RETURN != 0;
-    (frame.rax, frame.arguments[RDX]) = (results.rax, results.arguments[RDX]);
-    (frame.vectors[0], frame.vectors[1]) = (results.vectors[0], results.vectors[1]);
-    if is_wide {
+    if stacks::owner(link).is_some() {
+        // More than the arguments may have been copied from the private stack.
+        // SAFETY: the copy lies right above the callee's return address.
+        unsafe { sys::erase(core::ptr::from_ref(results).add(1) as usize, frame.flags >> 16) };
+    }
+    let flags = frame.flags as u8;
+    let has = |flag: u8| flags & flag != 0;
+    if !has(Gate::DEAD_RAX) {
+        frame.rax = results.rax;
+    }
+    if !has(Gate::DEAD_RDX) {
+        frame.arguments[RDX] = results.arguments[RDX];
+    }
+    if has(Gate::WIDE_RETURN) {
         frame.arguments[RCX] = results.arguments[RCX];
-        (frame.vectors[2], frame.vectors[3]) = (results.vectors[2], results.vectors[3]);
+    }
+    let is_wide = has(Gate::WIDE_RETURN);
+    let is_result = [!has(Gate::DEAD_XMM0), !has(Gate::DEAD_XMM1), is_wide, is_wide];
+    for index in (0..is_result.len()).filter(|&index| is_result[index]) {
+        frame.vectors[index] = results.vectors[index];
     }
     let was_private = stacks::owner(core::ptr::from_ref(results) as usize).is_some();
-    frame.jump = match sealed::get().modules.vector_width {
-        _ if !was_private || frame.flags as u8 & Gate::KEEPS_VECTORS != 0 => {
-            address!(super::polytope_return)
-        }
-        512 => address!(super::polytope_scrub_avx512),
-        256 => address!(super::polytope_scrub_avx),
-        _ => address!(super::polytope_return),
+    frame.jump = match was_private && !has(Gate::KEEPS_VECTORS) {
+        true => sealed::get().gate.scrubbers[usize::from(has(Gate::DEAD_XMM0))],
+        false => address!(super::polytope_return),
     };
     frame
 }

@@ -15,13 +15,17 @@
     .size \name, . - \name
 .endm
 
-.macro EACH_REGISTER action
+.macro EACH_PRESERVED action
     \action r15, 272
     \action r14, 280
     \action r13, 288
     \action r12, 296
     \action rbp, 304
     \action rbx, 312
+.endm
+
+.macro EACH_REGISTER action
+    EACH_PRESERVED \action
     \action r10, 320
     \action rdi, 328
     \action rsi, 336
@@ -69,11 +73,20 @@
     .cfi_restore rbx
 .endm
 
-// Writes the PKRU of the state whose number is in the given register. Needs ecx = 0.
-.macro SET_RIGHTS state, low_byte
+// Writes the PKRU of the state whose number is in the given register. Needs ecx = 0 and the
+// tables in rdi. The third argument skips a write that would change nothing.
+.macro SET_RIGHTS state, low_byte, if_different
 9:  rdpkru
+    .ifnb \if_different
+    mov edx, eax
+    .endif
     or eax, [rdi + {mask}]
     xor eax, [rdi + 4 * \state + {cleared}]
+    .ifnb \if_different
+    cmp eax, edx
+    je 8f
+    xor edx, edx
+    .endif
     wrpkru
     lea rdi, [rip + {sealed}]
     movzx \state, \low_byte
@@ -81,6 +94,7 @@
     and eax, [rdi + {mask}]
     cmp eax, [rdi + 4 * \state + {cleared}]
     jne 9b
+8:
 .endm
 
 // The unwinder finds the caller in the record that rbx points to.
@@ -88,6 +102,16 @@
     .cfi_escape 0x0f, 5, 0x73, {record_slot}, 0x06, 0x23, 8  // CFA = [rbx + slot] + 8
     .cfi_escape 0x10, 16, 2, 0x73, {record_return}           // rip at rbx + return
     .cfi_escape 0x10, 3, 2, 0x73, {record_rbx}               // rbx at rbx + rbx
+.endm
+
+.macro RESTORE_WITH_FLAGS
+    mov eax, [rsp - 56]
+    add al, 127                 // overflows if the flag was set
+    sahf
+    mov rax, [rsp - 24]
+    mov rcx, [rsp - 32]
+    mov rdx, [rsp - 40]
+    mov rdi, [rsp - 48]
 .endm
 
 .macro STUBS continuation
@@ -107,11 +131,12 @@
 
 FUNCTION polytope_enter_keys
     endbr64
-    mov [rsp - 16], rax
-    mov [rsp - 24], rcx
-    mov [rsp - 32], rdx
-    mov [rsp - 40], rsi
-    mov [rsp - 48], rdi
+    // These are the registers' places in a frame.
+    mov [rsp - 32], rax
+    mov [rsp - 56], rcx
+    mov [rsp - 64], rdx
+    mov [rsp - 72], rsi
+    mov [rsp - 80], rdi
 
     // ecx = the caller's state
     xor ecx, ecx
@@ -131,10 +156,12 @@ FUNCTION polytope_enter_keys
     add edx, ecx
     movzx esi, word ptr [rdi + 2 * rdx + {transitions}]
     bt esi, {fast_bit}
-    jnc 3f
+    jnc 4f
+    bt esi, {idle_bit}
+    jc 2f
+    test byte ptr [r11 + {gate_flags}], {gate_kind}
+    jnz 3f
     movzx esi, sil
-    cmp esi, ecx
-    je 2f
 
     // rax = the record for this stack slot, if it is free
     mov rax, [rip + polytope_local@gottpoff]
@@ -157,19 +184,21 @@ FUNCTION polytope_enter_keys
     mov rbx, rax
     CALLER_IN_RECORD
 
-    shl ecx, 4
     lea rax, [rip + polytope_same_stack_stubs]
-    add rax, rcx
+    lea edx, [rcx + rcx]
+    lea rax, [rax + 8 * rdx]
     mov [rsp - 8], rax
+    cmp esi, ecx
+    je 1f
     xor ecx, ecx
     SET_RIGHTS rsi, sil
-    movsxd rax, dword ptr [r11]
+1:  movsxd rax, dword ptr [r11]
     add r11, rax
-    mov rax, [rsp - 16]
-    mov rcx, [rsp - 24]
-    mov rdx, [rsp - 32]
-    mov rsi, [rsp - 40]
-    mov rdi, [rsp - 48]
+    mov rax, [rsp - 32]
+    mov rcx, [rsp - 56]
+    mov rdx, [rsp - 64]
+    mov rsi, [rsp - 72]
+    mov rdi, [rsp - 80]
     notrack jmp qword ptr [rsp - 8]
     .cfi_restore_state
 
@@ -178,20 +207,121 @@ FUNCTION polytope_enter_keys
     add rax, r11
     mov r11, [rsp - 8]
     mov [rsp - 8], rax
-    mov rax, [rsp - 16]
-    mov rcx, [rsp - 24]
-    mov rdx, [rsp - 32]
-    mov rsi, [rsp - 40]
-    mov rdi, [rsp - 48]
+    mov rax, [rsp - 32]
+    mov rcx, [rsp - 56]
+    mov rdx, [rsp - 64]
+    mov rsi, [rsp - 72]
+    mov rdi, [rsp - 80]
     notrack jmp qword ptr [rsp - 8]
 
-3:  mov rax, [rsp - 16]
-    mov rcx, [rsp - 24]
-    mov rdx, [rsp - 32]
-    mov rsi, [rsp - 40]
-    mov rdi, [rsp - 48]
+3:  mov rax, [rsp - 32]
+    mov rcx, [rsp - 56]
+    mov rdx, [rsp - 64]
+    mov rsi, [rsp - 72]
+    mov rdi, [rsp - 80]
     jmp polytope_enter
+
+4:  // From the shared stack to a private one. rax = the strand, edx = the partition, from 1
+    bt esi, {private_bit}
+    jnc 3b
+    mov rax, [rip + polytope_local@gottpoff]
+    mov rax, fs:[rax + {strand}]
+    test rax, rax
+    jz 3b
+    movzx esi, sil
+    imul edx, esi, {state_size}
+    movzx edx, byte ptr [rdi + rdx + {state_stack}]
+
+    // r8 = the end of the strand's stack there, if it has one
+    mov [rsp - 48], r8
+    mov r8, [rax + 8 * rdx + {strand_slots} - 8]
+    dec r8
+    cmp r8, [rdi + 8 * rdx + {stack_counts} - 8]
+    jb 5f
+    mov r8, [rsp - 48]
+    jmp 3b
+5:  shl edx, {home_shift} - {slot_shift}
+    lea r8, [r8 + rdx + 1 - (1 << ({home_shift} - {slot_shift} - 1))]
+    shl r8, {slot_shift}
+    add r8, [rdi + {homes}]
+
+    lea rsp, [rsp - 408]
+    .cfi_def_cfa_offset 416
+    EACH_PRESERVED STORE
+    STORE r9, 368
+    STORE r10, 320
+    .irp n, 0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15
+    movups [rsp + 16 + 16 * \n], xmm\n
+    .endr
+    .cfi_offset rbx, -104
+    mov rbx, rsp
+    .cfi_def_cfa_register rbx
+    movzx r9d, byte ptr [r11 + {gate_flags}]
+    bts r9d, {plain_bit}
+    mov [rbx + 384], r9
+    mov r9, [rax + {strand_shared}]
+    mov [rbx], r9
+    mov r9, [rax + {strand_depth}]
+    mov [rbx + 8], r9
+    inc qword ptr [rax + {strand_depth}]
+    mov [rax + {strand_shared}], rbx
+
+    shl ecx, 4
+    lea r9, [rip + polytope_other_stack_stubs]
+    add r9, rcx
+    xor ecx, ecx
+    SET_RIGHTS rsi, sil
+
+    // rdi = how far the stack moves, which keeps the arguments aligned as they are
+    mov rdi, [r8 - 8]
+    sub r8, 8 + {headroom}
+    test rdi, rdi
+    cmovz rdi, r8
+    movzx eax, word ptr [r11 + {gate_argument_bytes}]
+    lea rsi, [rbx + 416]
+    lea rdx, [rsi + rax]
+    sub rdi, rdx
+    and rdi, -{argument_alignment}
+    sub rdi, {argument_alignment}
+    lea rsp, [rsi + rdi - 8]
+    test eax, eax
+    jz 7f
+
+    // Copies whole cache lines. The fault handler ends a copy that runs off the caller's stack.
+    and rsi, -64
+    .globl polytope_copy_line, polytope_lines_copied
+    .hidden polytope_copy_line, polytope_lines_copied
+polytope_copy_line:
+    movaps xmm8, [rsi]
+    movaps xmm9, [rsi + 16]
+    movaps xmm10, [rsi + 32]
+    movaps xmm11, [rsi + 48]
+    movaps [rsi + rdi], xmm8
+    movaps [rsi + rdi + 16], xmm9
+    movaps [rsi + rdi + 32], xmm10
+    movaps [rsi + rdi + 48], xmm11
+    add rsi, 64
+    cmp rsi, rdx
+    jb polytope_copy_line
+polytope_lines_copied:
+7:  mov [rsp], r9
+    movsxd rax, dword ptr [r11]
+    add r11, rax
+    mov rax, [rbx + 376]
+    mov r9, [rbx + 368]
+    mov r8, [rbx + 360]
+    mov rcx, [rbx + 352]
+    mov rdx, [rbx + 344]
+    mov rsi, [rbx + 336]
+    mov rdi, [rbx + 328]
+    notrack jmp qword ptr [rsp]
 END polytope_enter_keys
+
+// Copies rcx bytes. The fault handler shortens a copy that runs off the end of the caller's stack.
+FUNCTION polytope_copy_arguments
+    rep movsb
+    ret
+END polytope_copy_arguments
 
 FUNCTION polytope_enter
     endbr64
@@ -245,7 +375,7 @@ FUNCTION polytope_leave
     mov [rsp - 32], rdx
     mov [rsp - 40], rdi
     lea rdi, [rip + {sealed}]
-    SET_RIGHTS r11, r11b
+    SET_RIGHTS r11, r11b, if_different
     mov rax, rbx
     mov r11, [rax + {record_r11}]
     .cfi_remember_state
@@ -272,8 +402,75 @@ FUNCTION polytope_leave
     notrack jmp qword ptr [rsp - 16]
 END polytope_leave
 
+// The caller gets its own values back in all registers but the results.
 FUNCTION polytope_change_back
-    .cfi_undefined rip
+    .cfi_def_cfa rbx, 416
+    .cfi_offset rbx, -104
+    mov esi, [rbx + 384]
+    bt esi, {plain_bit}
+    jnc 7f
+    mov rdi, [rip + polytope_local@gottpoff]
+    cmp qword ptr fs:[rdi + {pending_exception}], 0
+    jne 7f
+
+    // r8 and r9 = the integer results
+    mov r8, rax
+    test sil, {dead_rax}
+    cmovnz r8, [rbx + 376]
+    mov r9, rdx
+    test sil, {dead_rdx}
+    cmovnz r9, [rbx + 344]
+    mov r10, [rbx + 320]
+    lea rax, [rip + {sealed} + {scrubbers}]
+    test sil, {dead_xmm0}
+    jz 1f
+    movups xmm0, [rbx + 16]
+    add rax, 8
+1:  test sil, {dead_xmm1}
+    jz 2f
+    movups xmm1, [rbx + 32]
+2:  test sil, {wide_return}
+    jz 3f
+    mov [rbx + 352], rcx
+    jmp 4f
+3:  movups xmm2, [rbx + 48]
+    movups xmm3, [rbx + 64]
+4:  .irp n, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15
+    movups xmm\n, [rbx + 16 + 16 * \n]
+    .endr
+    test sil, {keeps_vectors}
+    jnz 5f
+    notrack call qword ptr [rax]
+
+5:  xor ecx, ecx
+    xor edx, edx
+    mov rsp, rbx
+    .cfi_remember_state
+    .cfi_def_cfa_register rsp
+    mov rdi, fs:[rdi + {strand}]
+    mov rax, [rbx]
+    mov [rdi + {strand_shared}], rax
+    mov rax, [rbx + 8]
+    mov [rdi + {strand_depth}], rax
+    movzx r11d, r11b
+    lea rdi, [rip + {sealed}]
+    SET_RIGHTS r11, r11b
+    mov rax, r8
+    mov rdx, r9
+    LOAD r11, 400
+    LOAD r9, 368
+    LOAD r8, 360
+    LOAD rcx, 352
+    LOAD rsi, 336
+    LOAD rdi, 328
+    LOAD rbx, 312
+    .cfi_restore rbx
+    lea rsp, [rsp + 408]
+    .cfi_def_cfa_offset 8
+    ret
+    .cfi_restore_state
+
+7:  .cfi_undefined rip
     push 0
     SAVE
     movzx r12d, r11b
@@ -290,6 +487,48 @@ FUNCTION polytope_change_back
     RESTORE
     notrack jmp qword ptr [rsp - 16]
 END polytope_change_back
+
+FUNCTION polytope_transition_keys
+    endbr64
+    mov [rsp - 24], rax
+    mov [rsp - 32], rcx
+    mov [rsp - 40], rdx
+    mov [rsp - 48], rdi
+    lahf
+    seto al
+    mov [rsp - 56], eax
+
+    // edx = the state of the host's caller, and then the transition
+    xor ecx, ecx
+    lea rdi, [rip + polytope_same_stack_stubs]
+    mov rdx, [rsp - 16]
+    sub rdx, rdi
+    cmp rdx, 2 * 16 * {states}
+    cmovae edx, ecx
+    shr edx, 4
+    movzx edx, dl
+    add edx, [r11]
+    lea rdi, [rip + {sealed}]
+    movzx edx, word ptr [rdi + 2 * rdx + {transitions}]
+    bt edx, {primary_bit}
+    jnc 1f
+
+    // A stack in a partition must stay open, whatever the state.
+    cmp byte ptr [rdi + {has_borrowed}], 0
+    jne 1f
+    mov rax, rsp
+    sub rax, [rdi + {homes}]
+    shr rax, {home_shift} + 4
+    jz 1f
+    movzx r11d, dl
+    SET_RIGHTS r11, r11b, if_different
+    mov r11, [rsp - 8]
+    RESTORE_WITH_FLAGS
+    ret {red_zone}
+
+1:  RESTORE_WITH_FLAGS
+    jmp polytope_transition
+END polytope_transition_keys
 
 FUNCTION polytope_transition
     endbr64
@@ -344,25 +583,60 @@ END polytope_return
 FUNCTION polytope_call_reset
     lea r11, [rip + 2f]
     jmp polytope_enter
-1:  jmp rcx
     .balign 4
-2:  .long 1b - 2b, 3f - 2b, 0   // a Gate
-3:  .long 0                     // the row that resets
+2:  .long polytope_call_fourth - 2b, 3f - 2b, 0     // a Gate
+3:  .long 0                                         // the row that resets
 END polytope_call_reset
 
-// Clears what the frame does not cover, then continues like it. ymm0 may hold a result.
+FUNCTION polytope_call_fourth
+    notrack jmp rcx
+END polytope_call_fourth
+
+// Each stub calls one entry of the table in callbacks.rs, with up to three arguments.
+FUNCTION polytope_callback_stubs
+    .set number, 0
+    .rept {callback_count}
+    mov al, offset number
+    .byte 0xe9
+    .long 1f - . - 4
+    int3
+    .set number, number + 1
+    .endr
+1:  movzx eax, al
+    imul eax, eax, {callback_size}
+    lea r11, [rip + {sealed} + {callbacks}]
+    add r11, rax
+    mov rcx, [r11 + {callback_function}]
+    jmp polytope_enter
+END polytope_callback_stubs
+
+// These clear what the frame does not cover. The second of each pair spares ymm0, for a result.
 FUNCTION polytope_scrub_avx512
-    .irp n, 16, 17, 18, 19, 20, 21, 22, 23, 24, 25, 26, 27, 28, 29, 30, 31
+    vzeroupper
+    jmp 1f
+    .globl polytope_scrub_avx512_but_result
+    .hidden polytope_scrub_avx512_but_result
+polytope_scrub_avx512_but_result:
+    call polytope_scrub_avx_but_result
+1:  .irp n, 16, 17, 18, 19, 20, 21, 22, 23, 24, 25, 26, 27, 28, 29, 30, 31
     vpxord xmm\n, xmm\n, xmm\n
     .endr
-    jmp polytope_scrub_avx
+    .irp n, 0, 1, 2, 3, 4, 5, 6, 7
+    kxorw k\n, k\n, k\n
+    .endr
+    ret
 END polytope_scrub_avx512
 
 FUNCTION polytope_scrub_avx
+    vzeroupper
+    ret
+END polytope_scrub_avx
+
+FUNCTION polytope_scrub_avx_but_result
     .irp n, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15
     vmovdqa xmm\n, xmm\n
     .endr
     ret
-END polytope_scrub_avx
+END polytope_scrub_avx_but_result
 
 .popsection

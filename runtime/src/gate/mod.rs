@@ -9,6 +9,7 @@
 //! `gate.s` makes plain crossings on the keys backend by itself. For all others it saves the
 //! registers in a [`Frame`] and calls [`crossing`].
 
+pub mod callbacks;
 pub mod checks;
 mod crossing;
 pub mod records;
@@ -22,11 +23,25 @@ use polytope_abi::module::{Backend, Gate, RED_ZONE};
 use crate::backend::{self, keys};
 use crate::local::Local;
 use crate::sealed::{self, Sealed};
-use crate::stacks::Link;
-use crate::state::{self, MAX_STATES, Row, StateId};
+use crate::stacks::{self, Link, Strand};
+use crate::state::{self, MAX_STATES, Row, State, StateId};
+use crate::{regions, sys};
+use callbacks::Callback;
 use records::Record;
 
 const STUB_SIZE: usize = 16;
+/// Stack arguments may be vectors, which need this alignment.
+const ARGUMENT_ALIGNMENT: usize = 64;
+/// Set in a frame's flags if `gate.s` changed stacks by itself, and can change back.
+const PLAIN_BIT: u32 = 8;
+
+/// The gate's part of the sealed tables.
+#[repr(C)]
+pub struct Tables {
+    /// What clears the rest of the vector registers: with a result in the first, and without.
+    scrubbers: [usize; 2],
+    callbacks: callbacks::Tables,
+}
 
 /// A caller's registers, as `gate.s` lays them out below the return address.
 #[derive(Clone, Copy)]
@@ -41,7 +56,7 @@ pub struct Frame {
     /// rdi, rsi, rdx, rcx, r8 and r9.
     pub arguments: [usize; 6],
     pub rax: usize,
-    /// The gate's flags or, in a transition, the processor's.
+    /// The gate's flags, with its argument bytes from bit 16 on, or, in a transition, the processor's.
     flags: usize,
     /// Where to continue with these registers.
     jump: usize,
@@ -69,7 +84,38 @@ global_asm!(
     hash_shift = const keys::HASH_SHIFT,
     transitions = const offset_of!(Sealed, states.transitions),
     fast_bit = const state::FAST_BIT,
+    private_bit = const state::PRIVATE_BIT,
+    idle_bit = const state::IDLE_BIT,
+    primary_bit = const state::PRIMARY_BIT,
+    gate_kind = const Gate::KIND,
+    has_borrowed = const offset_of!(Sealed, stacks.has_borrowed),
+    plain_bit = const PLAIN_BIT,
     states = const MAX_STATES,
+    state_size = const size_of::<State>(),
+    state_stack = const offset_of!(Sealed, states.states) + offset_of!(State, stack),
+    gate_argument_bytes = const offset_of!(Gate, argument_bytes),
+    gate_flags = const offset_of!(Gate, flags),
+    wide_return = const Gate::WIDE_RETURN,
+    keeps_vectors = const Gate::KEEPS_VECTORS,
+    dead_rax = const Gate::DEAD_RAX,
+    dead_rdx = const Gate::DEAD_RDX,
+    dead_xmm0 = const Gate::DEAD_XMM0,
+    dead_xmm1 = const Gate::DEAD_XMM1,
+    scrubbers = const offset_of!(Sealed, gate.scrubbers),
+    argument_alignment = const ARGUMENT_ALIGNMENT,
+    homes = const offset_of!(Sealed, homes),
+    home_shift = const regions::HOME_SIZE.ilog2(),
+    slot_shift = const stacks::SLOT_SIZE.ilog2(),
+    headroom = const stacks::HEADROOM,
+    stack_counts = const offset_of!(Sealed, stacks.counts),
+    strand = const offset_of!(Local, strand),
+    strand_shared = const offset_of!(Strand, shared),
+    strand_depth = const offset_of!(Strand, depth),
+    strand_slots = const offset_of!(Strand, slots),
+    callbacks = const offset_of!(Sealed, gate.callbacks),
+    callback_count = const callbacks::COUNT,
+    callback_size = const size_of::<Callback>(),
+    callback_function = const offset_of!(Callback, function),
     records = const offset_of!(Local, records),
     pending_exception = const offset_of!(Local, pending_exception),
     bucket_mask = const records::BUCKET_MASK,
@@ -93,12 +139,10 @@ global_asm!(
 );
 
 unsafe extern "C" {
-    /// The gate for the keys backend.
-    pub fn polytope_enter_keys();
-    /// The gate for any backend.
-    pub fn polytope_enter();
-    /// Sets the rights inside a host of inlined copies.
-    pub fn polytope_transition();
+    fn polytope_enter_keys();
+    fn polytope_enter();
+    fn polytope_transition_keys();
+    fn polytope_transition();
     /// Checks the target of an indirect branch.
     pub fn polytope_check_branch();
     /// Calls `function` with three arguments in the default state.
@@ -108,7 +152,15 @@ unsafe extern "C" {
     fn polytope_same_stack_stubs();
     fn polytope_other_stack_stubs();
     fn polytope_scrub_avx();
+    fn polytope_scrub_avx_but_result();
     fn polytope_scrub_avx512();
+    fn polytope_scrub_avx512_but_result();
+    /// Jumps to `function`, so it leaves no frame.
+    pub fn polytope_call_fourth(first: usize, second: usize, third: usize, function: usize);
+    fn polytope_callback_stubs();
+    fn polytope_copy_line();
+    fn polytope_lines_copied();
+    fn polytope_copy_arguments(to: *mut u8, from: *const u8, unused: usize, size: usize);
 }
 
 const _: () = assert!(size_of::<Row>() == 4);
@@ -132,10 +184,35 @@ fn state_behind(return_address: usize) -> Option<StateId> {
     (offset < 2 * MAX_STATES * STUB_SIZE).then_some(StateId((offset / STUB_SIZE) as u8))
 }
 
-/// The gate that stubs jump to.
-pub fn entry_point() -> usize {
+/// The gate that stubs jump to, and the code that sets the rights inside a host.
+pub fn entry_points() -> [usize; 2] {
     match backend::chosen() {
-        Backend::Keys if !crate::audit::is_on() => address!(polytope_enter_keys),
-        _ => address!(polytope_enter),
+        Backend::Keys if !crate::audit::is_on() => {
+            [address!(polytope_enter_keys), address!(polytope_transition_keys)]
+        }
+        _ => [address!(polytope_enter), address!(polytope_transition)],
     }
+}
+
+/// Shortens a copy of stack arguments that could not read `address`, if that is what faulted.
+pub fn stop_copying(registers: &mut [i64; 23], address: usize) -> bool {
+    let instruction = registers[libc::REG_RIP as usize] as usize;
+    if instruction == address!(polytope_copy_line) {
+        registers[libc::REG_RIP as usize] = address!(polytope_lines_copied) as i64;
+    } else if instruction == address!(polytope_copy_arguments) {
+        let readable = (address & !(sys::PAGE - 1)) as i64 - registers[libc::REG_RSI as usize];
+        registers[libc::REG_RCX as usize] = readable.max(0);
+    } else {
+        return false;
+    }
+    true
+}
+
+/// Prepares for leaving private stacks. Asking the processor is slow, so this waits for the first.
+pub fn choose_scrubbers(tables: &mut Tables) {
+    tables.scrubbers = match sys::vector_width() {
+        512 => [address!(polytope_scrub_avx512_but_result), address!(polytope_scrub_avx512)],
+        256 => [address!(polytope_scrub_avx_but_result), address!(polytope_scrub_avx)],
+        _ => [address!(polytope_return); 2],
+    };
 }

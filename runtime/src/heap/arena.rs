@@ -15,7 +15,8 @@ use super::cache::{self, Cache};
 use crate::lock::Lock;
 use crate::next::Pointer;
 use crate::regions::{self, HOME_SIZE, HUGE_PAGE, Kind};
-use crate::{backend, local, sealed, sys, threads};
+use crate::sealed::{self, ByPartition};
+use crate::{backend, local, sys, threads};
 
 /// The bytes that the arena itself takes.
 pub const RESERVED: usize = size_of::<Arena>().next_multiple_of(sys::PAGE);
@@ -80,7 +81,7 @@ unsafe impl Allocator for Pages {
 
 /// Grows by at least a quarter where it can, since each step updates the sealed tables.
 fn map_up_to(partition: PartitionId, end: usize) -> bool {
-    let mapped = sealed::get().heap.mapped[partition.index()];
+    let mapped = sealed::get().heap.mapped[partition];
     if end <= mapped || end > HOME_SIZE / 4 {
         return end <= mapped;
     }
@@ -96,7 +97,7 @@ fn map_up_to(partition: PartitionId, end: usize) -> bool {
         else {
             return false;
         };
-        tables.heap.mapped[partition.index()] = end;
+        tables.heap.mapped[partition] = end;
         // SAFETY: no content changes, and the advice may be ignored.
         unsafe {
             if is_huge {
@@ -113,20 +114,20 @@ fn map_up_to(partition: PartitionId, end: usize) -> bool {
 #[inline(always)]
 fn existing(partition: PartitionId) -> Option<&'static Arena> {
     // SAFETY: `create` wrote the arena before it set the flag.
-    sealed::get().heap.is_ready[partition.index()]
+    sealed::get().heap.is_ready[partition]
         .then(|| unsafe { &*(regions::home(partition) as *const Arena) })
 }
 
 #[cold]
 fn create(partition: PartitionId) -> Option<&'static Arena> {
     sealed::update(|tables| {
-        if !tables.heap.is_ready[partition.index()] && map_up_to(partition, RESERVED) {
+        if !tables.heap.is_ready[partition] && map_up_to(partition, RESERVED) {
             let allocator =
                 Dlmalloc::new_with_allocator(Pages { partition, used: RESERVED.into() });
             let arena = regions::home(partition) as *mut Arena;
             // SAFETY: the pages are mapped, open and unused. The other fields start as zeros.
             unsafe { (&raw mut (*arena).allocator).write(allocator.into()) };
-            tables.heap.is_ready[partition.index()] = true;
+            tables.heap.is_ready[partition] = true;
         }
     });
     existing(partition)
@@ -145,7 +146,7 @@ impl Arena {
     /// The calling thread's cache, if it has one.
     #[inline(always)]
     fn cache(&self, partition: PartitionId) -> Option<&'static mut Cache> {
-        let cache = self.caches[usize::from(local::get().caches[partition.index()].get())].get();
+        let cache = self.caches[usize::from(local::get().caches[partition].get())].get();
         // SAFETY: caches are never freed, and only the owner goes beyond reading that field.
         unsafe {
             (!cache.is_null() && (*cache).owner == sys::thread_pointer()).then(|| &mut *cache)
@@ -164,7 +165,7 @@ impl Arena {
                 let cache = slot.get();
                 if !cache.is_null() && [0, sys::thread_pointer()].contains(&(*cache).owner) {
                     (*cache).owner = sys::thread_pointer();
-                    local::get().caches[partition.index()].set(number as u8);
+                    local::get().caches[partition].set(number as u8);
                     return local::get().has_caches.set(true);
                 }
             }
@@ -230,12 +231,11 @@ pub fn allocate(partition: PartitionId, size: usize, alignment: usize, zeroed: b
 }
 
 /// Scrubs and frees a block.
-#[inline(always)]
+#[inline(never)]
 pub fn release(partition: PartitionId, block: Pointer) {
     let chunk = block::checked_chunk(partition, block);
     let Some(arena) = existing(partition) else { return };
-    let budget =
-        (sealed::get().heap.mapped[partition.index()] / 16).clamp(CACHE_BYTES[0], CACHE_BYTES[1]);
+    let budget = (sealed::get().heap.mapped[partition] / 16).clamp(CACHE_BYTES[0], CACHE_BYTES[1]);
     // SAFETY: the block is live, and the caller gives it up.
     unsafe {
         block::scrub(block, chunk);
@@ -306,8 +306,8 @@ pub fn after_fork() {
 }
 
 #[inline(never)]
-fn each_arena(chosen: &[bool], work: &dyn Fn(PartitionId, &Arena)) {
-    for partition in sealed::get().partition_ids().filter(|id| chosen[id.index()]) {
+fn each_arena(chosen: &ByPartition<bool>, work: &dyn Fn(PartitionId, &Arena)) {
+    for partition in sealed::get().partition_ids().filter(|&id| chosen[id]) {
         super::inside(partition, || existing(partition).map(|arena| work(partition, arena)));
     }
 }

@@ -63,7 +63,7 @@ pub unsafe fn mark(block: Pointer, chunk: usize) {
 #[inline(always)]
 pub fn checked_chunk(partition: PartitionId, block: Pointer) -> usize {
     let offset = block as usize - regions::home(partition);
-    let room = sealed::get().heap.mapped[partition.index()] - offset;
+    let room = sealed::get().heap.mapped[partition] - offset;
     if offset > super::arena::RESERVED && offset.is_multiple_of(ALIGNMENT) {
         // SAFETY: the header and the tag are checked to lie in the mapped heap.
         unsafe {

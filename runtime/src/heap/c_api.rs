@@ -6,7 +6,7 @@ use polytope_abi::rights::Rights;
 
 use super::{
     ALIGNMENT, allocate, allocate_in, block, chosen_for, inside, is_system_code, owner, release,
-    resize, with_caller,
+    resize, stays_shared, with_caller,
 };
 use crate::next::{Pointer, next};
 use crate::{backend, sealed, sys};
@@ -27,9 +27,9 @@ with_caller! {
 }
 
 pub extern "C" fn malloc_for(size: usize, caller: usize) -> Pointer {
-    let state = backend::current();
+    let state = backend::current_inline();
     match state.get().heap.get() {
-        Some(partition) if !is_system_code(caller) => allocate_in(state, partition, size),
+        Some(partition) if !stays_shared(caller) => allocate_in(state, partition, size),
         // SAFETY: the program's own argument.
         _ => unsafe { next!(malloc)(size) },
     }

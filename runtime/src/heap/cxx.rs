@@ -5,11 +5,12 @@
 //! `operator new` tells which.
 
 use core::ffi::CStr;
+use core::mem::offset_of;
 
 use super::c_api::free_for;
 use super::{ALIGNMENT, allocate, allocate_in, is_system_code, with_caller};
 use crate::next::{self, Pointer, next};
-use crate::sealed::{self, List};
+use crate::sealed::{self, List, Sealed};
 use crate::{backend, line, loader};
 
 const LIBRARIES: [&CStr; 2] = [c"libstdc++.so.6", c"libc++.so.1"];
@@ -25,12 +26,16 @@ const FOR_THE_CALLER: [&[u8]; 8] = [
     b"_ZNSt3__1plI",
 ];
 
-/// Which of the C++ library's call sites allocate for the caller.
-pub type Tables = List<(usize, bool), 512>;
+/// The operators' part of the sealed tables.
+pub struct Tables {
+    /// Whether the program has operators of its own.
+    pub are_replaced: bool,
+    /// For each derived form, the C++ library's definition if that must serve.
+    delegated: [usize; DERIVED_COUNT],
+    /// Which of the C++ library's call sites allocate for the caller.
+    pub sites: List<(usize, bool), 512>,
+}
 
-// The library's array forms jump to these and its other deletes to `_ZdlPv`, all through its PLT,
-// so they keep their caller and still reach a program's own operators. Its non-throwing forms call
-// these from a `try` block.
 with_caller! {
     _Znwm => new, "rdx", "xor esi, esi";
     _ZnwmSt11align_val_t => new, "rdx";
@@ -38,23 +43,94 @@ with_caller! {
     _ZdlPvSt11align_val_t => free_for, "rsi";
 }
 
+/// Defines the forms that the standard derives from those four. An allocator such as jemalloc has
+/// them all, and would be handed a partition's blocks.
+macro_rules! derived {
+    ($($index:literal: $name:ident => $body:path $(, $setup:literal)*;)*) => {
+        const DERIVED: &str = concat!($(stringify!($name), "\0"),*);
+        const DERIVED_COUNT: usize = [$($index),*].len();
+        $(
+            #[unsafe(naked)]
+            #[unsafe(no_mangle)]
+            unsafe extern "C" fn $name() {
+                core::arch::naked_asm!(
+                    ".cfi_startproc",
+                    "endbr64",
+                    "mov rax, [rip + {sealed} + {delegated}]",
+                    "test rax, rax",
+                    "jz 2f",
+                    "jmp rax",
+                    "2:",
+                    $($setup,)*
+                    "jmp {body}",
+                    ".cfi_endproc",
+                    sealed = sym sealed::STORAGE,
+                    delegated = const offset_of!(Sealed, heap.cxx.delegated) + 8 * $index,
+                    body = sym $body,
+                )
+            }
+        )*
+    };
+}
+
+derived! {
+    0: _Znam => _Znwm;
+    1: _ZnamSt11align_val_t => _ZnwmSt11align_val_t;
+    2: _ZnwmRKSt9nothrow_t => new_or_null, "xor esi, esi", "mov rdx, [rsp]";
+    3: _ZnamRKSt9nothrow_t => new_or_null, "xor esi, esi", "mov rdx, [rsp]";
+    4: _ZnwmSt11align_val_tRKSt9nothrow_t => new_or_null, "mov rdx, [rsp]";
+    5: _ZnamSt11align_val_tRKSt9nothrow_t => new_or_null, "mov rdx, [rsp]";
+    6: _ZdaPv => _ZdlPv;
+    7: _ZdlPvm => _ZdlPv;
+    8: _ZdaPvm => _ZdlPv;
+    9: _ZdlPvRKSt9nothrow_t => _ZdlPv;
+    10: _ZdaPvRKSt9nothrow_t => _ZdlPv;
+    11: _ZdaPvSt11align_val_t => _ZdlPv;
+    12: _ZdlPvmSt11align_val_t => _ZdlPv;
+    13: _ZdaPvmSt11align_val_t => _ZdlPv;
+    14: _ZdlPvSt11align_val_tRKSt9nothrow_t => _ZdlPv;
+    15: _ZdaPvSt11align_val_tRKSt9nothrow_t => _ZdlPv;
+}
+
+/// If the program replaces operators, leaves the derived forms to the C++ library, which calls
+/// the program's or the runtime's through its PLT.
+pub fn respect_own_operators() {
+    const REPLACEABLE: [&[u8]; 5] =
+        [b"_Znwm", b"_Znam", b"_ZdlPv", b"_ZnwmSt11align_val_t", b"_ZnamSt11align_val_t"];
+    let Some(program) = loader::find_map(|program| Some(program.symbols())) else { return };
+    if REPLACEABLE.iter().all(|name| program.find(name).is_none()) {
+        return;
+    }
+    for (index, name) in DERIVED.as_bytes().split(|&byte| byte == 0).take(DERIVED_COUNT).enumerate()
+    {
+        let found = loader::find_map(|object| {
+            loader::is_system_library(&object).then(|| object.symbols().find(name)).flatten()
+        });
+        sealed::update(|tables| {
+            tables.heap.cxx.are_replaced = true;
+            tables.heap.cxx.delegated[index] = found.unwrap_or(0);
+        });
+    }
+}
+
+#[inline(never)]
+fn attempt(size: usize, alignment: usize, caller: usize) -> Pointer {
+    let state = backend::current();
+    let heap = state.get().heap.get();
+    // SAFETY: neither call takes a pointer.
+    unsafe {
+        match heap.filter(|_| !is_system_code(caller) || allocates_for_caller(caller)) {
+            Some(partition) if alignment <= ALIGNMENT => allocate_in(state, partition, size),
+            Some(partition) => allocate(partition, size, alignment, false),
+            None if alignment <= ALIGNMENT => next!(malloc)(size.max(1)),
+            None => next!(memalign)(alignment, size.max(1)),
+        }
+    }
+}
+
 extern "C" fn new(size: usize, alignment: usize, caller: usize) -> Pointer {
     loop {
-        let state = backend::current();
-        let heap = state
-            .get()
-            .heap
-            .get()
-            .filter(|_| !is_system_code(caller) || allocates_for_caller(caller));
-        // SAFETY: neither call takes a pointer.
-        let block = unsafe {
-            match heap {
-                Some(partition) if alignment <= ALIGNMENT => allocate_in(state, partition, size),
-                Some(partition) => allocate(partition, size, alignment, false),
-                None if alignment <= ALIGNMENT => next!(malloc)(size.max(1)),
-                None => next!(memalign)(alignment, size.max(1)),
-            }
-        };
+        let block = attempt(size, alignment, caller);
         if !block.is_null() {
             return block;
         }
@@ -62,8 +138,31 @@ extern "C" fn new(size: usize, alignment: usize, caller: usize) -> Pointer {
     }
 }
 
-fn allocates_for_caller(site: usize) -> bool {
-    if let Some(&(_, answer)) = sealed::get().heap.cxx.iter().find(|(known, _)| *known == site) {
+/// The new-handler may throw, so after a failure the library's form takes over, which can catch.
+extern "C" fn new_or_null(size: usize, alignment: usize, caller: usize) -> Pointer {
+    let block = attempt(size, alignment, caller);
+    let name = match alignment {
+        _ if !block.is_null() => return block,
+        0 => c"_ZnwmRKSt9nothrow_t",
+        _ => c"_ZnwmSt11align_val_tRKSt9nothrow_t",
+    };
+    type Form = extern "C" fn(usize, usize, usize) -> Pointer;
+    // SAFETY: both forms take these arguments, and ignore their last.
+    find(name).map_or(block, |form| unsafe {
+        core::mem::transmute::<usize, Form>(form)(size, alignment, 0)
+    })
+}
+
+fn find(name: &CStr) -> Option<usize> {
+    LIBRARIES.iter().find_map(|library| next::in_library(library, name, false))
+}
+
+/// Whether the C++ library's call that returns to `site` allocates for its caller.
+#[inline(never)]
+pub fn allocates_for_caller(site: usize) -> bool {
+    if let Some(&(_, answer)) =
+        sealed::get().heap.cxx.sites.iter().find(|(known, _)| *known == site)
+    {
         return answer;
     }
     let answer = loader::object_at(site).is_some_and(|object| {
@@ -75,14 +174,13 @@ fn allocates_for_caller(site: usize) -> bool {
             .map(|symbol| symbols.name(symbol))
             .any(|name| FOR_THE_CALLER.iter().any(|prefix| name.starts_with(prefix)))
     });
-    sealed::update(|tables| tables.heap.cxx.try_push((site, answer)));
+    sealed::update(|tables| tables.heap.cxx.sites.try_push((site, answer)));
     answer
 }
 
 /// Runs the new-handler if there is one, and otherwise throws.
 #[cold]
 fn make_room() {
-    let find = |name| LIBRARIES.iter().find_map(|library| next::in_library(library, name, false));
     // SAFETY: these are the functions' signatures. No frame that they unwind has anything to drop.
     unsafe {
         type Getter = extern "C" fn() -> Option<extern "C" fn()>;

@@ -261,7 +261,7 @@ unsafe extern "C" fn scandirat_for(
                 shared_list.copy_to_nonoverlapping(list.cast(), entries.len());
             } else {
                 let blocks = entries.iter().chain([&list]).filter(|block| !block.is_null());
-                blocks.for_each(|&block| super::discard(partition, block));
+                blocks.for_each(|&block| super::arena::release(partition, block));
             }
         });
         next!(free)(shared_list.cast());

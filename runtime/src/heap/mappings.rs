@@ -7,7 +7,7 @@ use libc::{MAP_FAILED, off_t};
 
 use super::is_system_code;
 use crate::lock::Exclusive;
-use crate::next::{Pointer, next};
+use crate::next::{Pointer, alias, next};
 use crate::regions::{self, Kind, Region};
 use crate::{backend, lockdown, sys};
 
@@ -66,10 +66,8 @@ unsafe extern "C" fn mmap() {
     )
 }
 
-#[unsafe(naked)]
-#[unsafe(no_mangle)]
-unsafe extern "C" fn mmap64() {
-    core::arch::naked_asm!(".cfi_startproc", "endbr64", "jmp {}", ".cfi_endproc", sym mmap)
+alias! {
+    mmap64 => mmap;
 }
 
 unsafe extern "C" fn mmap_for(

@@ -12,18 +12,18 @@ mod mappings;
 use core::ops::Range;
 use core::ptr::{NonNull, null_mut};
 
-use polytope_abi::MAX_PARTITIONS;
 use polytope_abi::rights::{Access, PartitionId, Rights};
 
 use crate::denial::{self, Culprit, Denied};
 use crate::next::Pointer;
 use crate::regions::{self, HOME_SIZE};
-use crate::sealed::{self, List};
+use crate::sealed::{self, ByPartition, List};
 use crate::state::StateId;
 use crate::unwind::Position;
 use crate::{audit, backend, sys};
 
 pub use arena::{after_fork, lock_all, retire_caches, unlock_all};
+pub use cxx::respect_own_operators;
 
 /// What `malloc` aligns to.
 const ALIGNMENT: usize = 16;
@@ -31,9 +31,9 @@ const ALIGNMENT: usize = 16;
 /// The heaps' part of the sealed tables.
 pub struct Tables {
     /// How many bytes of each heap are mapped.
-    mapped: [usize; MAX_PARTITIONS],
+    mapped: ByPartition<usize>,
     /// Whether each heap's allocator is set up.
-    is_ready: [bool; MAX_PARTITIONS],
+    is_ready: ByPartition<bool>,
     /// The code of the C and C++ libraries, whose own allocations stay shared.
     system_code: List<(usize, usize), 256>,
     cxx: cxx::Tables,
@@ -50,7 +50,7 @@ pub fn exempt(code: Range<usize>) {
 pub fn forget_code(code: Range<usize>) {
     sealed::update(|tables| {
         tables.heap.system_code.retain(|(start, _)| !code.contains(start));
-        tables.heap.cxx.retain(|(site, _)| !code.contains(site));
+        tables.heap.cxx.sites.retain(|(site, _)| !code.contains(site));
     });
 }
 
@@ -59,24 +59,24 @@ fn is_system_code(address: usize) -> bool {
     sealed::get().heap.system_code.iter().any(|&(start, end)| (start..end).contains(&address))
 }
 
-/// The private heap that the calling thread allocates from.
+/// Whether an allocation that returns to `caller` is a system library's own. A program's
+/// `operator new` may jump to `malloc`, which then returns to the C++ library.
 #[inline(always)]
-fn current() -> Option<PartitionId> {
-    backend::current().get().heap.get()
+fn stays_shared(caller: usize) -> bool {
+    is_system_code(caller)
+        && !(sealed::get().heap.cxx.are_replaced && cxx::allocates_for_caller(caller))
 }
 
 /// The private heap for an allocation that returns to `caller`.
-#[inline(always)]
 fn chosen_for(caller: usize) -> Option<PartitionId> {
-    current().filter(|_| !is_system_code(caller))
+    backend::current().get().heap.get().filter(|_| !stays_shared(caller))
 }
 
 /// The partition whose heap holds `block`.
 #[inline(always)]
 fn owner(block: Pointer) -> Option<PartitionId> {
     let (partition, offset) = regions::in_home(block as usize)?;
-    (offset < HOME_SIZE / 2 && offset < sealed::get().heap.mapped[partition.index()])
-        .then_some(partition)
+    (offset < HOME_SIZE / 2 && offset < sealed::get().heap.mapped[partition]).then_some(partition)
 }
 
 /// Runs `work` with write rights to a heap, which a rule may choose for code that has none.
@@ -122,20 +122,13 @@ fn deny_write(block: Pointer, caller: usize) {
 }
 
 /// Frees a block of a private heap.
-#[inline(never)]
 fn release(partition: PartitionId, block: Pointer, caller: usize) {
-    if may_write(backend::current(), partition) {
+    if may_write(backend::current_inline(), partition) {
         arena::release(partition, block);
     } else {
         deny_write(block, caller);
-        inside(partition, || discard(partition, block));
+        inside(partition, || arena::release(partition, block));
     }
-}
-
-/// Frees a block of a private heap that is open.
-#[inline(never)]
-fn discard(partition: PartitionId, block: Pointer) {
-    arena::release(partition, block);
 }
 
 /// Resizes a block of a private heap, within that heap.
@@ -164,7 +157,7 @@ fn resize(partition: PartitionId, block: Pointer, size: usize, caller: usize) ->
                 // SAFETY: both blocks are live, distinct and at least this long.
                 unsafe { block.copy_to_nonoverlapping(moved, usable.min(size)) };
             }
-            discard(partition, block);
+            arena::release(partition, block);
         });
     }
     if audit::is_on() && !moved.is_null() {

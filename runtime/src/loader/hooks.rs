@@ -2,8 +2,10 @@
 
 use core::ffi::{c_char, c_int};
 
-use super::{is_known, refresh, retire, thunks, with_objects};
+use super::{is_known, libraries, refresh, retire, thunks, with_objects};
+use crate::gate::address;
 use crate::heap::with_caller;
+use crate::line::Line;
 use crate::next::{Pointer, next};
 use crate::{local, sealed};
 
@@ -28,6 +30,57 @@ extern "C" fn initialising(caller: usize) {
     if !is_known(caller) {
         refresh(None);
     }
+}
+
+/// Defines functions that pass their first argument to `$check`, which returns where to go on.
+/// The loader tells its caller by the return address, so that must stay.
+macro_rules! checked {
+    ($($name:ident => $check:ident;)*) => {$(
+        #[unsafe(naked)]
+        #[unsafe(no_mangle)]
+        unsafe extern "C" fn $name() {
+            core::arch::naked_asm!(
+                ".cfi_startproc",
+                "endbr64",
+                ".irp register, rdi, rsi, rdx",
+                "push \\register",
+                ".cfi_adjust_cfa_offset 8",
+                ".endr",
+                "call {}",
+                ".irp register, rdx, rsi, rdi",
+                "pop \\register",
+                ".cfi_adjust_cfa_offset -8",
+                ".endr",
+                "jmp rax",
+                ".cfi_endproc",
+                sym $check,
+            )
+        }
+    )*};
+}
+
+checked! {
+    dlsym => before_dlsym;
+    dlmopen => before_dlmopen;
+}
+
+/// A library without the usual `_init` comes in unheard, and must not be used unprotected.
+extern "C" fn before_dlsym(handle: Pointer) -> usize {
+    if sealed::get().loader.has_libraries()
+        && ![libc::RTLD_DEFAULT, libc::RTLD_NEXT].contains(&handle)
+    {
+        libraries::refuse_unheard();
+    }
+    address!(next!(dlsym))
+}
+
+extern "C" fn before_dlmopen(namespace: libc::Lmid_t) -> usize {
+    if namespace != libc::LM_ID_BASE && sealed::get().loader.has_libraries() {
+        let mut line = Line::new();
+        line.text("dlmopen could load a partition's library where the runtime cannot see it: ");
+        line.text("leave `libraries` out of the policy").refuse();
+    }
+    address!(next!(dlmopen))
 }
 
 #[unsafe(no_mangle)]

@@ -30,7 +30,9 @@ const R_X86_64_RELATIVE: u32 = 8;
 const R_X86_64_IRELATIVE: u32 = 37;
 const STT_FUNC: u8 = 2;
 const STT_GNU_IFUNC: u8 = 10;
+const STT_NOTYPE: u8 = 0;
 const LEA: u8 = 0x8d;
+const UNHEARD: &str = "it was linked without start files, so it must be loaded at start-up";
 
 /// The libraries that policies name, and their partitions.
 pub type Claims = List<(List<u8, 255>, PartitionId), 256>;
@@ -59,9 +61,10 @@ fn partition_of(object: &Object) -> Option<PartitionId> {
     claims.iter().find(|claim| names.contains(&&*claim.0)).map(|claim| claim.1)
 }
 
-/// Adopts the libraries that are claimed. Objects from `first_fresh` on have not run yet.
+/// Adopts the libraries that are claimed. Objects from `first_fresh` on have not run yet,
+/// which for a batch that `is_late` holds only if they announce themselves.
 /// Returns whether there were any.
-pub fn adopt_claimed(objects: &[Object], first_fresh: usize) -> bool {
+pub fn adopt_claimed(objects: &[Object], first_fresh: usize, is_late: bool) -> bool {
     if !sealed::get().loader.has_libraries() {
         return false;
     }
@@ -78,12 +81,30 @@ pub fn adopt_claimed(objects: &[Object], first_fresh: usize) -> bool {
             refuse(library.name(), "it is protected by a policy of its own");
         } else if index < first_fresh {
             refuse(library.name(), "it was in use before the module that names it was loaded");
+        } else if is_late && !announces_itself(library) {
+            refuse(library.name(), UNHEARD);
         }
         redirect(library, partition, &objects[first_fresh..]);
         adopted.push((library, partition), "libraries in partitions");
     }
     adopted.iter().for_each(|&(library, partition)| take_data(library, partition));
     !adopted.is_empty()
+}
+
+/// Whether its `_init` calls the runtime's hook.
+fn announces_itself(library: &Object) -> bool {
+    let symbols = library.symbols();
+    let mut imports = library.relocations().filter(|it| it.kind == R_X86_64_GLOB_DAT);
+    imports.any(|import| symbols.name(symbols.get(import.symbol)) == b"__gmon_start__")
+}
+
+/// Ends the process if a claimed library was loaded without the runtime hearing of it.
+pub fn refuse_unheard() {
+    super::find_map(|library| {
+        let is_missed =
+            partition_of(&library).is_some() && !thunks::exist_for(library.extent().start);
+        (is_missed && !announces_itself(&library)).then(|| refuse(library.name(), UNHEARD))
+    });
 }
 
 fn take_data(library: &Object, partition: PartitionId) {
@@ -129,8 +150,10 @@ fn redirect(library: &Object, partition: PartitionId, users: &[Object]) {
     let mut thunks = Thunks::new(library, capacity, state::entering(partition));
     let mut patcher = Patcher::new(library);
 
-    let functions =
-        symbols.defined().filter(|symbol| matches!(symbol.st_info & 15, STT_FUNC | STT_GNU_IFUNC));
+    let functions = symbols.defined().filter(|symbol| match symbol.st_info & 15 {
+        STT_NOTYPE => frames.starts_function(symbols.address(symbol)),
+        kind => matches!(kind, STT_FUNC | STT_GNU_IFUNC),
+    });
     let unbiased = functions.map(|symbol| &raw const symbol.st_value as usize);
     let unbiased = unbiased.chain(
         [DT_INIT, DT_FINI]

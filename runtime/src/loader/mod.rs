@@ -131,7 +131,8 @@ pub fn file_name(path: &CStr) -> &[u8] {
     path.to_bytes().rsplit(|&byte| byte == b'/').next().unwrap_or_default()
 }
 
-fn is_system_library(object: &Object) -> bool {
+/// Whether `object` is one of the C and C++ libraries.
+pub fn is_system_library(object: &Object) -> bool {
     let name = object.name();
     SYSTEM_LIBRARIES.iter().any(|start| name.starts_with(start.as_bytes()))
         || object.path().to_bytes().windows(7).any(|part| part == b"/gconv/")
@@ -183,6 +184,7 @@ pub fn refresh(announced: Option<&'static Header>) {
         }
         sealed::update(state::initialise);
         rebind::prepare();
+        heap::respect_own_operators();
     }
     with_objects(|objects| {
         // SAFETY: takes no pointer.
@@ -222,11 +224,12 @@ pub fn refresh(announced: Option<&'static Header>) {
             };
             sealed::update(|tables| tables.loader.known.push(known, "shared objects"));
         }
-        let has_adopted = libraries::adopt_claimed(objects, first_fresh);
+        let has_grown =
+            libraries::adopt_claimed(objects, first_fresh, !is_first) || !modules.is_empty();
         attach::protect(modules);
         if !audit::is_on() {
-            lockdown::update(objects, first_new);
-        } else if has_adopted || !modules.is_empty() {
+            lockdown::update(objects, first_new, has_grown);
+        } else if has_grown {
             audit::system_calls::watch();
         }
     });

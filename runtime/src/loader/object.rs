@@ -177,6 +177,13 @@ impl Object {
         }
     }
 
+    /// Whether `address` is a PLT entry that stands for another object's function.
+    pub fn imports_at(&self, address: usize) -> bool {
+        let symbols = self.symbols();
+        let mut imports = self.relocations().map(|relocation| symbols.get(relocation.symbol));
+        self.bias == 0 && imports.any(|it| it.st_shndx == 0 && it.st_value as usize == address)
+    }
+
     /// The bytes of `.eh_frame_hdr`.
     pub fn unwind_index(&self) -> Option<&'static [u8]> {
         let range = self.first(PT_GNU_EH_FRAME)?;

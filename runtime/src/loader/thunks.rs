@@ -56,7 +56,7 @@ impl Thunks {
         };
         // SAFETY: the area is fresh and writable, and zero is a valid number.
         let numbers = unsafe {
-            (start as *mut usize).write(gate::entry_point());
+            (start as *mut usize).write(gate::entry_points()[0]);
             ((start + ROW_OFFSET) as *mut Row).write(row);
             Scratch::zeroed((2 * capacity + 1).next_power_of_two())
         };

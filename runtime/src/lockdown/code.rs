@@ -22,6 +22,13 @@ fn changes_rights(range: Range<usize>) -> bool {
     })
 }
 
+/// Whether the bytes of `syscall` are in a loaded segment.
+pub fn has_system_call(segment: &Range<usize>) -> bool {
+    // SAFETY: the segment is mapped.
+    let bytes = unsafe { core::slice::from_raw_parts(segment.start as *const u8, segment.len()) };
+    bytes.windows(2).any(|bytes| matches!(bytes, [0x0f, 0x05]))
+}
+
 /// Ends the process if an object that was loaded after lockdown began could change rights.
 pub fn vet(object: &Object) {
     if object.segments(PT_LOAD).any(|(range, flags)| flags & PF_X != 0 && changes_rights(range)) {
@@ -59,27 +66,12 @@ pub fn disable_pkey_set() {
     // SAFETY: libc returns this thread's variable, which has one offset in every thread.
     let errno = (unsafe { libc::__errno_location() } as usize).wrapping_sub(sys::thread_pointer());
     let [a, b, c, d, ..] = errno.to_le_bytes();
+    #[rustfmt::skip]
     let code = [
-        0xf3,
-        0x0f,
-        0x1e,
-        0xfa, // endbr64
-        0x64,
-        0xc7,
-        0x04,
-        0x25,
-        a,
-        b,
-        c,
-        d,
-        libc::EPERM as u8,
-        0,
-        0,
-        0, // mov dword ptr fs:[errno], EPERM
-        0x83,
-        0xc8,
-        0xff, // or eax, -1
-        0xc3, // ret
+        0xf3, 0x0f, 0x1e, 0xfa,                                         // endbr64
+        0x64, 0xc7, 0x04, 0x25, a, b, c, d, libc::EPERM as u8, 0, 0, 0, // mov fs:[errno], EPERM
+        0x83, 0xc8, 0xff,                                               // or eax, -1
+        0xc3,                                                           // ret
     ];
     let mut patcher = Patcher::new(&libc);
     for offset in 0..symbol.st_size as usize {

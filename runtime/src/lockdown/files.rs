@@ -12,8 +12,6 @@ const WRITE_AND_READ_FILE: u64 = 2 | 4;
 const REFER: u64 = 1 << 13;
 const QUERY_VERSION: usize = 1;
 const PATH_BENEATH: usize = 1;
-const NAME_OFFSET: usize = 19;
-const LENGTH_OFFSET: usize = 16;
 
 #[repr(C, packed)]
 struct Rule {
@@ -27,11 +25,12 @@ pub fn close_memory_files() {
         return;
     };
     sys::close(own_memory);
-    if restrict().is_none() {
-        Line::new()
-            .text("lockdown: this kernel has no Landlock, so /proc/self/mem stays open to root")
-            .print();
-    }
+    let gap = match restrict() {
+        None => "this kernel has no Landlock",
+        Some(()) if !sys::is_single_threaded() => "Landlock misses the threads that run already",
+        Some(()) => return,
+    };
+    Line::new().text("lockdown: ").text(gap).text(", so /proc/self/mem stays open to root").print();
 }
 
 fn restrict() -> Option<()> {
@@ -65,37 +64,18 @@ fn allow_entries(
     chosen: &dyn Fn(&[u8]) -> bool,
 ) -> bool {
     let Some(folder) = sys::open(libc::AT_FDCWD, path, libc::O_RDONLY) else { return false };
-    let mut buffer = [0u8; 2048];
-    // SAFETY: the kernel writes at most the buffer's length.
-    while let size @ 1.. = unsafe {
-        sys::call(
-            libc::SYS_getdents64,
-            [folder as usize, buffer.as_mut_ptr() as usize, buffer.len()],
-        )
-    } {
-        let mut entries = &buffer[..size as usize];
-        while let Some(Ok(name)) = entries.get(NAME_OFFSET..).map(CStr::from_bytes_until_nul) {
-            if !matches!(name.to_bytes(), b"." | b"..")
-                && chosen(name.to_bytes())
-                && let Some(file) = sys::open(folder, name, libc::O_PATH | libc::O_NOFOLLOW)
-            {
-                // Only a folder takes the first set of rights.
-                for allowed in [handled, WRITE_AND_READ_FILE] {
-                    let rule = Rule { allowed, file };
-                    // SAFETY: the kernel reads the rule.
-                    unsafe {
-                        sys::call(
-                            libc::SYS_landlock_add_rule,
-                            [ruleset, PATH_BENEATH, &raw const rule as usize],
-                        )
-                    };
-                }
-                sys::close(file);
-            }
-            entries = &entries
-                [u16::from_le_bytes([entries[LENGTH_OFFSET], entries[LENGTH_OFFSET + 1]]).into()..];
+    sys::each_entry(folder, &mut |name| {
+        let open = || sys::open(folder, name, libc::O_PATH | libc::O_NOFOLLOW);
+        let Some(file) = chosen(name.to_bytes()).then(open).flatten() else { return };
+        // Only a folder takes the first set of rights.
+        for allowed in [handled, WRITE_AND_READ_FILE] {
+            let rule = Rule { allowed, file };
+            let arguments = [ruleset, PATH_BENEATH, &raw const rule as usize];
+            // SAFETY: the kernel reads the rule.
+            unsafe { sys::call(libc::SYS_landlock_add_rule, arguments) };
         }
-    }
+        sys::close(file);
+    });
     sys::close(folder);
     true
 }

@@ -6,6 +6,8 @@ mod files;
 
 use core::ops::Range;
 
+use libc::{PF_X, PT_LOAD};
+
 use crate::attach;
 use crate::gate::address;
 use crate::loader::{self, Object};
@@ -19,16 +21,27 @@ pub use code::make_executable;
 const SMALL_GAP: usize = 1 << 20;
 
 /// Sorted ranges that do not touch.
-type Ranges = List<(usize, usize), 4096>;
+type Ranges = List<(usize, usize), 1024>;
+
+/// Lockdown's part of the sealed tables.
+pub struct Tables {
+    is_on: bool,
+    /// The code whose system calls a filter watches.
+    watched: Ranges,
+}
 
 /// Whether lockdown is in force.
 #[inline]
 pub fn is_on() -> bool {
-    sealed::get().is_locked_down
+    sealed::get().lockdown.is_on
 }
 
 /// Starts lockdown if a module asks for it, and extends it to the objects from `first_new` on.
-pub fn update(objects: &[Object], first_new: usize) {
+/// `has_grown` tells that partitions gained memory.
+///
+/// Filters only add up, and the kernel has room for a few dozen. So one is added only for new
+/// memory, or for new code that can make system calls.
+pub fn update(objects: &[Object], first_new: usize, has_grown: bool) {
     if is_on() {
         let is_trusted = |object: &&Object| {
             loader::is_runtime(object) || attach::module_at(object.extent().start).is_some()
@@ -40,7 +53,7 @@ pub fn update(objects: &[Object], first_new: usize) {
         unsafe { sys::call(libc::SYS_prctl, [libc::PR_SET_DUMPABLE as usize, 0]) };
         calls::close_side_doors();
         files::close_memory_files();
-        sealed::update(|tables| tables.is_locked_down = true);
+        sealed::update(|tables| tables.lockdown.is_on = true);
     } else {
         return;
     }
@@ -49,7 +62,7 @@ pub fn update(objects: &[Object], first_new: usize) {
     let mut lists = unsafe { Scratch::<Ranges>::zeroed(2) };
     let [code, guarded] = &mut *lists else { return };
     let (mut runtime, mut dynamic_loader) = (0..0, 0..0);
-    for object in objects {
+    for (index, object) in objects.iter().enumerate() {
         let extent = loader::pages(&object.extent());
         if extent.contains(&address!(update)) {
             runtime = extent.clone();
@@ -59,8 +72,24 @@ pub fn update(objects: &[Object], first_new: usize) {
         if extent == runtime || attach::module_at(extent.start).is_some() {
             insert(guarded, extent.clone(), 0);
         }
-        insert(code, extent, SMALL_GAP);
+        for (range, _) in object.segments(PT_LOAD).filter(|(_, flags)| flags & PF_X != 0) {
+            let mut watched = sealed::get().lockdown.watched.iter();
+            let is_watched = watched.any(|&(start, end)| start <= range.start && range.end <= end);
+            if has_grown || (index >= first_new && !is_watched && code::has_system_call(&range)) {
+                insert(code, loader::pages(&range), SMALL_GAP);
+            }
+        }
     }
+    if code.is_empty() {
+        return;
+    }
+    sealed::update(|tables| {
+        let watched = &mut tables.lockdown.watched;
+        if has_grown {
+            watched.retain(|_| false);
+        }
+        code.iter().for_each(|&(start, end)| insert(watched, start..end, 0));
+    });
     let statics = regions::all().iter().filter(|region| region.kind == Kind::Static);
     let others = statics.map(|region| region.start..region.end).chain(loader::thunk_areas());
     others.chain([regions::all_homes()]).for_each(|range| insert(guarded, range, 0));

@@ -10,7 +10,7 @@ use polytope_abi::module::Backend;
 
 use super::{SIGNALS, entry, fault, first_word, owned, owned_mask};
 use crate::gate::address;
-use crate::next::next;
+use crate::next::{alias, next};
 use crate::{backend, local, sealed, sys};
 
 const SIG_HOLD: usize = 2;
@@ -123,14 +123,8 @@ unsafe extern "C" fn sigaction(
     }
 }
 
-#[unsafe(no_mangle)]
-unsafe extern "C" fn __sigaction(
-    signal: c_int,
-    new: *const libc::sigaction,
-    old: *mut libc::sigaction,
-) -> c_int {
-    // SAFETY: the same function under another name.
-    unsafe { sigaction(signal, new, old) }
+alias! {
+    __sigaction => sigaction;
 }
 
 /// The older interfaces, which differ in the `flags` that they imply.

@@ -9,7 +9,7 @@ use super::{actions, entry, owned, run_handler};
 use crate::audit::{self, step, system_calls};
 use crate::backend::{self, Interrupted};
 use crate::denial::{self, Culprit, Denied};
-use crate::gate::address;
+use crate::gate::{self, address};
 use crate::lock::Exclusive;
 use crate::next::next;
 use crate::{attach, local, regions, sealed, sys};
@@ -71,6 +71,9 @@ fn resolve(info: &siginfo_t, context: &mut ucontext_t, interrupted: &mut Interru
     let error = registers[libc::REG_ERR as usize];
     // SAFETY: every SIGSEGV from the kernel has an address.
     let (address, is_write) = (unsafe { info.si_addr() } as usize, error & WAS_WRITE != 0);
+    if !is_write && gate::stop_copying(registers, address) {
+        return true;
+    }
     let region = {
         let _exclusive = Exclusive::acquire();
         regions::find(address)

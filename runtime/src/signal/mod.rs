@@ -5,6 +5,7 @@
 //! signal is a crossing like any other, also when the handler jumps or throws out of it.
 
 mod actions;
+pub mod alternate;
 mod fault;
 
 use core::arch::naked_asm;
@@ -16,7 +17,7 @@ use polytope_abi::module::{Backend, RED_ZONE};
 
 use crate::backend::{self, Interrupted, keys};
 use crate::gate::{self, address};
-use crate::sealed::{self, Sealed};
+use crate::sealed;
 use crate::stacks::{self, Link};
 use crate::{audit, local, sys};
 
@@ -30,8 +31,6 @@ const OWNED: [c_int; 3] = [libc::SIGSEGV, libc::SIGTRAP, libc::SIGSYS];
 /// The program's handlers.
 #[repr(C)]
 pub struct Tables {
-    /// Whether a handler may find itself on a stack that its initial PKRU closes.
-    pub may_start_closed: bool,
     handlers: [usize; SIGNALS],
     /// Whether each handler's mask would block SIGSEGV.
     masks_segv: [bool; SIGNALS],
@@ -67,6 +66,11 @@ pub fn initialise() {
     for signal in OWNED.into_iter().filter(|&signal| owned(signal).is_some()) {
         fault::install(signal, &actions::query(signal));
     }
+    unblock_owned();
+}
+
+/// Lets the runtime's signals through to the calling thread, whatever the program believes.
+pub fn unblock_owned() {
     if sys::mask_signals(libc::SIG_UNBLOCK, owned_mask()) & 1 << (libc::SIGSEGV - 1) != 0 {
         local::get().segv_masked.set(true);
     }
@@ -87,6 +91,33 @@ pub fn wrap_internal_handler(signal: c_int) {
     });
 }
 
+/// Has every other thread take up the default rights to keys that are new. libc's signal for
+/// changing user serves, since no program can block it.
+pub fn announce_keys() {
+    if sealed::get().signals.handlers[SIGSETXID as usize] == 0 {
+        return;
+    }
+    let Some(threads) = sys::open(libc::AT_FDCWD, c"/proc/self/task", libc::O_RDONLY) else {
+        return;
+    };
+    // SAFETY: all zeros are valid details, which the kernel only reads.
+    unsafe {
+        let mut info: siginfo_t = core::mem::zeroed();
+        info.si_code = libc::SI_QUEUE;
+        let [process, own] =
+            [libc::SYS_getpid, libc::SYS_gettid].map(|it| sys::call(it, []) as usize);
+        sys::each_entry(threads, &mut |name| {
+            let digits = name.to_bytes().iter();
+            let thread = digits.fold(0, |number, digit| 10 * number + usize::from(digit & 15));
+            if thread != own {
+                let arguments = [process, thread, SIGSETXID as usize, &raw const info as usize];
+                sys::call(libc::SYS_rt_tgsigqueueinfo, arguments);
+            }
+        });
+    }
+    sys::close(threads);
+}
+
 /// The kernel starts a handler with every key closed, so this opens them before it touches a
 /// private stack. [`deliver`] closes them again at once.
 #[unsafe(naked)]
@@ -94,22 +125,24 @@ unsafe extern "C" fn entry() {
     naked_asm!(
         ".cfi_startproc",
         "endbr64",
-        "cmp byte ptr [rip + {sealed} + {may_start_closed}], 0",
+        "cmp dword ptr [rip + {sealed} + {mask}], 0",
         "je {deliver}",
         "mov r8, rdx",
         "xor ecx, ecx",
         "2: rdpkru",
         "or eax, [rip + {sealed} + {mask}]",
-        "xor eax, [rip + {sealed} + {mask}]",
+        "xor eax, [rip + {sealed} + {all_open}]",
         "wrpkru",
-        "test eax, [rip + {sealed} + {mask}]",
-        "jnz 2b",
+        "not eax",
+        "and eax, [rip + {sealed} + {mask}]",
+        "cmp eax, [rip + {sealed} + {all_open}]",
+        "jne 2b",
         "mov rdx, r8",
         "jmp {deliver}",
         ".cfi_endproc",
         sealed = sym sealed::STORAGE,
-        may_start_closed = const offset_of!(Sealed, signals.may_start_closed),
         mask = const keys::MASK_OFFSET,
+        all_open = const keys::ALL_OPEN_OFFSET,
         deliver = sym deliver,
     )
 }
@@ -123,6 +156,8 @@ extern "C" fn deliver(signal: c_int, info: *mut siginfo_t, context: &mut ucontex
     let handler = sealed::get().signals.handlers[signal as usize % SIGNALS];
     match signal {
         _ if owned(signal).is_some() => fault::handle(signal, info, context, &mut interrupted),
+        // SAFETY: the kernel filled it in.
+        SIGSETXID if unsafe { (*info).si_code } == libc::SI_QUEUE => keys::reset_new(context),
         // SAFETY: libc installed the handler, for these arguments.
         SIGCANCEL | SIGSETXID => unsafe {
             type Handler = extern "C" fn(c_int, *mut siginfo_t, &mut ucontext_t);

@@ -1,26 +1,16 @@
 //! Reads unwind tables: to find a library's functions, and the callers of a denied access.
 
-use gimli::{
-    BaseAddresses, CfaRule, EhFrame, EhFrameOffset, EndianSlice, LittleEndian, Register,
-    RegisterRule, UnwindContext, UnwindContextStorage, UnwindSection, UnwindTableRow, X86_64,
-};
+mod rules;
+
 use libc::ucontext_t;
 
 use crate::loader::{self, Object};
 use crate::{attach, sys};
+use rules::{RBP, RBX, RETURN_ADDRESS, RSP, Rules};
 
 /// The start of every linker's `.eh_frame_hdr`: the version, and how its three fields are encoded.
 const INDEX_FORMAT: [u8; 4] = [1, 0x1b, 0x03, 0x3b];
 const MAX_FRAMES: usize = 64;
-
-struct FixedStorage;
-
-impl UnwindContextStorage<usize> for FixedStorage {
-    type Rules = [(Register, RegisterRule<usize>); 32];
-    type Stack = [UnwindTableRow<usize, Self>; 4];
-}
-
-type Row = UnwindTableRow<usize, FixedStorage>;
 
 /// An object's sorted table of frame descriptions.
 pub struct FrameIndex {
@@ -57,35 +47,21 @@ impl FrameIndex {
         Some(self.entries[index].map(absolute))
     }
 
-    #[inline(never)]
-    fn with_row<R>(&self, address: usize, read: &mut dyn FnMut(&Row) -> Option<R>) -> Option<R> {
-        let start = self.frames.as_ptr() as usize;
-        let offset = EhFrameOffset(self.entry(address)?[1].checked_sub(start)?);
-        let frames = EhFrame::from(EndianSlice::new(self.frames, LittleEndian));
-        let bases = BaseAddresses::default().set_eh_frame(start as u64);
-        let description = frames.fde_from_offset(&bases, offset, EhFrame::cie_from_offset).ok()?;
-        let mut context = UnwindContext::<usize, FixedStorage>::new_in();
-        read(
-            description
-                .unwind_info_for_address(&frames, &bases, &mut context, address as u64)
-                .ok()?,
-        )
+    fn rules(&self, address: usize) -> Option<Rules> {
+        let [start, description] = self.entry(address)?;
+        let offset = description.checked_sub(self.frames.as_ptr() as usize)?;
+        rules::evaluate(self.frames, offset, address - start)
     }
 
     /// Whether a function starts at `address`. A cold part starts inside its function's frame.
     pub fn starts_function(&self, address: usize) -> bool {
-        let at_entry = CfaRule::RegisterAndOffset { register: X86_64::RSP, offset: 8 };
         self.entry(address).is_some_and(|entry| entry[0] == address)
-            && self
-                .with_row(address, &mut |row| {
-                    (*row.cfa() == at_entry).then_some(Position::default())
-                })
-                .is_some()
+            && self.rules(address).is_some_and(|rules| (rules.base, rules.offset) == (RSP, 8))
     }
 }
 
 /// A place on the call stack, with the registers that unwind rules start from.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy)]
 pub struct Position {
     pub instruction: usize,
     rsp: usize,
@@ -135,32 +111,24 @@ impl Position {
 
     /// Follows the plain unwind rules that compilers emit. It stops at a gate.
     fn caller(self) -> Option<Self> {
-        FrameIndex::of(&loader::object_at(self.instruction)?)?.with_row(
-            self.instruction,
-            &mut |row| {
-                let CfaRule::RegisterAndOffset { register, offset } = *row.cfa() else {
-                    return None;
-                };
-                let base = match register {
-                    X86_64::RSP => self.rsp,
-                    X86_64::RBP => self.rbp,
-                    X86_64::RBX => self.rbx,
-                    _ => return None,
-                };
-                let frame = base.wrapping_add_signed(offset as isize);
-                let saved = |register| match row.register(register) {
-                    Some(RegisterRule::Offset(offset)) => {
-                        sys::read_word(frame.wrapping_add_signed(offset as isize))
-                    }
-                    _ => None,
-                };
-                Some(Self {
-                    instruction: saved(X86_64::RA)?.checked_sub(1)?,
-                    rsp: frame,
-                    rbp: saved(X86_64::RBP).unwrap_or(self.rbp),
-                    rbx: saved(X86_64::RBX).unwrap_or(self.rbx),
-                })
-            },
-        )
+        let rules =
+            FrameIndex::of(&loader::object_at(self.instruction)?)?.rules(self.instruction)?;
+        let base = match rules.base {
+            RSP => self.rsp,
+            RBP => self.rbp,
+            RBX => self.rbx,
+            _ => return None,
+        };
+        let frame = base.wrapping_add_signed(rules.offset);
+        let saved = |register: usize| match rules.saved[register] {
+            0 => None,
+            offset => sys::read_word(frame.wrapping_add_signed(offset)),
+        };
+        Some(Self {
+            instruction: saved(RETURN_ADDRESS)?.checked_sub(1)?,
+            rsp: frame,
+            rbp: saved(RBP).unwrap_or(self.rbp),
+            rbx: saved(RBX).unwrap_or(self.rbx),
+        })
     }
 }

@@ -1,0 +1,103 @@
+//! Each side door lets a protected program through, until its policy says `lockdown: true`.
+
+use std::path::{Path, PathBuf};
+
+use polytope_tests::Backend::{self, Keys, Pages};
+use polytope_tests::{End, Job, Outcome, Scratch};
+
+use super::{compile, compile_library, policy, protected};
+
+const BOTH: &[Backend] = &[Pages, Keys];
+const EVERYWHERE: &[&str] = &["data", "heap", "mapping"];
+/// The kernel's filter knows these. Only libc's functions are stopped for a mapping.
+const FIXED_PLACES: &[&str] = &["data", "heap"];
+
+/// Runs `test` with the program as protected without lockdown and with it.
+fn with_programs(backends: &[Backend], mut test: impl FnMut(Backend, &[PathBuf; 2])) {
+    let scratch = Scratch::new("lockdown");
+    let original = compile(&scratch, "side_doors.c");
+    compile_library(&scratch, "opener", &[]);
+    compile_library(&scratch, "harmless", &[]);
+    for backend in Backend::selected().into_iter().filter(|it| backends.contains(it)) {
+        let programs = [false, true].map(|is_on| {
+            let policy = format!("{}lockdown: {is_on}\n", policy("mappings: private"));
+            protected(&scratch, &original, &is_on.to_string(), &policy, backend)
+        });
+        test(backend, &programs);
+    }
+}
+
+fn run(program: &Path, route: &str, place: &str, backend: Backend) -> Outcome {
+    Job::new(program).args([route, place]).run_on(backend)
+}
+
+fn check(routes: &[(&str, &[&str], &[Backend])]) {
+    with_programs(BOTH, |backend, programs| {
+        for (route, places, _) in routes.iter().filter(|route| route.2.contains(&backend)) {
+            for place in *places {
+                let [open, locked] = programs.each_ref().map(|it| run(it, route, place, backend));
+                if open.stdout == "absent\n" {
+                    eprintln!("this system offers no `{route}`, with or without lockdown");
+                } else {
+                    assert_eq!(open.stdout, "through\n", "{open}");
+                }
+                let says_so = route.starts_with("proc_") && locked.stderr.contains("no Landlock");
+                assert!(says_so || ["closed\n", "absent\n"].contains(&&*locked.stdout), "{locked}");
+            }
+        }
+    });
+}
+
+#[test]
+fn the_kernel_does_not_read_or_write_on_the_programs_behalf() {
+    check(&[
+        ("proc_mem", &["data"], BOTH),
+        ("proc_task_mem", &["data"], BOTH),
+        ("proc_mem_in_child", &["data"], BOTH),
+        ("proc_mem_as_user", &["data"], BOTH),
+        ("vm_read", &["data"], &[Keys]),
+        ("vm_write", &["data"], &[Keys]),
+        ("trace_child", &["data"], BOTH),
+        ("fault_handler", &["data"], &[Keys]),
+        ("ring", &["data"], BOTH),
+    ]);
+}
+
+#[test]
+fn a_partitions_pages_cannot_be_changed() {
+    check(&[
+        ("rekey", EVERYWHERE, &[Keys]),
+        ("unprotect", FIXED_PLACES, &[Pages]),
+        ("map_over", EVERYWHERE, BOTH),
+        ("move_over", EVERYWHERE, BOTH),
+        ("unmap", EVERYWHERE, BOTH),
+        ("discard", EVERYWHERE, BOTH),
+        ("discard_directly", FIXED_PLACES, BOTH),
+        ("unprotect_runtime", &["data"], BOTH),
+    ]);
+}
+
+#[test]
+fn only_gates_change_rights() {
+    let routes = ["free_keys", "set_keys", "new_code", "writable_code"];
+    check(&routes.map(|route| (route, &["data"][..], &[Keys][..])));
+}
+
+#[test]
+fn a_library_that_could_change_rights_is_refused() {
+    with_programs(&[Keys], |backend, [open, locked]| {
+        assert_eq!(run(open, "new_library", "data", backend).stdout, "through\n");
+        let outcome = run(locked, "new_library", "data", backend);
+        assert!(outcome.end == End::Exit(127) && outcome.stderr.contains("WRPKRU"), "{outcome}");
+    });
+}
+
+#[test]
+fn ordinary_work_goes_on() {
+    with_programs(BOTH, |backend, [_, locked]| {
+        for route in ["harmless_code", "other_program", "many_loads", "own_memory"] {
+            let outcome = run(locked, route, "data", backend);
+            assert_eq!(outcome.stdout, "through\n", "{outcome}");
+        }
+    });
+}

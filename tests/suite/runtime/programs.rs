@@ -1,0 +1,28 @@
+//! Cases for what programs do to the runtime. The compiler matters little, so most have one build.
+
+use polytope_tests::case::Case;
+use polytope_tests::{Build, fixture};
+
+macro_rules! cases {
+    ($($name:ident $(: $($build:literal)+)?;)*) => {$(
+        #[test]
+        fn $name() {
+            let builds = ["gcc-O2", $($($build),+)?].map(Build::named);
+            Case::load(&fixture("runtime"), stringify!($name)).check_in(&builds);
+        }
+    )*};
+}
+
+cases! {
+    allocators;
+    destructors: "gcc-nopie";
+    late_host: "gcc-hardened";
+    lent_memory;
+    linked_host: "gcc-nopie";
+    mappings;
+    notifications;
+    operators;
+    own_operators;
+    private_contexts;
+    ways_in: "gcc-nopie" "gcc-hardened";
+}
