@@ -48,22 +48,28 @@ pub fn run(arguments: Protect) -> Result<()> {
     let binary = Binary::load(&file, rewrite.debug_file.as_deref(), &step)?;
     let passes = Passes::run(&binary, &policy, &step)?;
     let mut staging = Staging::default();
-    let outcome = rewrite.stage(&passes, &mut staging, &step)?;
+    // Writing leaves a core idle.
+    let mut missing_rights = Vec::new();
+    let outcome = rayon::in_place_scope(|scope| {
+        if !rewrite.audit {
+            scope.spawn(|_| {
+                let study = Study::quick(&passes);
+                missing_rights = MissingRight::list(&study, study.plain_denials());
+            });
+        }
+        rewrite.stage(&passes, &mut staging, &step)
+    })?;
     if let Some(path) = &arguments.report {
         step("writing the report");
         let report =
             Report::new(&passes, &outcome, &Log::default())?.with_output(&rewrite, &outcome);
         staging.stage(path, Mode::Masked(0o644), &json(&report)?.as_bytes().into())?;
     }
-    let missing_rights = (!rewrite.audit).then(|| {
-        let study = Study::quick(&passes);
-        MissingRight::list(&study, study.plain_denials())
-    });
     staging.commit()?;
     drop(progress);
 
     terminal::list("warning", text::warnings(&outcome));
-    warn_of_denials(&missing_rights.unwrap_or_default());
+    warn_of_denials(&missing_rights);
     if !arguments.quiet {
         terminal::summarise(
             Summary(&rewrite, &passes, &outcome),

@@ -142,7 +142,7 @@ fn split_signature(text: &str) -> (&str, Option<Signature>) {
 /// One spelling for what gcc, clang, a demangler and a person write differently: spaces, the side
 /// that `const` stands on, and the order of words such as `long unsigned int`.
 fn canonical(text: &str) -> Cow<'_, str> {
-    if !text.contains([' ', '<', ',']) && text != "unsigned" {
+    if memchr::memchr3(b' ', b'<', b',', text.as_bytes()).is_none() && text != "unsigned" {
         return text.into();
     }
     let is_word = |character: char| character.is_alphanumeric() || character == '_';

@@ -5,11 +5,11 @@
 //! with an address of 0 or -1, so an address counts only if it lies in a fitting section.
 
 use std::borrow::Cow;
-use std::collections::HashMap;
 use std::collections::hash_map::Entry::{Occupied, Vacant};
 use std::ops::Range;
 
 use anyhow::Result;
+use foldhash::{HashMap, HashMapExt};
 
 use super::describe::{Description, lacks_function_name};
 use super::dwarf::{Die, Entry, Units, text};
@@ -56,8 +56,14 @@ pub fn add_dwarf(program: &mut Program, units: &Units, elf: &Elf, symbols: &Tabl
             })
     });
     let unit_ids = add_units(program, units, crosses_units || symbols.has_promoted_statics);
-    let function_ids = add_functions(program, functions, &unit_ids);
-    add_variables(program, variables, &unit_ids, &function_ids);
+    let (function_ids, (variables, statics)) = rayon::join(
+        || add_functions(program, functions, &unit_ids),
+        || merge_variables(variables, &unit_ids),
+    );
+    program.variables = variables;
+    for (index, function) in statics {
+        program.variables[index].function = function_ids.get(&function).copied();
+    }
     Ok(())
 }
 
@@ -153,23 +159,21 @@ fn add_functions<'a>(
     ids
 }
 
-fn add_variables(
-    program: &mut Program,
-    by_unit: Vec<Vec<FoundVariable>>,
+/// The variables, and the index of each function's static with that function.
+fn merge_variables<'a>(
+    by_unit: Vec<Vec<FoundVariable<'a>>>,
     unit_ids: &[Option<UnitId>],
-    function_ids: &HashMap<Identity, FunctionId>,
-) {
+) -> (Vec<Variable>, Vec<(usize, Identity<'a>)>) {
     let count = by_unit.iter().map(Vec::len).sum();
-    program.variables.reserve(count);
+    let (mut variables, mut statics) = (Vec::<Variable>::with_capacity(count), Vec::new());
     let mut first_at = HashMap::with_capacity(count);
     for FoundVariable { mut variable, source_unit, function } in by_unit.into_iter().flatten() {
         variable.unit = unit_ids[source_unit as usize];
-        variable.function = function.and_then(|function| function_ids.get(&function).copied());
         if let Some(piece) = variable.pieces.first() {
             match first_at.entry(piece.start) {
-                Vacant(slot) => drop(slot.insert(program.variables.len())),
-                Occupied(slot) if program.variables[*slot.get()].name == variable.name => {
-                    let known = &mut program.variables[*slot.get()];
+                Vacant(slot) => drop(slot.insert(variables.len())),
+                Occupied(slot) if variables[*slot.get()].name == variable.name => {
+                    let known = &mut variables[*slot.get()];
                     note_unit(&mut known.unit, &mut known.other_units, variable.unit);
                     known.is_external |= !known.other_units.is_empty();
                     continue;
@@ -177,8 +181,10 @@ fn add_variables(
                 Occupied(_) => {}
             }
         }
-        program.variables.push(variable);
+        statics.extend(function.map(|function| (variables.len(), function)));
+        variables.push(variable);
     }
+    (variables, statics)
 }
 
 struct Reader<'r, 'a> {
@@ -319,11 +325,11 @@ impl<'a> Reader<'_, 'a> {
 /// A cheap test, for symbols at the right address: every encoding spells out the last name.
 pub fn is_symbol_of(symbol: &str, name: &str) -> bool {
     let name = names::without_template_arguments(name);
-    let own = name.rsplit_once(':').map_or(&*name, |(_, own)| own);
+    let own = &name[memchr::memrchr(b':', name.as_bytes()).map_or(0, |colon| colon + 1)..];
     let base = names::base_name(symbol);
     match base.starts_with("_Z") || base.starts_with("_R") {
         true => base == own || base.contains(&format!("{}{own}", own.len())),
-        false => base.rsplit('.').next() == Some(own),
+        false => base[memchr::memrchr(b'.', base.as_bytes()).map_or(0, |dot| dot + 1)..] == *own,
     }
 }
 

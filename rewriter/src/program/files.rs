@@ -4,8 +4,10 @@ use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::ffi::OsStr;
 use std::fs::File;
+use std::ops::{Deref, Range};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
 use gimli::{LittleEndian, Reader, SectionId};
@@ -58,7 +60,7 @@ pub struct MappedFile {
     /// Where it is.
     pub path: PathBuf,
     /// Its content.
-    pub bytes: Mmap,
+    pub bytes: Arc<Mmap>,
 }
 
 /// The DWARF sections of every file involved.
@@ -76,10 +78,45 @@ pub struct DwarfFiles {
 
 /// One file's DWARF sections, decompressed.
 #[derive(Default)]
-pub struct Sections(Vec<(SectionId, Vec<u8>)>);
+pub struct Sections(Vec<(SectionId, Bytes)>);
+
+/// A section's content.
+enum Bytes {
+    Owned(Vec<u8>),
+    Mapped(Arc<Mmap>, Range<usize>),
+}
+
+impl Bytes {
+    /// Keeps `bytes`, without a copy if they lie in `map`.
+    fn keep(bytes: Cow<[u8]>, map: Option<&Arc<Mmap>>) -> Self {
+        match map.filter(|map| map.as_ptr_range().contains(&bytes.as_ptr())) {
+            Some(map) => {
+                let start = bytes.as_ptr().addr() - map.as_ptr().addr();
+                Self::Mapped(Arc::clone(map), start..start + bytes.len())
+            }
+            None => Self::Owned(bytes.into_owned()),
+        }
+    }
+}
+
+impl Deref for Bytes {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        match self {
+            Self::Owned(bytes) => bytes,
+            Self::Mapped(map, range) => &map[range.clone()],
+        }
+    }
+}
 
 impl Sections {
-    fn read(file: &ObjectFile, is_split: bool, budget: &mut u64) -> Result<Self> {
+    fn read(
+        file: &ObjectFile,
+        map: Option<&Arc<Mmap>>,
+        is_split: bool,
+        budget: &mut u64,
+    ) -> Result<Self> {
         let mut stored = Vec::new();
         for section in file.sections() {
             let name = section.name().unwrap_or_default().replacen(".zdebug", ".debug", 1);
@@ -101,14 +138,15 @@ impl Sections {
             stored.push((id, data));
         }
         let expanded: Vec<_> = (stored.into_par_iter())
-            .map(|(id, data)| (id, data.decompress().map(Cow::into_owned)))
+            .map(|(id, data)| (id, data.decompress().map(|bytes| Bytes::keep(bytes, map))))
             .collect();
         let mut sections = Self::default();
         for (id, bytes) in expanded {
             let bytes = bytes.with_context(|| format!("section {}", id.name()))?;
             // gcc gives each type unit of a .dwo file a section of its own.
             match sections.0.iter_mut().find(|(known, _)| *known == id) {
-                Some((_, known)) => known.extend(bytes),
+                Some((_, Bytes::Owned(known))) => known.extend_from_slice(&bytes),
+                Some((_, known)) => *known = Bytes::Owned([&known[..], &bytes].concat()),
                 None => sections.0.push((id, bytes)),
             }
         }
@@ -118,7 +156,7 @@ impl Sections {
     /// One section, empty if the file lacks it.
     pub fn get(&self, id: SectionId) -> gimli::Result<Slice<'_>> {
         let section = self.0.iter().find(|(known, _)| *known == id);
-        Ok(Slice::new(section.map_or(&[], |(_, bytes)| bytes), LittleEndian))
+        Ok(Slice::new(section.map_or(&[], |(_, bytes)| &bytes[..]), LittleEndian))
     }
 
     /// A reader of these sections.
@@ -139,16 +177,21 @@ impl MappedFile {
         // SAFETY: the mapping is only read, as untrusted bytes. As with any tool that maps its
         // inputs, another process must not change the file meanwhile.
         let bytes = unsafe { Mmap::map(&File::open(path)?) }?;
-        Ok(Self { path: path.to_owned(), bytes })
+        Ok(Self { path: path.to_owned(), bytes: Arc::new(bytes) })
     }
 
     fn parse(&self) -> Result<ObjectFile<'_>> {
-        ObjectFile::parse(&*self.bytes).context("it is not a 64-bit ELF file")
+        ObjectFile::parse(&self.bytes[..]).context("it is not a 64-bit ELF file")
     }
 }
 
 /// Looks in `debug_file`, in the input, by build id and by debuglink, in that order.
-pub fn find(elf: &Elf, input: &Path, debug_file: Option<&Path>) -> Result<Found> {
+pub fn find(
+    elf: &Elf,
+    map: Option<&Arc<Mmap>>,
+    input: &Path,
+    debug_file: Option<&Path>,
+) -> Result<Found> {
     let program = ObjectFile::parse(elf.data)
         .with_context(|| format!("{}: the ELF file is damaged; rebuild it", input.display()))?;
     let mut rejected = String::new();
@@ -172,7 +215,8 @@ pub fn find(elf: &Elf, input: &Path, debug_file: Option<&Path>) -> Result<Found>
     }
     let holder = separate.as_ref().map_or(input, |file| &file.path);
     let parsed = separate.as_ref().map(MappedFile::parse).transpose()?;
-    let (dwarf, problem) = read_dwarf(parsed.as_ref().unwrap_or(&program), holder, input)
+    let map = separate.as_ref().map(|file| &file.bytes).or(map);
+    let (dwarf, problem) = read_dwarf(parsed.as_ref().unwrap_or(&program), map, holder, input)
         .with_context(|| format!("{}: cannot read the debug info; rebuild it", holder.display()))?;
     Ok(Found { separate, dwarf, problem })
 }
@@ -243,11 +287,13 @@ fn has_same_layout(ours: &Elf, theirs: &Elf) -> bool {
 /// Reads `file` and the files that it refers to, and says which of those are missing.
 fn read_dwarf(
     file: &ObjectFile,
+    map: Option<&Arc<Mmap>>,
     holder: &Path,
     input: &Path,
 ) -> Result<(Option<DwarfFiles>, Option<String>)> {
     let budget = &mut { DEBUG_SIZE_LIMIT };
-    let mut files = DwarfFiles { main: Sections::read(file, false, budget)?, ..Default::default() };
+    let mut files =
+        DwarfFiles { main: Sections::read(file, map, false, budget)?, ..Default::default() };
     if let Some((name, id)) = supplement_link(file) {
         let name = Path::new(OsStr::from_bytes(name));
         files.supplement = read_supplement(name, id, holder, budget)?;
@@ -296,14 +342,15 @@ fn read_supplement(
         let Ok(file) = MappedFile::open(&path) else { continue };
         let Ok(parsed) = file.parse() else { continue };
         if build_id(&parsed) == Some(id) || debug_sup(&parsed).is_some_and(|link| link.1 == id) {
-            return Sections::read(&parsed, false, budget).map(Some);
+            return Sections::read(&parsed, Some(&file.bytes), false, budget).map(Some);
         }
     }
     Ok(None)
 }
 
 fn read_split_file(path: &Path, budget: &mut u64) -> Result<Sections> {
-    Sections::read(&MappedFile::open(path)?.parse()?, true, budget)
+    // A program can have more `.dwo` files than a process can have mappings.
+    Sections::read(&MappedFile::open(path)?.parse()?, None, true, budget)
 }
 
 /// Finds each skeleton unit's other half in a `.dwp` or `.dwo` file.

@@ -23,8 +23,10 @@ mod types;
 
 use std::ops::Range;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use anyhow::{Context, Result};
+use memmap2::Mmap;
 
 use crate::elf::Elf;
 pub use absent::Absence;
@@ -186,20 +188,32 @@ impl Program {
     /// Missing debug info is no error here, since some policies need none: see
     /// [`Program::debug_problem`]. A `debug_file` that belongs to another build is one.
     pub fn load(elf: &Elf, input: &Path, debug_file: Option<&Path>) -> Result<Self> {
-        let found = files::find(elf, input, debug_file)?;
+        Self::load_mapped(elf, None, input, debug_file)
+    }
+
+    /// The same, without copying the debug info out of `map`, which holds the bytes of `elf`.
+    pub fn load_mapped(
+        elf: &Elf,
+        map: Option<&Arc<Mmap>>,
+        input: &Path,
+        debug_file: Option<&Path>,
+    ) -> Result<Self> {
+        let found = files::find(elf, map, input, debug_file)?;
         let holder = found.separate.as_ref().map_or(input, |file| &file.path);
         let damaged = || format!("{}: cannot read the debug info; rebuild it", holder.display());
         let separate = found.separate.as_ref().map(|file| Elf::parse_debug_file(&file.bytes));
         let separate = separate.transpose().with_context(damaged)?;
-        let symbols = symbols::Table::new(elf, separate.as_ref());
+        let (symbols, debug) = rayon::join(
+            || symbols::Table::new(elf, separate.as_ref()),
+            || found.dwarf.map(Debug::parse).transpose(),
+        );
 
         let mut program = Self {
             debug_problem: found.problem,
             has_local_symbols: symbols.has_locals,
             ..Self::default()
         };
-        if let Some(files) = found.dwarf {
-            let debug = Debug::parse(files).with_context(damaged)?;
+        if let Some(debug) = debug.with_context(damaged)? {
             collect::add_dwarf(&mut program, debug.units(), elf, &symbols).with_context(damaged)?;
             program.debug = Some(debug);
             program.debug_source = Some(match &found.separate {
@@ -207,9 +221,10 @@ impl Program {
                 None => DebugSource::Embedded,
             });
         }
-        program.index_addresses();
+        program.code_index = program.index_code();
         symbols::add(&mut program, &symbols);
-        program.index_addresses();
+        (program.code_index, program.data_index) =
+            rayon::join(|| program.index_code(), || program.index_data());
         Ok(program)
     }
 
@@ -281,14 +296,17 @@ impl Program {
         }
     }
 
-    fn index_addresses(&mut self) {
-        self.code_index = AddressIndex::new(self.all_functions().flat_map(|(id, function)| {
+    fn index_code(&self) -> AddressIndex<FunctionId> {
+        AddressIndex::new(self.all_functions().flat_map(|(id, function)| {
             function.bodies.iter().flat_map(|body| &body.ranges).map(move |range| (range, id))
-        }));
-        self.data_index = AddressIndex::new(
+        }))
+    }
+
+    fn index_data(&self) -> AddressIndex<VariableId> {
+        AddressIndex::new(
             self.all_variables()
                 .flat_map(|(id, variable)| variable.pieces.iter().map(move |piece| (piece, id))),
-        );
+        )
     }
 }
 
@@ -304,7 +322,7 @@ impl<Id> Default for AddressIndex<Id> {
 impl<Id: Copy + Ord> AddressIndex<Id> {
     fn new<'a>(ranges: impl Iterator<Item = (&'a Range<u64>, Id)>) -> Self {
         let mut ranges: Vec<_> = ranges.map(|(range, id)| (range.clone(), id)).collect();
-        ranges.sort_by_key(|(range, id)| (range.start, *id));
+        ranges.sort_unstable_by_key(|(range, id)| (range.start, *id));
         let mut covered = 0;
         ranges.retain_mut(|(range, _)| {
             range.start = range.start.max(covered);

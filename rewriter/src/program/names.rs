@@ -12,7 +12,8 @@ const RENAMING_SUFFIXES: [&str; 4] = ["lto_priv", "llvm", "localalias", "__uniq"
 
 /// `symbol` without what the compiler appended: `sign.isra.0` and `count.1` lose their suffixes.
 pub fn base_name(mut symbol: &str) -> &str {
-    while let Some((stem, suffix)) = symbol.rsplit_once('.') {
+    while let Some(dot) = memchr::memrchr(b'.', symbol.as_bytes()) {
+        let (stem, suffix) = (&symbol[..dot], &symbol[dot + 1..]);
         let is_known = suffix.bytes().all(|byte| byte.is_ascii_digit())
             || [&CLONE_SUFFIXES[..], &PART_SUFFIXES, &RENAMING_SUFFIXES]
                 .iter()
@@ -26,7 +27,7 @@ pub fn base_name(mut symbol: &str) -> &str {
 }
 
 fn suffixes(symbol: &str) -> impl Iterator<Item = &str> {
-    symbol[base_name(symbol).len()..].split('.')
+    symbol[base_name(symbol).len()..].split_terminator('.')
 }
 
 /// Whether `symbol` names a copy whose parameters may differ from the source's.
@@ -157,7 +158,7 @@ pub fn is_constructor_or_destructor(name: &str) -> bool {
 /// `Box<int>::get<2>` as `Box::get`. The brackets of an operator's name stay.
 pub fn without_template_arguments(name: &str) -> std::borrow::Cow<'_, str> {
     // Rust's `<T as Trait>::method` has brackets that are not arguments.
-    if !name.contains('<') || name.starts_with('<') {
+    if memchr::memchr(b'<', name.as_bytes()).is_none() || name.starts_with('<') {
         return name.into();
     }
     let mut bare = String::with_capacity(name.len());

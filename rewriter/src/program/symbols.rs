@@ -1,7 +1,7 @@
 //! Adds what only the symbol tables know: aliases, thunks, folded functions, and whole files that
 //! were built without debug info.
 
-use std::collections::{HashMap, HashSet};
+use foldhash::{HashMap, HashMapExt, HashSet};
 
 use super::collect::is_symbol_of;
 use super::{Body, Function, FunctionId, Program, UnitId, Variable, coalesce, names};
@@ -40,7 +40,8 @@ impl<'a> Table<'a> {
         let mut table = Self::default();
         let mut file = "";
         for symbol in full.iter().chain(&elf.dynamic_symbols) {
-            let name = symbol.name.split('@').next().unwrap_or_default();
+            let version = memchr::memchr(b'@', symbol.name.as_bytes());
+            let name = &symbol.name[..version.unwrap_or(symbol.name.len())];
             if symbol.kind == STT_FILE {
                 file = name.rsplit('/').next().unwrap_or_default();
             }
@@ -106,12 +107,16 @@ pub fn add(program: &mut Program, table: &Table) {
         units.entry(file.to_owned()).and_modify(|known| *known = None).or_insert(Some(id));
     }
     let unit_of = |symbol: &Symbol| *units.get(symbol.file?)?;
-    add_variables(program, table, unit_of);
-    add_functions(program, table, unit_of);
+    let mut variables = std::mem::take(&mut program.variables);
+    rayon::join(
+        || add_variables(&mut variables, table, unit_of),
+        || add_functions(program, table, unit_of),
+    );
+    program.variables = variables;
 }
 
 fn add_variables(
-    program: &mut Program,
+    variables: &mut Vec<Variable>,
     table: &Table,
     unit_of: impl Fn(&Symbol) -> Option<UnitId>,
 ) {
@@ -122,7 +127,7 @@ fn add_variables(
         Variable { name, aliases, unit: unit_of(symbol), is_external, ..Variable::default() }
     };
     // Merged constants are several variables at one address, each with its own symbol.
-    let mut starts: Vec<_> = (program.variables.iter().enumerate())
+    let mut starts: Vec<_> = (variables.iter().enumerate())
         .flat_map(|(index, variable)| variable.pieces.iter().map(move |piece| (piece.start, index)))
         .collect();
     starts.sort_unstable();
@@ -131,27 +136,25 @@ fn add_variables(
         let described = starts[starts.partition_point(|start| start.0 < address)..].iter();
         let mut here: Vec<_> = described.take_while(|it| it.0 == address).map(|it| it.1).collect();
         for symbol in group {
-            let is_own =
-                |index: &&usize| is_symbol_of(symbol.name, &program.variables[**index].name);
+            let is_own = |index: &&usize| is_symbol_of(symbol.name, &variables[**index].name);
             // A second name for a constant is more likely a merged twin than an alias.
-            let is_alike = |index: &&usize| {
-                symbol.is_writable && program.variables[**index].size() == symbol.size
-            };
+            let is_alike =
+                |index: &&usize| symbol.is_writable && variables[**index].size() == symbol.size;
             match here.iter().find(is_own).or(here.iter().find(is_alike)) {
                 Some(&index) => {
-                    let variable = &mut program.variables[index];
+                    let variable = &mut variables[index];
                     variable.is_external |= symbol.file.is_none();
                     add_alias(&variable.name, &mut variable.aliases, symbol.name);
                 }
                 None => {
                     let pieces = Vec::from_iter(Some(address..address + symbol.size));
-                    here.push(program.variables.len());
-                    program.variables.push(Variable { pieces, ..new_variable(symbol) });
+                    here.push(variables.len());
+                    variables.push(Variable { pieces, ..new_variable(symbol) });
                 }
             }
         }
     }
-    let described = program.variables.iter().filter(|variable| variable.is_thread_local);
+    let described = variables.iter().filter(|variable| variable.is_thread_local);
     let described: HashSet<String> = described
         .flat_map(|it| it.aliases.iter().map(String::as_str).chain(it.name.rsplit("::").take(1)))
         .map(str::to_owned)
@@ -159,7 +162,7 @@ fn add_variables(
     for symbol in &table.thread_locals {
         let name = names::source_name(symbol.name);
         if !described.contains(name.rsplit([':', '.']).next().unwrap_or_default()) {
-            program.variables.push(Variable { is_thread_local: true, ..new_variable(symbol) });
+            variables.push(Variable { is_thread_local: true, ..new_variable(symbol) });
         }
     }
 }

@@ -1,8 +1,9 @@
 //! From a selector to the items it matches, and from an item to a selector for it alone.
 
 use std::borrow::Cow;
-use std::collections::HashMap;
 use std::sync::OnceLock;
+
+use foldhash::{HashMap, HashMapExt};
 
 use crate::policy::{Pattern, Selector};
 use crate::program::{Details, FunctionId, Program, UnitId, VariableId, names};
