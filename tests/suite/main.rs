@@ -10,6 +10,8 @@ mod differential;
 mod distribution;
 mod gates;
 mod harness;
+mod limits;
+mod mutations;
 mod runtime;
 mod studies;
 mod tutorial;
