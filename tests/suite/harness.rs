@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use polytope_tests::{Backend, End, Job, Scratch};
+use polytope_tests::{Backend, End, Job, Scratch, root};
 
 #[test]
 fn jobs_behave_alike_on_both_backends() {
@@ -32,4 +32,19 @@ fn the_keys_backend_runs_on_a_cpu_with_keys() {
             .run_on(Backend::Keys)
             .expect_success();
     }
+}
+
+#[test]
+fn downloads_are_tried_five_times() {
+    let scratch = Scratch::new("retry");
+    let with_success_at = |attempt: usize| {
+        let tries = scratch.write("tries", "");
+        let flaky = format!("printf . >>tries; [ $(wc -c <tries) = {attempt} ] || exit 7");
+        let job = Job::new(root().join("tests/tools/retry")).args(["sh", "-c", &flaky]);
+        let outcome = job.env("RETRY_PAUSE", "0").in_folder(&scratch).run();
+        (outcome.end, fs::read(tries).unwrap().len())
+    };
+    assert_eq!(with_success_at(1), (End::Exit(0), 1));
+    assert_eq!(with_success_at(5), (End::Exit(0), 5));
+    assert_eq!(with_success_at(6), (End::Exit(7), 5));
 }
