@@ -2,6 +2,7 @@
 
 mod advice;
 mod attribution;
+mod bad_elf;
 mod cases;
 mod command;
 mod costs;
@@ -9,9 +10,16 @@ mod debugger;
 mod differential;
 mod distribution;
 mod gates;
+mod hardening;
 mod harness;
 mod limits;
 mod mutations;
 mod runtime;
+mod keeper;
+mod odd_input;
+mod output;
+mod packaging;
+mod replacing;
 mod studies;
 mod tutorial;
+mod verify;

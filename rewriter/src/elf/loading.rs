@@ -136,10 +136,6 @@ fn check_is_glibc(elf: &Elf) -> Result<()> {
 }
 
 fn relocations(elf: &Elf) -> Result<Vec<Relocation>> {
-    const TEXT: &str = "has text relocations, which would overwrite patched code; \
-                        compile all of it with -fPIC and link with -z text";
-    let flags = elf.dynamic_value(DT_FLAGS).unwrap_or(0);
-    ensure!(elf.dynamic_value(DT_TEXTREL).is_none() && flags & DF_TEXTREL == 0, TEXT);
     // DT_ANDROID_REL, DT_ANDROID_RELA, DT_ANDROID_RELR and DT_CREL.
     let foreign = [DT_REL, 0x6000_000f, 0x6000_0011, 0x6fff_e000, 0x4000_0026];
     ensure!(

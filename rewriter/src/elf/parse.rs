@@ -61,11 +61,21 @@ fn file_header(data: &[u8]) -> Result<&FileHeader64<LE>> {
     let (identity, machine) = (header.e_ident, header.e_machine(LE));
     ensure!(identity.class == ELFCLASS64, "a 32-bit ELF file; only x86-64 is supported");
     ensure!(identity.data == ELFDATA2LSB, "a big-endian ELF file; only x86-64 is supported");
-    ensure!(
-        machine == EM_X86_64,
-        "built for another architecture ({machine:?}); only x86-64 is supported"
-    );
+    ensure!(machine == EM_X86_64, "built for {}; only x86-64 is supported", architecture(machine));
     Ok(header)
+}
+
+fn architecture(machine: object::elf::Machine) -> String {
+    use object::elf::{EM_AARCH64, EM_LOONGARCH, EM_MIPS, EM_PPC64, EM_RISCV};
+    let name = match machine {
+        EM_AARCH64 => "AArch64",
+        EM_LOONGARCH => "LoongArch",
+        EM_MIPS => "MIPS",
+        EM_PPC64 => "PowerPC",
+        EM_RISCV => "RISC-V",
+        other => return format!("another architecture (ELF machine {})", other.0),
+    };
+    format!("another architecture ({name})")
 }
 
 /// Refuses ELF files that the loader would not run.

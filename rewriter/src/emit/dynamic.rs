@@ -11,15 +11,18 @@ use std::ops::Range;
 
 use anyhow::{Result, ensure};
 
-use super::bytes::push;
+use super::bytes::{push, u64_at};
 use super::got::is_got;
 use super::layout::Fixup;
+use super::repack::HEADER_SIZE;
 use crate::analyse::Form;
 use crate::code::{Code, Usage};
 use crate::elf::Elf;
 use crate::elf::consts::*;
 
 const ENTRY_SIZE: u64 = 16;
+/// The partitions merged into one, the link segment, code, tables and the unwinder's index.
+const MOST_ADDED_HEADERS: u64 = 5;
 
 /// Where the dynamic entries go, and which they are.
 #[derive(Clone, Debug, Default)]
@@ -28,6 +31,8 @@ pub(super) struct Place {
     pub old: Range<u64>,
     /// Its addresses in the output.
     pub new: Range<u64>,
+    /// Whether the array gives way to program headers, as in a fixed-address file from patchelf.
+    pub is_evicted: bool,
     /// The entries after the runtime's `DT_NEEDED`, with their old values or 0.
     entries: Vec<(i64, u64)>,
 }
@@ -36,6 +41,7 @@ impl Place {
     /// Decides on the entries. [`Self::settle`] must follow.
     pub fn choose(elf: &Elf, code: &Code) -> Self {
         let old = elf.segment(PT_DYNAMIC).map_or(0..0, |it| it.address..it.address + it.file_size);
+        let is_evicted = blocks_headers(elf) && !is_referenced(elf, code, &old);
         let with = |optional: &[i64]| {
             let mut entries = elf.dynamic.clone();
             let fini = (!elf.is_executable).then_some(DT_FINI);
@@ -43,7 +49,7 @@ impl Place {
             let tags = required.chain(optional.iter().copied());
             entries
                 .extend(tags.filter(|&tag| elf.dynamic_value(tag).is_none()).map(|tag| (tag, 0)));
-            Self { old: old.clone(), new: old.clone(), entries }
+            Self { old: old.clone(), new: old.clone(), is_evicted, entries }
         };
         let full = with(&[DT_FLAGS, DT_FLAGS_1]);
         // Either of the two flag words is enough to bind at start-up.
@@ -70,13 +76,18 @@ impl Place {
         self.new != self.old
     }
 
+    /// Whether a copy of the old entries stays at their address.
+    pub fn leaves_copy(&self) -> bool {
+        self.moves() && !self.is_evicted
+    }
+
     /// With the runtime's entry and the terminator.
     fn size(&self) -> u64 {
         (self.entries.len() as u64 + 2) * ENTRY_SIZE
     }
 
     fn fits(&self) -> bool {
-        self.size() <= self.old.end - self.old.start
+        !self.is_evicted && self.size() <= self.old.end - self.old.start
     }
 
     /// The new array, with `values` set and the string at `runtime_name` needed first.
@@ -109,6 +120,13 @@ fn encode(entries: &[(i64, u64)], values: &[(i64, u64)], place: &Range<u64>) -> 
     }
     bytes.resize((place.end - place.start) as usize, 0);
     bytes
+}
+
+/// Whether the array lies where the program headers must grow.
+fn blocks_headers(elf: &Elf) -> bool {
+    let table = u64_at(elf.data, 0x20).unwrap_or(0);
+    let grown = (elf.segments.len() as u64 + MOST_ADDED_HEADERS) * HEADER_SIZE;
+    elf.segment(PT_DYNAMIC).is_some_and(|it| it.offset.wrapping_sub(table) < grown)
 }
 
 fn pointers<'e>(elf: &'e Elf) -> impl Iterator<Item = (u64, u64)> + 'e {

@@ -7,6 +7,7 @@
 
 use anyhow::{Result, ensure};
 
+use super::Layout;
 use super::layout::{Fixup, Move};
 use crate::code::{Code, Usage};
 use crate::elf::consts::*;
@@ -31,6 +32,20 @@ pub(super) fn writable_sections(elf: &Elf) -> Vec<usize> {
     let sections = elf.sections.iter().enumerate();
     let writable = sections.filter(|(_, section)| is_got(section) && is_writable(section));
     writable.map(|(index, _)| index).collect()
+}
+
+/// Warns of code that still reads an imported address from its old, writable slot.
+pub(super) fn check_left_behind(elf: &Elf, code: &Code, layout: &Layout) -> Option<String> {
+    let by_offset = code.operands.iter().filter(|it| it.usage == Usage::GotOffset);
+    let slots = by_offset.filter(|it| layout.got_at(it.target).is_some());
+    let slot = slots
+        .filter_map(|it| elf.relocation_at(it.target))
+        .find(|slot| slot.kind == R_X86_64_GLOB_DAT && !elf.relro().contains(&slot.place))?;
+    Some(format!(
+        "large-model code reads GOT slots that stay writable, such as that of {:?}, so its calls \
+         can be redirected; link with -z relro",
+        elf.dynamic_symbols[slot.symbol as usize].name
+    ))
 }
 
 /// The operands that must follow the moved sections.

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use anyhow::{Context, Result, ensure};
 
-use super::{Layout, PartitionPages, dynamic, got, repack, waivers};
+use super::{Layout, PartitionPages, dynamic, got, repack, text_relocations, waivers};
 use crate::analyse::{Analysis, Block, Form};
 use crate::code::{AddressOperand, Code};
 use crate::elf::consts::*;
@@ -65,6 +65,9 @@ enum Class {
 /// RELR can only name even places, and word alignment keeps its bitmaps dense.
 const LEAST_ALIGN: u64 = 8;
 
+const MOVED_HEADERS: &str = "the program headers had no room to grow, and moved to where binutils' \
+    strip and objcopy cannot keep them; use eu-strip, or strip the input and give --debug-file";
+
 impl Layout {
     /// Lays out the partitions and a link table of `link_table_size` bytes.
     pub fn new(
@@ -77,6 +80,8 @@ impl Layout {
         let mut layout = Self { link_table_size: link_table_size.max(8), ..Self::default() };
         let end = layout.place_partitions(elf, resolved, &analysis.blocks)?;
         layout.place_link_segment(elf, code, end);
+        layout.text = layout.sealed.end.max(layout.relocated_reach(elf).next_multiple_of(PAGE));
+        text_relocations::check(elf, code, &layout, resolved.lockdown)?;
         let start = elf.loads().next().map_or(0, |segment| segment.address);
         ensure!(
             layout.text - start < 1 << 31,
@@ -85,6 +90,7 @@ impl Layout {
         );
 
         let mut fixups = got::fixups(elf, code, &layout.got)?;
+        layout.warnings.extend(got::check_left_behind(elf, code, &layout));
         fixups.extend(dynamic::fixups(elf, code, &layout.dynamic, &mut layout.warnings));
         // An address just outside a variable can lie in a table; the analysis knows better.
         let mut attributed: Vec<u64> = analysis.references.iter().map(|to| to.place).collect();
@@ -99,6 +105,13 @@ impl Layout {
         layout.fixups = fixups;
         layout.waivers = waivers::references(elf, code, &layout);
         layout.pinned_notes = repack::referenced_notes(elf, code);
+        // The partitions can share one segment; the link table, code and tables take one each.
+        let fewest = elf.segments.len()
+            + usize::from(!layout.data_sections.is_empty())
+            + 3
+            + usize::from(elf.segment(PT_GNU_EH_FRAME).is_none());
+        layout.moves_headers = !repack::Area::find(elf, &layout)?.holds_headers(fewest);
+        layout.warnings.extend(layout.moves_headers.then(|| MOVED_HEADERS.to_owned()));
         Ok(layout)
     }
 
@@ -139,11 +152,16 @@ impl Layout {
             let classes =
                 [(Class::Constant, "rodata"), (Class::Initialised, "data"), (Class::Zero, "bss")];
             for (class, stem) in classes {
-                let (start, mut align) = (next, 1);
+                let (mut start, mut align) = (next, 1);
                 for (index, (block, origin)) in blocks.iter().zip(&origins).enumerate() {
                     if block.partition.index() == id && origin.0 == class {
                         // The compiler may rely on any alignment that the old address had.
                         next += block.range.start.wrapping_sub(next) % origin.1;
+                        // Without padding in front, the zeros never outgrow the input's `.bss`,
+                        // which `segments::offset_of_zeros` needs.
+                        if class == Class::Zero && align == 1 {
+                            start = next;
+                        }
                         self.block_addresses[index] = next;
                         next += block.range.end - block.range.start;
                         align = align.max(origin.1);
@@ -179,7 +197,6 @@ impl Layout {
             + unprotected.iter().map(|&index| round(elf.sections[index].size)).sum::<u64>()
             + self.dynamic.size_in_link_segment();
         self.sealed = start..start + size.next_multiple_of(PAGE);
-        self.text = self.sealed.end;
 
         // At the end of its page, the segment can share a page of the file with what precedes
         // it. That must not be a partition, whose initial bytes would show through here.
@@ -192,6 +209,17 @@ impl Layout {
             next += round(section.size);
         }
         self.dynamic.settle(next);
+    }
+
+    /// eu-elflint takes a relocation to write as many bytes as its symbol has, and reports a text
+    /// relocation if those reach code. A gap in the addresses costs no file space.
+    fn relocated_reach(&self, elf: &Elf) -> u64 {
+        const LARGEST_GAP: u64 = 16 << 20;
+        let reach = elf.relocations.iter().filter(|it| it.symbol != 0).map(|it| {
+            let size = elf.dynamic_symbols[it.symbol as usize].size;
+            self.new_address(it.place) + size.min(LARGEST_GAP) + 1
+        });
+        reach.max().unwrap_or(0)
     }
 }
 

@@ -22,6 +22,7 @@ mod sections;
 mod segments;
 mod staging;
 mod symbols;
+mod text_relocations;
 mod unwind;
 mod waivers;
 mod write;
@@ -63,6 +64,8 @@ pub struct Layout {
     dynamic: dynamic::Place,
     /// The notes that cannot make room for program headers.
     pinned_notes: Vec<usize>,
+    /// Whether the program headers cannot grow in place, and go into the last segment.
+    moves_headers: bool,
     /// Every value that changes because something moves, sorted by place.
     fixups: Vec<layout::Fixup>,
     /// The values that rightly point into vacated bytes.

@@ -5,12 +5,13 @@
 //! version and relocation tables) is found only through program headers and dynamic entries, and
 //! may go anywhere. It is packed again into what is left of that area, with any slack before the
 //! next segment. The cheapest choice of what does not fit goes where another table was, or into
-//! the new read-only segment.
+//! the new read-only segment. Only if code follows the headers at once do they move there too.
 
 use std::ops::Range;
 
 use anyhow::{Context, Result};
 
+use super::Layout;
 use super::bytes::u64_at;
 use super::sections::{SectionId, SectionTable};
 use crate::code::{Code, Usage};
@@ -20,11 +21,17 @@ use crate::elf::{Elf, Section};
 /// The size of a program header.
 pub(super) const HEADER_SIZE: u64 = 56;
 
+/// Room is left for so many more headers, where it can be. patchelf 0.14 adds up to this many,
+/// and makes room for only one.
+const SPARE_HEADERS: u64 = 3;
+
 /// The stretch of memory that starts with the program headers and may be rearranged.
 pub(super) struct Area {
     /// The index of the segment that holds it.
     pub segment: usize,
     pub range: Range<u64>,
+    /// Whether the segment was writable only for the dynamic entries, which leave it.
+    pub sheds_write: bool,
 }
 
 /// Sections that move as one: a table, or the notes of one `PT_NOTE`.
@@ -70,7 +77,8 @@ fn is_movable(elf: &Elf, section: &Section) -> bool {
 }
 
 impl Area {
-    pub fn find(elf: &Elf, pinned: &[SectionId]) -> Result<Self> {
+    pub fn find(elf: &Elf, layout: &Layout) -> Result<Self> {
+        let pinned = &layout.pinned_notes;
         let offset = u64_at(elf.data, 0x20).unwrap_or(0);
         let segment = elf.segments.iter().position(|segment| {
             segment.kind == PT_LOAD
@@ -92,13 +100,16 @@ impl Area {
             section.is_loaded()
                 && (start..load.range().end).contains(&section.address)
                 && (!is_movable(elf, section) || is_pinned(section))
+                && !(section.kind == SHT_DYNAMIC && layout.dynamic.is_evicted)
         });
-        let end = match fixed.map(|section| section.address).min() {
+        let first_fixed = fixed.map(|section| section.address).min();
+        let end = match first_fixed {
             Some(address) => address.min(stored_end),
             None if load.memory_size > load.file_size => stored_end,
             None => stored_end + slack(elf, segment),
         };
-        Ok(Self { segment, range: start..end })
+        let sheds_write = layout.dynamic.is_evicted && first_fixed.is_none();
+        Ok(Self { segment, range: start..end, sheds_write })
     }
 
     pub fn holds_headers(&self, count: usize) -> bool {
@@ -178,9 +189,16 @@ pub(super) fn repack<'a>(
             }
         }
     }
-    items.sort_by_key(|item| !item.prefers_first_page);
+    // `objcopy --only-keep-debug` misplaces a note that follows both a gap and another section.
+    let is_note = |item: &Item| sections[item.sections[0].0].header.kind == SHT_NOTE;
+    items.sort_by_key(|item| (!item.prefers_first_page, !is_note(item)));
 
-    let room = area.range.start + header_count as u64 * HEADER_SIZE..area.range.end;
+    let headers_end = area.range.start + header_count as u64 * HEADER_SIZE;
+    let mut room = (headers_end + SPARE_HEADERS * HEADER_SIZE).min(area.range.end)..area.range.end;
+    // Whoever can write the unwinder's index or the symbol tables can redirect code.
+    if elf.segments[area.segment].flags & PF_W != 0 && !area.sheds_write {
+        room.end = room.start;
+    }
     let (addresses, packed) = best_arrangement(&items, &room, &holes, spill);
     for (item, address) in items.iter().zip(addresses) {
         for &(id, offset) in &item.sections {

@@ -4,11 +4,11 @@
 //! the process dies. Only when all are complete do they get names, by renaming over the old files.
 
 use std::ffi::CString;
-use std::fs::{self, File, Metadata, OpenOptions, Permissions};
+use std::fs::{self, File, Metadata, OpenOptions};
 use std::io::{self, BufWriter, Seek, Write};
 use std::os::fd::AsRawFd;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt, fchown};
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
@@ -21,9 +21,6 @@ use super::{Attributes, FileBytes};
 pub enum Mode<'a> {
     /// These bits, less the umask.
     Masked(u32),
-    /// Exactly those of another file. Set-id bits need its owner and group too, and are an
-    /// error where those cannot be given.
-    Like(&'a Metadata),
     /// The input's, with its privileges. It is an error if those cannot be given.
     Kept(&'a Attributes),
 }
@@ -109,16 +106,6 @@ impl Staged {
         content.write_to(&mut writer)?;
         writer.flush()?;
         drop(writer);
-        // Writing clears set-id bits, so the mode comes last.
-        if let Mode::Like(model) = mode {
-            if model.mode() & (libc::S_ISUID | libc::S_ISGID) != 0 {
-                fchown(&staged.file, Some(model.uid()), Some(model.gid())).context(
-                    "the input is set-id and its owner cannot be kept; \
-                     run as that owner, or rewrite a copy and set the mode afterwards",
-                )?;
-            }
-            staged.file.set_permissions(Permissions::from_mode(model.mode() & 0o7777))?;
-        }
         if let (Mode::Kept(attributes), false) = (mode, staged.is_stream) {
             attributes.give_to(&staged.file, existing.as_ref())?;
         }

@@ -9,11 +9,13 @@ use polytope_abi::RUNTIME_SONAME;
 
 use super::bytes::{FileBytes, put, u64_at};
 use super::imports::Import;
-use super::repack::{self, Area};
+use super::repack::{self, Area, HEADER_SIZE};
 use super::sections::{SectionId, SectionTable, header};
 use super::symbols::Addresses;
 use super::unwind::FrameIndex;
-use super::{Additions, Image, Layout, debug_info, imports, relocations, segments, waivers};
+use super::{
+    Additions, Image, Layout, debug_info, imports, relocations, segments, text_relocations, waivers,
+};
 use crate::elf::consts::*;
 use crate::elf::{Elf, RelocationTables, Section, Segment};
 
@@ -56,6 +58,7 @@ pub fn write<'a>(
     additions: &Additions,
     options: &Options<'a>,
 ) -> Result<Protected<'a>> {
+    text_relocations::check_patches(elf, &additions.patches)?;
     for patch in &additions.patches {
         let range = patch.address..patch.address + patch.bytes.len() as u64;
         let old =
@@ -82,7 +85,7 @@ pub fn write<'a>(
         read_only.end = sections[id].header.range().end;
     }
 
-    let area = Area::find(elf, &layout.pinned_notes)?;
+    let area = Area::find(elf, layout)?;
     let lacks_index = frame_index.is_some() && elf.segment(PT_GNU_EH_FRAME).is_none();
     let mut loads = segments::partition_loads(layout);
     let header_count =
@@ -90,13 +93,14 @@ pub fn write<'a>(
     if !area.holds_headers(header_count(&loads)) {
         segments::merge(&mut loads, &mut sections);
     }
-    ensure!(
-        area.holds_headers(header_count(&loads)),
-        "there is no room for more program headers, because what follows them cannot move; \
-         link with the usual script, and with no note that the program itself reads"
-    );
-    let packed =
-        repack::repack(elf, &mut sections, &area, header_count(&loads), &rebuilt, read_only.end);
+    let moved_headers = layout.moves_headers.then(|| {
+        let start = read_only.end.next_multiple_of(8);
+        read_only.end = start + header_count(&loads) as u64 * HEADER_SIZE;
+        let header = header(".polytope.headers", SHT_PROGBITS, SHF_ALLOC, start..read_only.end, 8);
+        sections.add(header, None)
+    });
+    let in_area = if layout.moves_headers { elf.segments.len() } else { header_count(&loads) };
+    let packed = repack::repack(elf, &mut sections, &area, in_area, &rebuilt, read_only.end);
     clear_vacated(elf, &sections, &area, &mut image);
 
     let linked =
@@ -110,21 +114,30 @@ pub fn write<'a>(
         loads.push(segments::load(flags, range.clone(), range.end - range.start));
     }
     let mut segments = segments::combine(elf, loads, image.file.len() as u64);
+    if layout.moves_headers && elf.is_executable {
+        segments::pad_for_old_kernels(&mut segments);
+    }
     if lacks_index {
         segments.push(Segment { kind: PT_GNU_EH_FRAME, align: 4, ..segments::load(PF_R, 0..0, 0) });
     }
     segments::extend_area(&mut segments, &area, packed.area_end);
-    segments::follow_sections(elf, &mut segments, &mut sections, &area)?;
+    let headers = moved_headers.map_or(area.range.start, |id| sections[id].header.address);
+    segments::follow_sections(elf, &mut segments, &mut sections, headers)?;
     segments::describe(&mut segments, PT_DYNAMIC, &sections[dynamic].header);
     if let Some((id, index)) = frame_index {
         sections.replace(id, index.encode(sections[id].header.address)?);
         segments::describe(&mut segments, PT_GNU_EH_FRAME, &sections[id].header);
     }
-    put(
-        &mut image.file,
-        u64_at(elf.data, 0x20).unwrap_or(0) as usize,
-        &segments::encode(&segments),
-    );
+    match moved_headers {
+        Some(id) => {
+            sections.replace(id, segments::encode(&segments));
+            put(&mut image.file, 0x20, &sections[id].header.offset.to_le_bytes());
+        }
+        None => {
+            let offset = u64_at(elf.data, 0x20).unwrap_or(0) as usize;
+            put(&mut image.file, offset, &segments::encode(&segments));
+        }
+    }
     put(&mut image.file, 0x38, &(segments.len() as u16).to_le_bytes());
 
     let mut values = table_values(elf, &mut sections, layout, &tables);
@@ -133,7 +146,7 @@ pub fn write<'a>(
     values.extend(additions.fini.map(|fini| (DT_FINI, fini)));
     sections.replace(dynamic, layout.dynamic.encode(import.runtime_name, &values)?);
     if let Some(old) =
-        image.bytes_mut(layout.dynamic.old.clone()).filter(|_| layout.dynamic.moves())
+        image.bytes_mut(layout.dynamic.old.clone()).filter(|_| layout.dynamic.leaves_copy())
     {
         old.copy_from_slice(&layout.dynamic.encode_left_behind(elf, &values));
     }
@@ -270,10 +283,11 @@ fn add_moved_sections(
     let id = sections.find(is_dynamic).context("PT_DYNAMIC has no section; link the file again")?;
     let dynamic = &mut sections[id].header;
     (dynamic.address, dynamic.size) = (place.new.start, place.new.end - place.new.start);
+    let vacated = header(".polytope.vacated", SHT_PROGBITS, dynamic.flags, place.old.clone(), 8);
     if place.moves() {
-        let vacated =
-            header(".polytope.vacated", SHT_PROGBITS, dynamic.flags, place.old.clone(), 8);
         dynamic.flags |= SHF_WRITE;
+    }
+    if place.leaves_copy() {
         sections.add(vacated, None);
     }
     Ok(id)

@@ -3,6 +3,7 @@
 use std::mem::offset_of;
 use std::ops::Range;
 
+use goblin::elf::ProgramHeader;
 use goblin::elf::dynamic::*;
 use goblin::elf::program_header::{PF_R, PF_W, PF_X, PT_DYNAMIC, PT_GNU_STACK, PT_PHDR};
 use goblin::elf::reloc::{R_X86_64_GLOB_DAT, R_X86_64_JUMP_SLOT, R_X86_64_NONE, R_X86_64_RELATIVE};
@@ -20,7 +21,7 @@ pub fn check(file: &File, module: &Module, out: &mut Verification) {
         out.fault(Layout, None, "this is an audit build, which denies nothing");
     }
     check_segments(file, out);
-    check_sections(file, out);
+    check_sections(file, module, out);
     check_loading(file, module, out);
     check_partitions(file, module, out);
     check_link_table(file, module, out);
@@ -35,6 +36,10 @@ pub fn check(file: &File, module: &Module, out: &mut Verification) {
 
 fn has_flags(file: &File, range: &Range<u64>, flags: u32) -> bool {
     file.load_of(range).is_some_and(|load| load.p_flags & (PF_R | PF_W | PF_X) == flags)
+}
+
+fn is_added(file: &File, address: u64) -> bool {
+    file.section_at(address).is_some_and(|it| it.name.starts_with(".polytope."))
 }
 
 fn is_whole_pages(range: &Range<u64>) -> bool {
@@ -65,7 +70,8 @@ fn check_segments(file: &File, out: &mut Verification) {
 }
 
 /// Later checks go by sections, and so does `strip`, so they must show what the loader maps.
-fn check_sections(file: &File, out: &mut Verification) {
+fn check_sections(file: &File, module: &Module, out: &mut Verification) {
+    const UNCOVERED: &str = "these bytes are in no section, so strip would drop them";
     let mut end = 0;
     for section in &file.sections {
         let (at, header) = (section.range.start, &section.header);
@@ -81,20 +87,22 @@ fn check_sections(file: &File, out: &mut Verification) {
         }
         end = section.range.end;
     }
-    let is_added = |at| file.section_at(at).is_some_and(|it| it.name.starts_with(".polytope."));
-    for load in file.loads().filter(|load| is_added(load.p_vaddr)) {
+    // Elsewhere, patchelf leaves filler where a table of the loader's was.
+    for load in file.loads().filter(|load| load.is_executable() && is_added(file, load.p_vaddr)) {
         let mut covered = load.p_vaddr;
         let inside = file.sections.iter().filter(|it| span(load).contains(&it.range.start));
         let end = span(load).end..span(load).end;
         for range in inside.map(|it| &it.range).chain([&end]) {
             if file.stored(&(covered..range.start)).iter().any(|&byte| byte != 0) {
-                out.fault(
-                    Layout,
-                    covered,
-                    "these bytes are in no section, so strip would drop them",
-                );
+                out.fault(Layout, covered, UNCOVERED);
             }
             covered = range.end;
+        }
+    }
+    let data = module.data_moves.iter().map(|it| &it.new);
+    for range in module.tables.iter().chain([&module.link_table]).chain(data) {
+        if !file.section_at(range.start).is_some_and(|it| encloses(&it.range, range)) {
+            out.fault(Layout, range.start, UNCOVERED);
         }
     }
 }
@@ -118,11 +126,20 @@ fn check_loading(file: &File, module: &Module, out: &mut Verification) {
     {
         out.fault(Layout, None, "symbols are bound lazily");
     }
+    let has_text_relocations = has(DT_FLAGS, DF_TEXTREL) || file.value(DT_TEXTREL).is_some();
     let relro = file.relro();
     for entry in file.relocations.iter().filter(|entry| entry.r_type != R_X86_64_NONE) {
         let place = entry.r_offset;
-        if file.load_of(&(place..place.saturating_add(1))).is_none_or(|load| !load.is_write()) {
-            out.fault(Layout, place, "a relocation writes outside the writable segments");
+        let load = file.load_of(&(place..place.saturating_add(1)));
+        if load.is_none_or(|load| !load.is_write()) {
+            let is_harmless = |load: &ProgramHeader| {
+                !(is_added(file, load.p_vaddr) || (module.lockdown && load.is_executable()))
+            };
+            if has_text_relocations && load.is_some_and(is_harmless) {
+                out.warn(Layout, place, "a text relocation; compile with -fPIC");
+            } else {
+                out.fault(Layout, place, "a relocation writes outside the writable segments");
+            }
         } else if entry.r_type == R_X86_64_JUMP_SLOT
             && !relro.contains(&place)
             && !module.sealed.contains(&place)

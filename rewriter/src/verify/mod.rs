@@ -8,6 +8,7 @@
 mod decode;
 mod file;
 mod gates;
+mod landings;
 mod layout;
 mod module;
 mod references;
@@ -36,6 +37,7 @@ pub fn verify(content: &[u8]) -> Result<Verification> {
     verification.instructions = count;
     references::check(&file, &module, &code, &mut verification);
     let checked = gates::check(&file, &module, &added, &code, &mut verification);
+    landings::check(&file, &module, &mut verification);
     sequences::check(&file, &module, &checked, &mut verification);
     verification.name_places(&module);
     Ok(verification)
