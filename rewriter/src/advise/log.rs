@@ -240,9 +240,8 @@ mod tests {
     #[test]
     fn records_add_up() {
         let log = read(SAMPLE.as_bytes(), 7).unwrap();
-        let [(access, 5)] = Vec::from_iter(log.accesses)[..].to_owned().try_into().unwrap() else {
-            panic!("the counts do not add up");
-        };
+        assert_eq!(Vec::from_iter(log.accesses.values()), [&5]);
+        let access = log.accesses.into_keys().next().unwrap();
         assert_eq!((access.memory, access.stack), (Memory::Data(0x4010), vec![0x1100]));
         assert_eq!(access.via.as_deref(), Some("lib c.so"));
         assert_eq!(Vec::from_iter(log.crossings.values()), [&5]);

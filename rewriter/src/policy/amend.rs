@@ -100,9 +100,8 @@ impl Editor<'_> {
             Value::List(_) if self.is_flow(value) => {
                 self.insert(start + 1, &self.flow_items(indent))
             }
-            Value::List(list) => {
-                let dash = self.text[..list[0].span.start].rfind('-')?;
-                self.insert(self.end_of_line(end), &self.block(&[], self.column(dash)))
+            Value::List(_) => {
+                self.insert(self.end_of_line(end), &self.block(&[], self.column(start)))
             }
             Value::Map(_) if !self.is_flow(value) => {
                 let (indent, end) = (self.column(start), self.end_of_line(end));
@@ -197,6 +196,7 @@ mod tests {
             ("grants: GRANT # one", 1),
             ("grants: [GRANT, # one\n  GRANT]", 2),
             ("grants:\n- GRANT # one\n# between\nlockdown: true", 1),
+            ("grants:\n- # a-b\n  GRANT\n- GRANT", 2),
             ("grants:\n    - code: a-b\n      partition: vault\n      rights: read # one\n", 1),
             ("grants:\n  code: f # one\n  partition: vault\n  rights: read\nlockdown: true", 1),
             ("grants:\n  - &one GRANT\n  - *one\n", 2),
@@ -226,7 +226,8 @@ mod tests {
         #[test]
         fn any_name_stays_text(name in "[a-z:*#,\"'\\\\{}\\[\\]]([ -~\n\t\u{85}\u{2028}é]{0,6}[!-~])?") {
             let root = yaml::parse(&format!("[{}] {}\n", scalar(&name), comment(&name))).unwrap();
-            prop_assert!(matches!(items(&root), [Node { value: Value::Text(read), .. }] if **read == *name));
+            let is_same = matches!(items(&root), [Node { value: Value::Text(read), .. }] if **read == *name);
+            prop_assert!(is_same);
         }
     }
 }

@@ -6,7 +6,7 @@ use std::collections::HashMap;
 use std::rc::Rc;
 
 use anyhow::{Result, anyhow, ensure};
-use serde_saphyr::granit_parser::{Event, Parser, ScalarStyle, ScanError};
+use serde_saphyr::granit_parser::{Event, Parser, ScalarStyle, ScanError, StructureStyle};
 
 use super::{Diagnostic, Span};
 
@@ -117,7 +117,11 @@ pub fn parse(text: &str) -> Result<Node, Diagnostic> {
             Event::SequenceStart(_, anchor, _) | Event::MappingStart(_, anchor, _) => {
                 let weight = Weight { nodes: 1, ..Weight::default() };
                 total.add(weight);
-                open.push(Open { start: span.start, anchor, children: Vec::new(), weight });
+                let start = match event {
+                    Event::SequenceStart(StructureStyle::Block, ..) => first_dash(text, span.start),
+                    _ => span.start,
+                };
+                open.push(Open { start, anchor, children: Vec::new(), weight });
                 check_limits(total, open.len(), &span)?;
                 continue;
             }
@@ -158,6 +162,15 @@ pub fn parse(text: &str) -> Result<Node, Diagnostic> {
         }
     }
     Ok(root.unwrap_or(Node { value: Value::Empty, span: 0..0 }))
+}
+
+/// The parser starts a list that is not indented under its key after the dash, and others on it.
+fn first_dash(text: &str, start: usize) -> usize {
+    let Some((before, _)) = text.split_at_checked(start).filter(|it| !it.1.starts_with('-')) else {
+        return start;
+    };
+    let mut dashes = before.rmatch_indices('-').map(|(dash, _)| dash);
+    dashes.find(|&dash| before[..dash].trim_end_matches(' ').ends_with('\n')).unwrap_or(start)
 }
 
 impl Weight {
