@@ -1,5 +1,6 @@
 //! A function's parameters: how the source spells them, and how much stack they can take.
 
+use super::arrivals::Arrival;
 use super::dwarf::{DEPTH_LIMIT, Die, Entry, Units};
 use super::types::is_pointer;
 use super::{FunctionId, Program};
@@ -29,6 +30,10 @@ impl Program {
     /// An upper bound on the bytes of arguments that any body of the function takes on the stack,
     /// or none if it is variadic or its signature is unknown.
     pub fn stack_argument_bound(&self, id: FunctionId) -> Option<u64> {
+        self.stack_bound_by_types(id).filter(|_| !self.has_foreign_convention(id))
+    }
+
+    fn stack_bound_by_types(&self, id: FunctionId) -> Option<u64> {
         let (units, function) = (self.debug.as_ref()?.units(), self.function(id));
         let die = function.details.entry?;
         let parameters = units.parameters(die).filter(|parameters| !parameters.is_variadic)?;
@@ -58,6 +63,10 @@ impl Program {
     /// Which integer registers can carry its arguments and its result, if it surely follows the
     /// ABI and is not variadic.
     pub fn register_signature(&self, id: FunctionId) -> Option<RegisterSignature> {
+        self.registers_by_types(id).filter(|_| !self.has_foreign_convention(id))
+    }
+
+    fn registers_by_types(&self, id: FunctionId) -> Option<RegisterSignature> {
         let (units, details) = (self.debug.as_ref()?.units(), &self.function(id).details);
         let parameters = units.parameters(details.entry?);
         let parameters = parameters.filter(|it| !it.is_variadic && self.follows_abi(id))?;
@@ -85,7 +94,25 @@ impl Program {
         };
         let outline = &debug.units().outlines[die.unit as usize];
         let is_optimised = function.unit.is_some_and(|unit| self.unit(unit).is_link_time_optimised);
-        outline.is_rust || outline.is_clang && (is_optimised || !function.is_external)
+        outline.is_rust
+            || outline.is_clang && (is_optimised || !function.is_external)
+            || debug.units().declares_convention(die)
+    }
+
+    /// Whether a parameter arrives where the ABI would not put it. That is gcc's only sign of
+    /// `ms_abi`.
+    fn has_foreign_convention(&self, id: FunctionId) -> bool {
+        let function = self.function(id);
+        let Some((debug, die)) = self.debug.as_ref().zip(function.details.entry) else {
+            return false;
+        };
+        let registers = self.registers_by_types(id).map(|it| it.integer_arguments);
+        let stack = self.stack_bound_by_types(id);
+        debug.units().declares_convention(die)
+            || debug.units().arrivals(die).into_iter().any(|arrival| match arrival {
+                Arrival::Register(position) => registers.is_some_and(|count| position >= count),
+                Arrival::Stack(offset) => stack.is_some_and(|bytes| offset >= bytes),
+            })
     }
 
     fn follows_abi(&self, id: FunctionId) -> bool {

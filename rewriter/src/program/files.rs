@@ -24,13 +24,15 @@ pub const DEBUG_SIZE_LIMIT: u64 = 8 << 30;
 const COMPRESSION_RATIO_LIMIT: u64 = 1000;
 /// Where distributions install debug files.
 const DEBUG_ROOT: &str = "/usr/lib/debug";
-/// The sections that are read. Location lists, the largest of the others, describe only locals.
-const WANTED: [SectionId; 12] = [
+/// The sections that are read.
+const WANTED: [SectionId; 14] = [
     SectionId::DebugInfo,
     SectionId::DebugAbbrev,
     SectionId::DebugAddr,
     SectionId::DebugLine,
     SectionId::DebugLineStr,
+    SectionId::DebugLoc,
+    SectionId::DebugLocLists,
     SectionId::DebugRanges,
     SectionId::DebugRngLists,
     SectionId::DebugStr,
@@ -40,8 +42,7 @@ const WANTED: [SectionId; 12] = [
     SectionId::DebugTuIndex,
 ];
 /// A package's index cuts these into each unit's share, so they must be there though unread.
-const INDEXED: [SectionId; 4] =
-    [SectionId::DebugLoc, SectionId::DebugLocLists, SectionId::DebugMacinfo, SectionId::DebugMacro];
+const INDEXED: [SectionId; 2] = [SectionId::DebugMacinfo, SectionId::DebugMacro];
 
 type ObjectFile<'a> = object::read::elf::ElfFile64<'a, object::LittleEndian>;
 

@@ -5,6 +5,7 @@
 
 mod absent;
 mod arguments;
+mod arrivals;
 mod collect;
 mod describe;
 mod dwarf;
