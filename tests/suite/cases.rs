@@ -20,11 +20,13 @@ macro_rules! cases {
 cases! {
     arguments
     branches
+    builtin_jumps
     calls
     cancellation
     classes
     clones
     contexts
+    conventions
     cxx_library
     displaced
     entries

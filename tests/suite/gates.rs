@@ -63,3 +63,38 @@ fn lockdown_refuses_the_writes_that_it_cannot_remove() {
         assert!(!protected.exists());
     }
 }
+
+#[test]
+fn retpolines_are_indirect_branches() {
+    let scratch = Scratch::new("retpolines");
+    let (original, protected) = (scratch.join("original"), scratch.join("protected"));
+    for (build, flags) in [
+        ("gcc-O2", &["-mindirect-branch=thunk", "-mfunction-return=thunk"][..]),
+        ("gcc-O2", &["-mindirect-branch=thunk-inline"]),
+        ("clang-lld", &["-mretpoline"]),
+    ] {
+        Build::named(build).compile(&[fixture("cases/pointers.c")], &original, flags);
+        for backend in Backend::selected() {
+            protect(&original, &fixture("cases/pointers.yaml"), &protected, backend);
+            Job::new(&protected).run_on(backend).expect_same(&Job::new(&original).run());
+        }
+        let checked = "{version: 1, partitions: {all: {rest: true, cfi: true}}}";
+        let outcome = rewrite(&original, &scratch.write("cfi.yaml", checked), &protected).run();
+        assert!(outcome.end == End::Exit(1) && outcome.stderr.contains("retpoline"), "{outcome}");
+    }
+}
+
+#[test]
+fn a_hand_written_context_switch_is_reported() {
+    let scratch = Scratch::new("coroutine");
+    let (original, protected) = (compile(&scratch, "coroutine.c", &[]), scratch.join("protected"));
+    for (stack, status) in [("shared", 0), ("private", 1)] {
+        let policy =
+            format!("{{version: 1, partitions: {{v: {{code: in_yield, stack: {stack}}}}}}}");
+        let outcome = rewrite(&original, &scratch.write("policy.yaml", policy), &protected).run();
+        assert!(
+            outcome.end == End::Exit(status) && outcome.stderr.contains("switch_to+"),
+            "{outcome}"
+        );
+    }
+}

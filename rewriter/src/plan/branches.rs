@@ -2,7 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use iced_x86::{FlowControl, Instruction, Register};
+use anyhow::{Result, bail};
+use iced_x86::{FlowControl, Instruction, Mnemonic, OpKind, Register};
 use polytope_abi::rights::{Access, Effect, Exchange};
 use rayon::prelude::*;
 
@@ -24,9 +25,9 @@ pub(super) fn bodies_to_check(
     functions: &[Gated],
     owners: &Owners,
     address_taken: &[u64],
-) -> Vec<Body> {
+) -> Result<Vec<Body>> {
     if !resolved.partitions.iter().any(|partition| partition.cfi) {
-        return Vec::new();
+        return Ok(Vec::new());
     }
     let is_guarded = |effect: Effect| {
         let entered = match effect.exchange {
@@ -53,12 +54,34 @@ pub(super) fn bodies_to_check(
         pending.extend(branches.map(|branch| branch.target));
         reached.insert(body.entry, body);
     }
-    let has_branch = |body: &Body| {
+    let if_it_branches = |body: Body| {
         let instructions: Vec<_> =
             body.ranges.iter().flat_map(|range| code.instructions(elf, range.clone())).collect();
-        !unchecked_branches(elf, &instructions).is_empty()
+        if let Some(site) = retpoline(&instructions) {
+            bail!(
+                "{}: this retpoline branches by returning, which cannot be checked; drop `cfi`",
+                program.locate(site)
+            );
+        }
+        Ok((!unchecked_branches(elf, &instructions).is_empty()).then_some(body))
     };
-    Vec::from_iter(reached.into_values()).into_par_iter().filter(has_branch).collect()
+    let bodies = Vec::from_iter(reached.into_values()).into_par_iter().map(if_it_branches);
+    bodies.collect::<Vec<_>>().into_iter().filter_map(Result::transpose).collect()
+}
+
+/// The first `ret` that is an indirect branch, since the instruction before supplies its address.
+pub(super) fn retpoline(instructions: &[Instruction]) -> Option<u64> {
+    let supplies_address = |it: &Instruction| match it.mnemonic() {
+        Mnemonic::Push => true,
+        Mnemonic::Mov => {
+            it.op0_kind() == OpKind::Memory
+                && (it.memory_base(), it.memory_displacement64()) == (Register::RSP, 0)
+        }
+        _ => false,
+    };
+    let is_branch =
+        |pair: &&[Instruction]| pair[1].mnemonic() == Mnemonic::Ret && supplies_address(&pair[0]);
+    instructions.windows(2).find(is_branch).map(|pair| pair[1].ip())
 }
 
 /// The function that holds `address` or, without a name, the part.

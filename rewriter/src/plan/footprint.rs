@@ -7,6 +7,7 @@ use iced_x86::{
 };
 
 use super::access::{Accesses, has_frame_pointer};
+use super::branches::retpoline;
 use crate::code::{Code, FrameRule, falls_through};
 use crate::elf::Elf;
 use crate::program::Body;
@@ -163,6 +164,9 @@ impl<'a> Footprints<'a> {
                 part.footprint.pushes.add(instruction.op0_register());
             }
             self.note_exit(&mut part, instruction, frame);
+        }
+        if retpoline(&instructions).is_some() {
+            (part.footprint.is_open_ended, part.may_reach_arguments) = (true, true);
         }
         for branch in self.code.branches_in(&range) {
             self.note_branch(&mut part, branch.target, branch.is_call);

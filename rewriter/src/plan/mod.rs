@@ -7,6 +7,7 @@ mod branches;
 mod convention;
 mod footprint;
 mod owners;
+mod switches;
 
 use std::ops::Range;
 
@@ -23,7 +24,7 @@ use crate::analyse::{Analysis, StoredAllocation};
 use crate::code::{Branch, Code, falls_through};
 use crate::elf::Elf;
 use crate::program::{Body, FunctionId, Program};
-use crate::resolve::{AllocatorRole, Region, Resolved};
+use crate::resolve::{AllocatorRole, CodeRule, Region, Resolved};
 
 /// Where rights change.
 #[derive(Debug, Default)]
@@ -86,6 +87,19 @@ pub struct Context {
 }
 
 impl Gated {
+    fn new(function: Option<FunctionId>, body: &Body, effect: Effect) -> Self {
+        Self {
+            function,
+            body: body.clone(),
+            effect,
+            regions: Vec::new(),
+            allocator: None,
+            is_internal: false,
+            is_address_taken: false,
+            convention: Convention::default(),
+        }
+    }
+
     /// Whether it holds inlined copies or lines with rights of their own.
     pub fn is_host(&self) -> bool {
         !self.regions.is_empty()
@@ -125,6 +139,7 @@ pub fn plan(
     if functions.is_empty() {
         return Ok(plan);
     }
+    plan.warnings = switches::cover(elf, program, code, resolved, &mut functions)?;
     let owners = Owners::new(&functions);
     let taken = code.address_taken(elf);
     let is_taken = |function: &Gated| {
@@ -168,7 +183,7 @@ pub fn plan(
     let kept: Vec<bool> = paired.map(keeps_gate).collect();
 
     plan.checked =
-        branches::bodies_to_check(elf, program, code, resolved, &functions, &owners, &taken);
+        branches::bodies_to_check(elf, program, code, resolved, &functions, &owners, &taken)?;
 
     let mut new_indices = Vec::new();
     for (function, is_kept) in functions.into_iter().zip(kept) {
@@ -190,27 +205,20 @@ struct Arrivals {
 
 /// Every body with a rule or an allocator's role, sorted by entry.
 fn candidates(resolved: &Resolved) -> Vec<Gated> {
-    let new = |function, body: &Body, effect: Effect, regions| Gated {
-        function,
-        body: body.clone(),
-        effect,
-        regions,
-        allocator: None,
-        is_internal: match effect.exchange {
+    let from_rule = |rule: &CodeRule| Gated {
+        regions: rule.regions.clone(),
+        is_internal: match rule.effect.exchange {
             Exchange::Enter(id) => (resolved.partitions[id.index()].entries.as_ref())
-                .is_some_and(|entries| !entries.contains(&body.entry)),
+                .is_some_and(|entries| !entries.contains(&rule.body.entry)),
             Exchange::Keep => false,
         },
-        is_address_taken: false,
-        convention: Convention::default(),
+        ..Gated::new(rule.function, &rule.body, rule.effect)
     };
-    let rules = resolved.code.iter();
-    let mut all: Vec<_> =
-        rules.map(|it| new(it.function, &it.body, it.effect, it.regions.clone())).collect();
+    let mut all: Vec<_> = resolved.code.iter().map(from_rule).collect();
     for allocator in &resolved.allocators {
         let found = all.binary_search_by_key(&allocator.body.entry, |it| it.body.entry);
         let index = found.unwrap_or_else(|index| {
-            all.insert(index, new(None, &allocator.body, Effect::NONE, Vec::new()));
+            all.insert(index, Gated::new(None, &allocator.body, Effect::NONE));
             index
         });
         all[index].allocator = Some(allocator.role);
