@@ -98,6 +98,28 @@ fn text_relocations_are_honoured_or_refused() {
     expect_refusal(&policy, "hide which variable");
 }
 
+#[test]
+fn a_shared_object_without_start_files_imports_or_relocations() {
+    let scratch = Scratch::new("bare-library");
+    let library = "static int key[4] = {41};
+                   int sign(int at) { return ++key[at]; }
+                   int *leak(void) { return key; }";
+    let user = "int sign(int), *leak(void);
+                int main(int count, char **words) { return count > 1 ? !*leak() : sign(0) - 42; }";
+    let policy = "version: 1\npartitions: {vault: {data: [key], code: [sign]}}";
+    let policy = scratch.write("policy.yaml", policy);
+    let (bare, program) = (scratch.join("libbare.so"), scratch.join("user"));
+    for build in ["gcc-O2", "gcc-gold", "clang-lld", "clang-mold"].map(Build::named) {
+        build.compile_library(&[scratch.write("bare.c", library)], &bare, &["-nostdlib"]);
+        build.compile(&[scratch.write("user.c", user)], &program, &[bare.to_str().unwrap()]);
+        Job::new(&program).arg("peek").run().expect_success();
+        protect(&bare, &policy, &bare, Backend::Pages);
+        verify(&bare).expect_success();
+        Job::new(&program).run().expect_success();
+        Job::new(&program).arg("peek").run().expect_denied();
+    }
+}
+
 /// Rewrites and verifies `files`, which the shell expands, and returns the outputs' folder.
 fn rewrite_installed(files: &str, policy: &str) -> Scratch {
     let scratch = Scratch::new("installed");

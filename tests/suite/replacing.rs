@@ -50,6 +50,25 @@ fn set_id_input_needs_a_runtime_folder() {
     }
 }
 
+/// Giving a file to another user takes root, which the virtual machine has.
+#[test]
+fn a_setuid_program_runs_protected_in_secure_mode() {
+    let keeper = Keeper::new(PLAIN);
+    let staged = keeper.scratch.folder("staged");
+    let job = rewrite(&keeper.original, &keeper.policy, &staged.join("keeper"));
+    job.args(["--runtime-dir", "/dev/shm/setuid", "--no-runtime"]).run().expect_success();
+    assert_eq!(names_in(&staged), ["keeper"]);
+    Job::new(rewriter()).args(["runtime", "-o"]).arg(&staged).run().expect_success();
+    let install = r#"
+        mkdir /dev/shm/setuid; cd /dev/shm/setuid; mount -t tmpfs none "$PWD"; cd "$PWD"
+        install -m 755 "$1"/libpolytope.so.1 .
+        install -m 4755 -o 1234 "$1"/keeper ."#;
+    vm::run(&Job::script(install).arg(&staged)).expect_success();
+    let installed = Job::new("/dev/shm/setuid/keeper");
+    vm::run(&installed.clone().arg("privileged")).expect_same(&Job::new(&keeper.original).run());
+    vm::run(&installed.arg("peek")).expect_denied();
+}
+
 #[test]
 fn file_capabilities_need_a_runtime_folder_and_are_kept() {
     let keeper = Keeper::new(PLAIN);

@@ -138,6 +138,7 @@ fn catches_a_damaged_layout() {
     let Subject { old, new, .. } = &subject;
     let init = old.section(".init").start.to_le_bytes();
     subject.expect_caught(new.dynamic_entry(dynamic::DT_INIT) + 8, &init, "would run unprotected");
+    subject.expect_caught(new.dynamic_entry(dynamic::DT_FINI) + 8, &[0; 8], "outside the code");
     subject.expect_caught(new.dynamic_entry(dynamic::DT_NEEDED) + 8, &[0; 8], "no DT_NEEDED");
     subject.expect_caught(new.dynamic_entry(dynamic::DT_RELASZ) + 8, &[0; 8], "link table");
     let slot = old.section(".got.plt").start + 24;
@@ -216,6 +217,25 @@ fn catches_damaged_gates() {
     let attach =
         new.find_operand(".polytope.text", &[0xff, 0x15], new.section(".polytope.link").start);
     subject.expect_caught(attach - 2, &[0x90; 6], "does not call the runtime");
+}
+
+#[test]
+fn catches_damage_that_leaves_the_file_well_formed() {
+    let subject = Subject::new(PLAIN);
+    let new = &subject.new;
+    let call = new.find_operand(".text", &[0xe8], new.symbol("sign.inline_gate"));
+    subject.expect_caught(call, &distance(call, new.symbol("sign")), "the checksum is wrong");
+    let policy = new.find_bytes(".polytope.meta", b"pepper]");
+    subject.expect_caught(policy, b"papers", "the checksum is wrong");
+
+    let mut random = fastrand::Rng::with_seed(11);
+    for name in [".text", ".plt", ".polytope.text", ".polytope.meta", ".polytope.eh_frame"] {
+        for _ in 0..10 {
+            let address = random.u64(new.section(name));
+            let flipped = new.0[new.offset(address)] ^ 1 << random.u8(..8);
+            subject.expect_caught(address, &[flipped], "");
+        }
+    }
 }
 
 #[test]

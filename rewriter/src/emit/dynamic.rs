@@ -9,8 +9,6 @@
 
 use std::ops::Range;
 
-use anyhow::{Result, ensure};
-
 use super::bytes::{push, u64_at};
 use super::got::is_got;
 use super::layout::Fixup;
@@ -44,9 +42,7 @@ impl Place {
         let is_evicted = blocks_headers(elf) && !is_referenced(elf, code, &old);
         let with = |optional: &[i64]| {
             let mut entries = elf.dynamic.clone();
-            let fini = (!elf.is_executable).then_some(DT_FINI);
-            let required = [DT_INIT, DT_RELA, DT_RELASZ, DT_RELAENT].into_iter().chain(fini);
-            let tags = required.chain(optional.iter().copied());
+            let tags = [DT_INIT, DT_RELA, DT_RELASZ, DT_RELAENT].iter().chain(optional).copied();
             entries
                 .extend(tags.filter(|&tag| elf.dynamic_value(tag).is_none()).map(|tag| (tag, 0)));
             Self { old: old.clone(), new: old.clone(), is_evicted, entries }
@@ -91,15 +87,10 @@ impl Place {
     }
 
     /// The new array, with `values` set and the string at `runtime_name` needed first.
-    pub fn encode(&self, runtime_name: u64, values: &[(i64, u64)]) -> Result<Vec<u8>> {
-        let has = |tag| self.entries.iter().any(|entry| entry.0 == tag);
-        ensure!(
-            has(DT_FINI) || values.iter().all(|value| value.0 != DT_FINI),
-            "internal error: no dynamic entry was reserved for DT_FINI"
-        );
+    pub fn encode(&self, runtime_name: u64, values: &[(i64, u64)]) -> Vec<u8> {
         let mut entries = vec![(DT_NEEDED, runtime_name)];
         entries.extend(&self.entries);
-        Ok(encode(&entries, values, &self.new))
+        encode(&entries, values, &self.new)
     }
 
     /// What stays at the old address of an array that moved: its entries, brought up to date.

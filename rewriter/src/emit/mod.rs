@@ -9,6 +9,7 @@
 
 mod attributes;
 mod bytes;
+mod checksum;
 mod debug_info;
 mod dwarf;
 mod dynamic;
@@ -101,7 +102,7 @@ pub struct Additions {
     pub pointers: Vec<(u64, u64)>,
     /// The new `DT_INIT`, which calls the old one.
     pub init: u64,
-    /// The new `DT_FINI` of a shared object, which calls the old one.
+    /// Not used: `DT_FINI` stays as it is.
     pub fini: Option<u64>,
     /// Local function symbols for the new code.
     pub symbols: Vec<(String, Range<u64>)>,

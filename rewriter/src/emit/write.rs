@@ -14,7 +14,8 @@ use super::sections::{SectionId, SectionTable, header};
 use super::symbols::Addresses;
 use super::unwind::FrameIndex;
 use super::{
-    Additions, Image, Layout, debug_info, imports, relocations, segments, text_relocations, waivers,
+    Additions, Image, Layout, checksum, debug_info, imports, relocations, segments,
+    text_relocations, waivers,
 };
 use crate::elf::consts::*;
 use crate::elf::{Elf, RelocationTables, Section, Segment};
@@ -76,14 +77,8 @@ pub fn write<'a>(
     let rebuilt: Vec<_> = rebuilt.map(|(id, _)| id).collect();
     let dynamic = add_moved_sections(elf, &mut sections, &mut image, layout, link_table)?;
     let mut read_only = add_gate_sections(&mut sections, layout, additions)?;
-    let mut waived = waivers::sequences(elf, &image.file, layout, additions);
-    waived.extend(&layout.waivers);
-    if !waived.is_empty() {
-        let start = read_only.end.next_multiple_of(4);
-        let header = header(".polytope.waivers", SHT_PROGBITS, SHF_ALLOC, start..start, 4);
-        let id = sections.add(header, Some(waivers::encode(waived, start)?));
-        read_only.end = sections[id].header.range().end;
-    }
+    read_only.end =
+        add_verifier_sections(elf, &mut sections, &image, layout, additions, read_only.end)?;
 
     let area = Area::find(elf, layout)?;
     let lacks_index = frame_index.is_some() && elf.segment(PT_GNU_EH_FRAME).is_none();
@@ -143,8 +138,7 @@ pub fn write<'a>(
     let mut values = table_values(elf, &mut sections, layout, &tables);
     values.push((DT_RELACOUNT, relocations::leading_relative(&image.relocations.general) as u64));
     values.push((DT_INIT, additions.init));
-    values.extend(additions.fini.map(|fini| (DT_FINI, fini)));
-    sections.replace(dynamic, layout.dynamic.encode(import.runtime_name, &values)?);
+    sections.replace(dynamic, layout.dynamic.encode(import.runtime_name, &values));
     if let Some(old) =
         image.bytes_mut(layout.dynamic.old.clone()).filter(|_| layout.dynamic.leaves_copy())
     {
@@ -319,6 +313,29 @@ fn add_gate_sections(
         end = add(".polytope.eh_frame", SHF_ALLOC, frames.address, &frames.bytes);
     }
     Ok(meta.address..end)
+}
+
+/// Adds what only the verifier reads, from the address `start` on, and returns its end.
+fn add_verifier_sections(
+    elf: &Elf,
+    sections: &mut SectionTable,
+    image: &Image,
+    layout: &Layout,
+    additions: &Additions,
+    start: u64,
+) -> Result<u64> {
+    let add = |sections: &mut SectionTable, name, at: u64, content| {
+        let id = sections.add(header(name, SHT_PROGBITS, SHF_ALLOC, at..at, 4), Some(content));
+        sections[id].header.range().end
+    };
+    let mut next = start.next_multiple_of(4);
+    let mut waived = waivers::sequences(elf, &image.file, layout, additions);
+    waived.extend(&layout.waivers);
+    if !waived.is_empty() {
+        next = add(sections, ".polytope.waivers", next, waivers::encode(waived, next)?);
+    }
+    let checksum = checksum::encode(sections, image);
+    Ok(add(sections, ".polytope.checksum", next, checksum))
 }
 
 /// Zeroes the old bytes of every section that will be written anew, or not at all.

@@ -119,6 +119,10 @@ fn check_loading(file: &File, module: &Module, out: &mut Verification) {
         }
         Some(_) => out.warn(Layout, None, format!("{} is loaded before the runtime", needed[0])),
     }
+    let is_code = |at| file.section_at(at).is_some_and(|it| it.header.is_executable());
+    if let Some(fini) = file.value(DT_FINI).filter(|&at| !is_code(at)) {
+        out.fault(Layout, fini, "DT_FINI leads outside the code");
+    }
     let has = |tag, bit| file.value(tag).is_some_and(|flags| flags & bit != 0);
     if !has(DT_FLAGS, DF_BIND_NOW)
         && !has(DT_FLAGS_1, DF_1_NOW)

@@ -5,6 +5,7 @@
 //! go unseen. Only the layouts in `polytope-abi` are shared. Stripped files are checked as fully
 //! as others.
 
+mod checksum;
 mod decode;
 mod file;
 mod gates;
@@ -30,6 +31,7 @@ pub fn verify(content: &[u8]) -> Result<Verification> {
     let module = Module::read(&file)?;
     let mut verification = Verification::of(&module);
     layout::check(&file, &module, &mut verification);
+    checksum::check(&file, &mut verification);
     let added = file.section(".polytope.text").map_or(0..0, |it| it.range.clone());
     let (count, code) = decode::select(&file, |instruction| {
         references::concerns(&file, &module, instruction) || gates::concerns(&added, instruction)
