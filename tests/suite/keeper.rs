@@ -12,11 +12,12 @@ pub const PLAIN: Linking = ("gcc-O2", &[]);
 pub const FIXED_ADDRESS: Linking = ("gcc-nopie", &[]);
 
 /// One of each way in which linkers lay a file out.
-pub const LINKINGS: [Linking; 11] = [
+pub const LINKINGS: [Linking; 12] = [
     PLAIN,
     FIXED_ADDRESS,
     ("gcc-hardened", &["-Wl,-z,ibtplt"]),
     ("gcc-gold", &[]),
+    ("gcc-nopie", &["-fuse-ld=gold"]),
     ("clang-lld", &["-gz"]),
     ("clang-nopie", &[]),
     ("clang-mold", &[]),

@@ -242,6 +242,8 @@ fn reserve_frame_index(
     let new = header(".eh_frame_hdr", SHT_PROGBITS, SHF_ALLOC, 0..0, 4);
     let id = old.unwrap_or_else(|| sections.add(new, None));
     sections.replace(id, vec![0; index.size()]);
+    // patchelf would move a section of gold's type, SHT_X86_64_UNWIND, and break its offsets.
+    sections[id].header.kind = SHT_PROGBITS;
     Ok(Some((id, index)))
 }
 
