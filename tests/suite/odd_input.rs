@@ -158,3 +158,17 @@ for it in bz2, lzma, zlib:
     assert!(protected.stderr.contains("libpolytope"), "{protected}");
     protected.expect_same(&work.run());
 }
+
+#[test]
+fn a_copied_function_that_ends_the_code_verifies() {
+    let scratch = Scratch::new("last-function");
+    let source = "void abort(void); void (*hook)(void);
+                  void last(void) { hook(); abort(); }";
+    let policy = "version: 1\npartitions: {vault: {data: [hook], code: [last], cfi: true}}";
+    let library = scratch.join("liblast.so");
+    let sources = [scratch.write("last.c", source)];
+    Build::named("gcc-O2").compile_library(&sources, &library, &["-nostartfiles"]);
+    protect(&library, &scratch.write("last.yaml", policy), &library, Backend::Keys);
+    shell(r#"nm "$1" | grep last.moved"#, &[&library]);
+    verify(&library).expect_success();
+}

@@ -57,7 +57,8 @@ pub fn check(
 
     for (branch, to) in code.iter().filter_map(|it| Some((it, target(it)?))) {
         let around = raised.get(raised.partition_point(|it| it.end <= to));
-        let problem = if !is_code(file, to) {
+        // A copied function that never returns still ends with a jump to what followed it.
+        let problem = if !is_code(file, to) && !is_code(file, to.saturating_sub(1)) {
             "outside the code"
         } else if added.contains(&to) && own.binary_search_by_key(&to, |it| it.address).is_err() {
             "into the middle of an instruction"
