@@ -2,6 +2,7 @@
 
 use std::fs::File;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
 use memmap2::Mmap;
@@ -25,7 +26,7 @@ pub struct InputFile {
     pub path: PathBuf,
     /// Its mode, owner and capabilities.
     pub attributes: Attributes,
-    bytes: Mmap,
+    bytes: Arc<Mmap>,
 }
 
 impl InputFile {
@@ -40,7 +41,7 @@ impl InputFile {
         // SAFETY: the map is only read, and outputs replace files by renaming. Like a linker, this
         // relies on nobody else rewriting the input meanwhile.
         let bytes = unsafe { Mmap::map(&file) }.with_context(cannot_read)?;
-        Ok(Self { path: path.to_owned(), attributes, bytes })
+        Ok(Self { path: path.to_owned(), attributes, bytes: Arc::new(bytes) })
     }
 
     /// Its content.
@@ -71,7 +72,7 @@ impl<'a> Binary<'a> {
         let name = || file.path.display().to_string();
         let elf = Elf::parse(file.bytes()).with_context(name)?;
         progress("reading debug info");
-        let program = Program::load(&elf, &file.path, debug_file)?;
+        let program = Program::load_mapped(&elf, Some(&file.bytes), &file.path, debug_file)?;
         progress("decoding");
         let code = Code::scan(&elf, &program).with_context(name)?;
         Ok(Self { file, elf, program, code })

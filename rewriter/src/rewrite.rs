@@ -53,6 +53,7 @@ pub struct Outcome {
     /// What was decided without proof.
     pub assumptions: Vec<String>,
     /// The new address of each block of [`Passes::analysis`].
+    #[doc(hidden)]
     pub block_addresses: Vec<u64>,
     /// How many gates execute WRPKRU themselves. Other crossings go through the runtime's.
     pub inline_gates: usize,
@@ -100,6 +101,7 @@ impl Rewrite {
     }
 
     /// Builds the files for `passes`. They appear when `staging` is committed.
+    #[doc(hidden)]
     pub fn stage(
         &self,
         passes: &Passes,
