@@ -6,6 +6,7 @@ mod bad_elf;
 mod cases;
 mod command;
 mod costs;
+mod debug_info;
 mod debugger;
 mod differential;
 mod distribution;

@@ -133,15 +133,7 @@ fn add_functions<'a>(
             let source_unit = unit_ids[description.source_unit.map_or(unit, |it| it as usize)];
             note_unit(&mut function.unit, &mut function.other_units, source_unit);
             if let Some(linkage_name) = &description.linkage_name {
-                add_alias(&function.name, &mut function.aliases, linkage_name);
-                // rustc's DWARF numbers `impl` blocks, where its symbols name the type.
-                if function.name.contains("{impl#") {
-                    add_alias(
-                        &function.name,
-                        &mut function.aliases,
-                        &names::source_name(linkage_name),
-                    );
-                }
+                add_linkage_name(&function.name, &mut function.aliases, linkage_name);
             }
             if is_origin {
                 function.is_inlined = true;
@@ -157,6 +149,25 @@ fn add_functions<'a>(
         program.origins.push(origins);
     }
     ids
+}
+
+fn add_linkage_name(name: &str, aliases: &mut Vec<String>, linkage_name: &str) {
+    let known = aliases.len();
+    add_alias(name, aliases, linkage_name);
+    // rustc's DWARF numbers `impl` blocks, where its symbols name the type.
+    if aliases.len() > known && name.contains("{impl#") {
+        let demangled = names::source_name(linkage_name);
+        add_alias(name, aliases, &demangled);
+        if let Some(plain) = names::with_implementing_type(name, &demangled) {
+            add_alias(name, aliases, &plain);
+        }
+    }
+}
+
+/// DWARF leaves the arguments out of the name of a variable template's instance.
+fn is_template_instance(name: &str, linkage_name: &str) -> bool {
+    let own = name.rsplit(':').next().unwrap_or_default();
+    linkage_name.starts_with("_Z") && linkage_name.contains(&format!("{}{own}I", own.len()))
 }
 
 /// The variables, and the index of each function's static with that function.
@@ -266,10 +277,19 @@ impl<'a> Reader<'_, 'a> {
             let details = Details { entry: Some(die), declared, kind, ..Details::default() };
             let mut variable = Variable { name, is_external, details, ..Variable::default() };
             if let Some(linkage_name) = &description.linkage_name {
-                add_alias(&variable.name, &mut variable.aliases, linkage_name);
+                if is_template_instance(&variable.name, linkage_name) {
+                    variable.name = names::source_name(linkage_name);
+                }
+                add_linkage_name(&variable.name, &mut variable.aliases, linkage_name);
             }
             match storage {
-                Storage::ThreadLocal => variable.is_thread_local = true,
+                Storage::ThreadLocal => {
+                    variable.is_thread_local = true;
+                    // Rust's `thread_local!` declares a constant, with the storage deep inside it.
+                    variable
+                        .name
+                        .truncate(variable.name.find("::{constant#").unwrap_or(usize::MAX));
+                }
                 Storage::Static(pieces) => {
                     self.place(&mut variable, pieces);
                     let is_local = description.function.is_some();
@@ -343,7 +363,8 @@ fn identify<'a>(function: &Description<'a>, context_unit: u32) -> Identity<'a> {
         }
         None => Cow::Owned(function.name.clone()),
     };
-    let line = function.declared.map_or(0, |declared| declared.line);
+    let lambda = function.lambda.filter(|_| function.linkage_name.is_none());
+    let line = lambda.or(function.declared.map(|declared| declared.line)).unwrap_or(0);
     let place =
         (!function.is_external).then(|| (function.source_unit.unwrap_or(context_unit), line));
     Identity { name, place }

@@ -39,6 +39,9 @@ pub struct Description<'a> {
     pub kind: Option<Die>,
     /// Its place in the source.
     pub declared: Option<Declared>,
+    /// The offset of the chain's last entry, if only that tells it from a namesake: gcc gives a
+    /// lambda no name, no line and often no linkage name.
+    pub lambda: Option<u32>,
     /// The first DWARF unit on the chain that stands for a source file.
     pub source_unit: Option<u32>,
     /// The function that it is local to.
@@ -101,6 +104,7 @@ impl<'a> Units<'a> {
         };
         let separator = if prefix.is_empty() || own.is_empty() { "" } else { "::" };
         found.name = [prefix, separator, own].concat();
+        found.lambda = (line == 0 && prefix.ends_with(UNNAMED)).then_some(die.offset);
         Ok(found)
     }
 

@@ -110,6 +110,46 @@ pub fn source_name(symbol: &str) -> String {
     demangle_rust(base).or_else(cpp).unwrap_or_else(|| base.to_owned())
 }
 
+/// A Rust item's name with the type in place of the number that DWARF gives its `impl` block:
+/// `app::{impl#0}::sign<u8>` as `app::Key::sign<u8>`. `demangled` is what its symbol says.
+pub fn with_implementing_type(name: &str, demangled: &str) -> Option<String> {
+    let own = components(name);
+    let block = own.iter().rposition(|it| it.starts_with("{impl#"))?;
+    let inside = &own[block + 1..];
+    let mut path = components(demangled);
+    // The newer encoding gives a function's generic arguments as a component of their own.
+    let mut is_first = true;
+    path.retain(|it| std::mem::take(&mut is_first) || !it.starts_with('<') || it.contains("impl "));
+    let path = &path[..path.len().checked_sub(inside.len())?];
+    let owner = match path.last()?.strip_prefix('<').and_then(|it| it.strip_suffix('>')) {
+        Some(header) => {
+            let header = without_template_arguments(header.trim_start_matches("impl "));
+            header.rsplit(" for ").next()?.split(" as ").next()?.to_owned()
+        }
+        None => without_template_arguments(&path.join("::")).into_owned(),
+    };
+    let is_path = owner.chars().all(|it| it.is_alphanumeric() || it == '_' || it == ':');
+    (is_path && owner.contains("::")).then(|| format!("{owner}::{}", inside.join("::")))
+}
+
+/// The parts of a qualified name. A `::` inside angle brackets separates none.
+fn components(name: &str) -> Vec<&str> {
+    let (mut parts, mut start, mut depth) = (Vec::new(), 0, 0usize);
+    for (position, byte) in name.bytes().enumerate() {
+        match byte {
+            b'<' => depth += 1,
+            b'>' if !name[..position].ends_with('-') => depth = depth.saturating_sub(1),
+            b':' if depth == 0 && position >= start && name[position..].starts_with("::") => {
+                parts.push(&name[start..position]);
+                start = position + 2;
+            }
+            _ => {}
+        }
+    }
+    parts.push(&name[start..]);
+    parts
+}
+
 /// Drops ABI tags, and the parameters of a function around a static, as DWARF names do.
 fn tidy(mut name: String) -> String {
     while let Some(start) = name.find("[abi:") {
@@ -153,6 +193,11 @@ pub fn is_constructor_or_destructor(name: &str) -> bool {
     let mut parts = name.rsplit("::");
     let own = parts.next().unwrap_or_default();
     own.starts_with('~') || parts.next() == Some(own)
+}
+
+/// Whether a qualified name is a destructor's.
+pub fn is_destructor(name: &str) -> bool {
+    without_template_arguments(name).rsplit("::").next().is_some_and(|own| own.starts_with('~'))
 }
 
 /// `Box<int>::get<2>` as `Box::get`. The brackets of an operator's name stay.
@@ -222,6 +267,22 @@ mod tests {
         assert_eq!(thunk_target("_ZThn16_N1A1fEv").as_deref(), Some("_ZN1A1fEv"));
         assert_eq!(thunk_target("_ZTch0_v0_n24_N1A1fEv").as_deref(), Some("_ZN1A1fEv"));
         assert_eq!(thunk_target("_ZTV1A"), None);
+    }
+
+    #[test]
+    fn an_impl_block_is_named_by_its_type() {
+        for (demangled, expected) in [
+            ("<app::Key<T> as app::Sign>::sign", Some("app::Key::sign<fn() -> u8>")),
+            ("<app::Key<a::B> as a::From<a::C>>::sign::<u8>", Some("app::Key::sign<fn() -> u8>")),
+            ("app::<impl app::Sign for app::Key>::sign", Some("app::Key::sign<fn() -> u8>")),
+            ("app::Key<T>::sign", Some("app::Key::sign<fn() -> u8>")),
+            ("<&app::Key as app::Sign>::sign", None),
+            ("<T as app::Sign>::sign", None),
+            ("sign", None),
+        ] {
+            let name = with_implementing_type("app::{impl#3}::sign<fn() -> u8>", demangled);
+            assert_eq!(name.as_deref(), expected, "{demangled}");
+        }
     }
 
     #[test]

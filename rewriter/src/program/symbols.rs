@@ -161,7 +161,8 @@ fn add_variables(
         .collect();
     for symbol in &table.thread_locals {
         let name = names::source_name(symbol.name);
-        if !described.contains(name.rsplit([':', '.']).next().unwrap_or_default()) {
+        let own_name = name.rsplit([':', '.']).next().unwrap_or_default();
+        if !described.contains(own_name) && !described.contains(names::base_name(symbol.name)) {
             variables.push(Variable { is_thread_local: true, ..new_variable(symbol) });
         }
     }

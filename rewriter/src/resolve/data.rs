@@ -1,6 +1,6 @@
 //! Decides which storage goes into which partition.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::ops::Range;
 
 use super::claims::{Claim, Strength, UnitClaims};
@@ -124,7 +124,7 @@ impl<'a> Resolver<'a> {
     /// Refuses what is named exactly, and warns of what a broader claim loses.
     fn leave_what_cannot_move(&mut self, owners: &mut [Option<Claim>]) {
         let copied = self.copied();
-        let mut left: BTreeMap<_, Vec<&str>> = BTreeMap::new();
+        let mut left: BTreeMap<_, BTreeSet<&str>> = BTreeMap::new();
         for (variable, slot) in self.program.variables.iter().zip(owners) {
             let Some(claim) = slot.as_ref().filter(|claim| claim.owner.is_some()) else { continue };
             let Some(obstacle) = self.obstacle(variable, &copied) else { continue };
@@ -135,7 +135,7 @@ impl<'a> Resolver<'a> {
             } else if !(claim.is_broad()
                 && matches!(obstacle, Obstacle::Copied | Obstacle::SpecialSection))
             {
-                left.entry((claim.span.start, obstacle)).or_default().push(&variable.name);
+                left.entry((claim.span.start, obstacle)).or_default().insert(&variable.name);
             }
             *slot = None;
         }

@@ -201,6 +201,17 @@ impl<'a> Selectors<'a> {
 
     pub(super) fn selector(&self, kind: Kind, index: u32) -> String {
         let item = self.item(kind, index);
+        // The number of a Rust `impl` block changes with the source, and its type does not.
+        let is_plain = |alias: &&String| alias.contains("::") && !alias.starts_with('<');
+        let by_type = item.aliases.iter().rfind(is_plain).filter(|_| item.name.contains("{impl#"));
+        if let Some(alias) = by_type {
+            let namesakes = self.picked(kind, &Pattern::escape(item.name));
+            let spellings =
+                [&*names::without_template_arguments(alias), alias].map(Pattern::escape);
+            if let Some(simple) = spellings.iter().find(|it| self.picked(kind, it) == namesakes) {
+                return simple.clone();
+            }
+        }
         let name = Pattern::escape(item.name);
         if self.named(kind, item.name) == [index] {
             let bare = Pattern::escape(&names::without_template_arguments(item.name));

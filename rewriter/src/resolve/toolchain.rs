@@ -102,6 +102,7 @@ impl<'a> Toolchain<'a> {
                 let is_ours_by_symbol = name == "completed" && variable.aliases.is_empty();
                 PLUMBING_DATA.contains(&name) && !is_own && !is_ours_by_symbol
                     || PLUMBING_DATA_PREFIXES.iter().any(|prefix| symbol.starts_with(prefix))
+                    || variable.name.ends_with("::{vtable}")
             }
             Kind::Code => {
                 let function = self.program.function(FunctionId(index));

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use polytope_abi::rights::{Effect, PartitionId};
+use polytope_abi::rights::{Effect, Heap, PartitionId, Steering};
 use polytope_rewrite::code::Code;
 use polytope_rewrite::elf::Elf;
 use polytope_rewrite::policy::Policy;
@@ -15,6 +15,8 @@ use polytope_rewrite::resolve::{Resolved, resolve};
 pub const FIRST: PartitionId = PartitionId(0);
 /// The second.
 pub const SECOND: PartitionId = PartitionId(1);
+/// The effect of a runtime's function whose allocations stay on the ordinary heap.
+pub const SHARES: Effect = Effect { steering: Steering::Rule(Heap::Shared), ..Effect::NONE };
 /// The two units of the C fixture.
 pub const C_SOURCES: &str = "keystore.c server.c";
 

@@ -104,6 +104,9 @@ forms! {
     gcc_dwarf_4: "gcc -gdwarf-4 -O2 -no-pie -fno-pie";
     gcc_dwarf_64: "gcc -g -gdwarf64 -O2";
     gcc_link_time: "gcc -g -O3 -flto";
+    gcc_profile_guided: "gcc -O2 -fprofile-generate keystore.c server.c -o app; ./app || true
+        gcc -g -O2 -fprofile-use -Werror=missing-profile -freorder-blocks-and-partition";
+    clang_block_sections: "clang -g -O2 -fbasic-block-sections=all -fuse-ld=lld";
     gcc_type_units: "gcc -gdwarf-4 -fdebug-types-section -O2";
     gold_discards: "gcc -g -O2 -ffunction-sections -fdata-sections -fuse-ld=gold -Wl,--gc-sections,-u,table,-u,grid,-u,pepper,-u,eight,-u,variadic";
     lld_discards: "clang -g -O2 -ffunction-sections -fdata-sections -fuse-ld=lld -Wl,--gc-sections,-u,table,-u,grid,-u,pepper,-u,eight,-u,variadic";
@@ -117,6 +120,7 @@ forms! {
     debuglink_by_checksum: "gcc -g -O2 -Wl,--build-id=none", SEPARATE;
     dwz: "gcc -g -O2", "cp app twin; dwz -m common.debug app twin";
     dwz_dwarf_5: "gcc -g -O2", "cp app twin; dwz -5 -m common.debug app twin";
+    dwz_then_stripped: "gcc -g -O2", &format!("cp app twin; dwz -m common.debug app twin; {SEPARATE}");
     gcc_split: "gcc -g -gsplit-dwarf -O2";
     gcc_split_dwarf_4: "gcc -gdwarf-4 -gsplit-dwarf -O2";
     gcc_package: "gcc -gdwarf-4 -gsplit-dwarf -O2", "dwp -e app; rm *.dwo";

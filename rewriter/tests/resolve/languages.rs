@@ -1,8 +1,8 @@
-//! C++ and Rust names.
+//! C++ names, and runtimes that are linked into the input.
 
 use std::collections::BTreeSet;
 
-use polytope_abi::rights::{Effect, Heap, Steering};
+use polytope_abi::rights::Effect;
 use polytope_rewrite::policy::Selector;
 use polytope_rewrite::resolve::Selectors;
 
@@ -10,6 +10,11 @@ use crate::build::*;
 
 fn picked(built: &Built, selector: &str) -> BTreeSet<u64> {
     entries(&built.resolve(&format!("partitions: {{vault: {{code: {selector:?}}}}}")), FIRST)
+}
+
+fn moved(built: &Built, selector: &str) -> BTreeSet<u64> {
+    let resolved = built.resolve(&format!("partitions: {{vault: {{data: {selector:?}}}}}"));
+    resolved.data.iter().map(|placement| placement.range.start).collect()
 }
 
 fn check_cpp(compiler: &str) {
@@ -25,12 +30,40 @@ fn check_cpp(compiler: &str) {
         ("vault::Session::sign", &["7Session4sign"]),
         ("vault::Session::Session", &["7SessionC1", "7SessionC2"]),
         ("vault::Session::~Session", &["7SessionD"]),
+        ("vault::Number::get", &["6Number3get"]),
+        ("vault::Number::get() const", &["K5vault6Number3get"]),
+        ("vault::Number::operator*", &["6NumbermlEi"]),
+        ("vault::Number::operator()", &["6NumberclEi"]),
+        ("vault::Number::operator<", &["6NumberltEi"]),
+        ("vault::m?x", &["5vault3mix"]),
+        ("classes.cc:vault::mix(int)", &["5vault3mixEi"]),
     ] {
         let expected = built
             .symbols(|name| !name.contains(".cold") && parts.iter().any(|it| name.contains(it)));
         assert!(!expected.is_empty(), "{selector}");
         assert_eq!(picked(&built, selector), expected, "{selector}");
     }
+
+    let cached = |kind: &str| built.symbols(|name| name.contains(&format!("6cachedI{kind}")));
+    assert_eq!(moved(&built, "store::cached<long>"), cached("l"));
+    assert_eq!(moved(&built, "store::cached"), cached(""));
+    assert_eq!(moved(&built, "vault::Session::master_*").len(), 1);
+    for (data, expected) in [
+        ("store::depth", "thread-local"),
+        ("store::pair.first_half", "struct member"),
+        ("store::Pair::first_half", "struct member"),
+        ("master_key", "did you mean `vault::Session::master_key`"),
+        ("_ZTVN5vault7SessionE", "plumbing"),
+    ] {
+        built.refuses(&format!("partitions: {{vault: {{data: {data:?}}}}}"), &[expected]);
+    }
+    built.refuses(
+        "partitions: {one: {code: 'vault::mix'}, two: {code: 'vault::mix(int)'}}",
+        &["both claim `vault::mix`"],
+    );
+    let resolved =
+        built.resolve("partitions: {one: {code: 'vault::*'}, two: {code: 'vault::mix(int)'}}");
+    assert_eq!(entries(&resolved, SECOND), [built.symbol("_ZN5vault3mixEi")].into());
 
     let guard = built.symbol("_ZGVZN5vault7sessionEvE8instance");
     let resolved =
@@ -101,27 +134,6 @@ fn rest_of_a_stripped_program_leaves_the_unwinders_slots() {
     let starts = Vec::from_iter(main.body.ranges.iter().map(|range| range.start));
     assert_eq!(starts, Vec::from_iter(built.symbols(|name| name == "main" || name == "main.cold")));
 }
-
-#[test]
-fn rust() {
-    let built = Built::new("rustc -g -O modules.rs");
-    let named = |part: &str| built.symbols(|name| name.contains(part));
-    assert_eq!(picked(&built, "modules::vault::Signer::sign"), named("6Signer4sign"));
-    let drop = built.symbols(|name| name.contains("Signer") && name.contains("Drop"));
-    assert_eq!(picked(&built, "<modules::vault::Signer as core::ops::drop::Drop>::drop"), drop);
-    assert_eq!(picked(&built, "modules::vault::*"), &drop | &named("6Signer4sign"));
-    let resolved = built.resolve("partitions: {vault: {data: modules::vault::KEY}}");
-    for part in ["_print", "panic_with_hook"] {
-        let first = *built.symbols(|name| name.ends_with(part)).first().unwrap();
-        assert_eq!(effect_at(&resolved, first), SHARES, "{part}");
-    }
-    assert_eq!(
-        BTreeSet::from_iter(resolved.data.iter().map(|it| it.range.start)),
-        named("5vault3KEY")
-    );
-}
-
-const SHARES: Effect = Effect { steering: Steering::Rule(Heap::Shared), ..Effect::NONE };
 
 #[test]
 fn a_static_cxx_runtime_stays_outside_and_shares_its_exceptions() {

@@ -4,3 +4,4 @@ mod build;
 mod debug_forms;
 mod languages;
 mod rules;
+mod rust;
