@@ -15,7 +15,7 @@ mod scope;
 mod sharing;
 mod suggest;
 mod symbols;
-mod unused;
+pub mod usage;
 
 use std::collections::HashMap;
 

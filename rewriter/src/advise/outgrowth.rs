@@ -8,9 +8,10 @@ use std::collections::BTreeSet;
 use polytope_abi::rights::{Access, Steering};
 
 use super::Study;
+use super::needs::Need;
 use super::scope::Proposal;
 use crate::analyse::routines::Callee;
-use crate::program::{VariableId, WordKind};
+use crate::program::{VariableId, WordKind, names};
 
 /// How much of a variable is searched for a pointer.
 const SEARCH_LIMIT: u64 = 4096;
@@ -30,11 +31,22 @@ const ALLOCATORS: [&str; 11] = [
 /// `operator new`, and the methods that change a `std::string`.
 const MANGLED_ALLOCATORS: [&str; 3] = ["_Znw", "_Zna", "_ZNSt7__cxx1112basic_string"];
 
+/// Whether a helper writes to a variable only for the sake of a lock inside it.
+fn only_locks(helper: &str) -> bool {
+    ["pthread_", "std::mutex", "std::lock_guard", "std::unique_lock", "std::scoped_lock"]
+        .iter()
+        .any(|prefix| helper.starts_with(prefix))
+}
+
 impl Study<'_> {
     /// The variables with pointers that the proposal's code writes, if it also allocates from the
     /// ordinary heap.
     pub(super) fn outgrown(&self, proposal: &Proposal) -> BTreeSet<&str> {
-        let written = proposal.needs.iter().filter(|need| need.access == Access::ReadWrite);
+        let is_store = |need: &&&Need| {
+            need.access == Access::ReadWrite && !need.through.as_deref().is_some_and(only_locks)
+        };
+        let is_shrinking = names::is_destructor(&self.program.function(proposal.function).name);
+        let written = proposal.needs.iter().filter(is_store).filter(|_| !is_shrinking);
         let written = BTreeSet::from_iter(written.map(|need| &*need.memory));
         let holders = (self.resolved.data.iter().filter_map(|placement| placement.variable))
             .map(|id| (id, &*self.program.variable(id).name))

@@ -12,7 +12,7 @@ use polytope_abi::rights::{Access, Exchange, PartitionId};
 use super::Study;
 use super::needs::Need;
 use crate::analyse::routines::Callee;
-use crate::program::{Frame, FunctionId, SourceLine};
+use crate::program::{Frame, Function, FunctionId, SourceLine};
 use crate::resolve::Kind;
 
 /// A function may lend its rights to one in this many of the program's functions.
@@ -208,7 +208,12 @@ impl Chooser<'_, '_> {
     /// If the function would lend its rights too widely, the lines that a range must not span.
     fn fences(&self, function: FunctionId, charged: &Charged) -> Option<Fences> {
         let (study, partition) = (self.study, charged[0].0.partition);
-        if study.program.function(function).name.rsplit("::").next() == Some("main") {
+        let Function { name, aliases, .. } = study.program.function(function);
+        // No selector tells one function's lambdas apart if gcc has left them no symbols.
+        let has_twin = || study.program.functions.iter().filter(|it| it.name == *name).count() > 1;
+        if name.rsplit("::").next() == Some("main")
+            || name.contains("{unnamed}") && aliases.is_empty() && has_twin()
+        {
             return Some(Fences::Everywhere);
         }
         let needed: BTreeSet<_> = charged.iter().filter_map(|(_, line)| line.as_ref()).collect();

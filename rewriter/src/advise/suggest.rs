@@ -12,6 +12,7 @@ use super::charge::Charger;
 use super::log::{Accessed, Log, Memory};
 use super::needs::{Evidence, Need};
 use super::scope::{Grain, Proposal};
+use super::usage::Usage;
 use super::{Study, assured};
 use crate::policy::amend::{self, Addition, scalar};
 use crate::policy::{Pattern, Policy};
@@ -40,7 +41,7 @@ pub fn suggest(
     let references = study.static_needs();
     let mut findings = Findings::default();
     findings.read_log(study, log, &references);
-    let unused = study.unused_grants(&references, log)?;
+    let unused = Usage::new(study, &references, log).unused_grants()?;
     findings.needs.extend(study.unmet(references));
     findings.needs.sort_by_key(|need| need.site);
     let needs = study.lift_from_clones(std::mem::take(&mut findings.needs));
@@ -227,10 +228,16 @@ impl Study<'_> {
         // The grant may lie beyond the gate at which the stack ends.
         let is_granted = access.is_granted
             && self.policy.grants.iter().any(|it| it.partition == partition)
-            && stack.last().is_none_or(|site| {
+            && stack.last().is_some_and(|site| {
                 self.inherits(*site) && self.effect_at(*site) != Default::default()
             });
+        // An object's destructor gets rights without a grant. After a tail call it has no frame.
+        let is_destructor = |site: &u64| {
+            let function = self.program.function_at(*site).map(|id| self.program.function(id));
+            function.is_some_and(|it| names::is_destructor(&it.name))
+        };
         !is_protected
+            || access.is_granted && stack.last().is_none_or(is_destructor)
             || is_assured
             || is_granted
             || self.resolved.partitions[partition.index()].default >= access.access

@@ -10,6 +10,7 @@ use super::*;
 use crate::advise::Study;
 use crate::advise::log::Log;
 use crate::advise::needs::Need;
+use crate::advise::usage::Usage;
 use crate::passes::Passes;
 use crate::resolve::Selectors;
 use crate::{Outcome, Rewrite};
@@ -18,6 +19,7 @@ impl Report {
     /// Describes `passes`, with what a trial or real rewrite of them found and what `log` counts.
     pub fn new(passes: &Passes, outcome: &Outcome, log: &Log) -> Result<Self> {
         let study = &Study::new(passes)?;
+        let needs = study.static_needs();
         let stored = passes.plan.steered.iter().filter_map(|it| {
             let Heap::Private(id) = it.heap else { return None };
             Some(StoredAllocation {
@@ -37,10 +39,10 @@ impl Report {
                 .all_partitions()
                 .map(|(id, _)| partition(study, id, outcome))
                 .collect(),
-            grants: grants(study, log),
+            grants: grants(study, &Usage::new(study, &needs, log), log)?,
             crossings: crossings(study, passes, log),
             stored_allocations: stored.collect(),
-            missing_rights: MissingRight::list(study, study.unmet(study.static_needs())),
+            missing_rights: MissingRight::list(study, study.unmet(needs.clone())),
             warnings: super::text::warnings(outcome)
                 .into_iter()
                 .chain(log.warnings.clone())
@@ -113,7 +115,7 @@ fn partition(study: &Study, id: PartitionId, outcome: &Outcome) -> Partition {
     }
 }
 
-fn grants(study: &Study, log: &Log) -> Vec<Grant> {
+fn grants(study: &Study, usage: &Usage, log: &Log) -> Result<Vec<Grant>> {
     let selectors = Selectors::new(study.program);
     let describe = |grant: &crate::policy::Grant| {
         let functions = grant.subject.code.iter().flat_map(|it| selectors.functions(it));
@@ -128,13 +130,14 @@ fn grants(study: &Study, log: &Log) -> Vec<Grant> {
             (first, last) if first == last => format!("{}:{first}", it.file),
             (first, last) => format!("{}:{first}-{last}", it.file),
         };
-        Grant {
+        Ok(Grant {
             code: grant.subject.code.iter().map(|it| it.value.to_string()).collect(),
             lines: grant.subject.lines.iter().map(|it| lines(it)).collect(),
             partition: study.partition_name(grant.partition).to_owned(),
             rights: access_name(grant.rights),
             count: counts.map(|(_, count)| *count).reduce(u64::saturating_add),
-        }
+            accesses: usage.accesses(grant)?,
+        })
     };
     study.policy.grants.iter().map(describe).collect()
 }

@@ -125,6 +125,8 @@ pub struct Grant {
     pub rights: &'static str,
     /// How many calls of its functions the audit logs count.
     pub count: Option<u64>,
+    /// How many accesses they count that it allows, even if the audited policy lacked it.
+    pub accesses: Option<u64>,
 }
 
 /// The ways from the code of one partition, or of none, into one function.

@@ -9,6 +9,7 @@ use std::fmt::{self, Display, Formatter, Write};
 
 use super::text::counted;
 use super::{Crossing, Grant, Partition, Report};
+use crate::program::names;
 
 const MARGIN: usize = 20;
 const TOP: usize = 72;
@@ -17,7 +18,7 @@ const LINE: usize = 18;
 const LETTER: f64 = 7.3;
 const BOX_WIDTH: usize = 330;
 const GAP: usize = 24;
-const GRANT_WIDTH: usize = 230;
+const GRANT_WIDTH: usize = 300;
 const GRANT_ARROW: usize = 100;
 const GRANT_PITCH: usize = 30;
 /// How many grants to one partition are drawn.
@@ -67,10 +68,8 @@ impl Display for Picture<'_> {
         let right = left + BOX_WIDTH;
         let lanes = if edges.is_empty() { 0 } else { LABEL_WIDTH + LANE_PITCH * edges.len() };
         let width = (right + lanes + MARGIN).max(680);
-        let counts = edges
-            .iter()
-            .filter_map(Edge::count)
-            .chain(report.grants.iter().filter_map(|it| it.count));
+        let counts =
+            edges.iter().filter_map(Edge::count).chain(report.grants.iter().filter_map(weight));
         let hottest = counts.max();
 
         writeln!(
@@ -124,8 +123,9 @@ fn nodes(report: &Report) -> Vec<Node<'_>> {
                 .map(|(label, names)| format!("{label}: {}", fitting(names, BOX_WIDTH - 68))),
         );
         lines.extend((bytes > 0).then(|| format!("moved: {}", counted(bytes, "byte"))));
-        let grants =
-            report.grants.iter().filter(|grant| grant.partition == partition.name).collect();
+        let mut grants = Vec::from_iter(report.grants.iter());
+        grants.retain(|grant| grant.partition == partition.name);
+        grants.sort_by_key(|grant| std::cmp::Reverse(weight(grant)));
         Node { partition: Some(partition), lines, grants, top: 0, height: 0 }
     });
     [shared].into_iter().chain(partitions).collect()
@@ -202,10 +202,10 @@ fn draw_grants(f: &mut Formatter, node: &Node, left: usize, hottest: Option<u64>
                 &format!("and {} more", node.grants.len() - row),
             );
         }
-        let (colour, width) = heat(grant.count, hottest);
-        let count =
-            grant.count.map_or(String::new(), |count| format!(" ({})", counted(count, "call")));
-        let names: Vec<_> = grant.code.iter().chain(&grant.lines).map(|it| &**it).collect();
+        let (colour, width) = heat(weight(grant), hottest);
+        let noun = if grant.count.is_some() { "call" } else { "use" };
+        let count = weight(grant).map_or(String::new(), |it| format!(" ({})", counted(it, noun)));
+        let names = Vec::from_iter(grant.code.iter().chain(&grant.lines).map(|it| &**it));
         let room = GRANT_WIDTH.saturating_sub(20 + (count.len() as f64 * LETTER) as usize);
         writeln!(
             f,
@@ -262,6 +262,11 @@ fn draw_edge(
     )
 }
 
+/// The logged calls of a grant. A log from before the grant has only the accesses that led to it.
+fn weight(grant: &Grant) -> Option<u64> {
+    grant.count.or(grant.accesses)
+}
+
 /// A colour and a width, on a logarithmic scale up to the hottest count.
 fn heat(count: Option<u64>, hottest: Option<u64>) -> (&'static str, f64) {
     let share =
@@ -286,8 +291,16 @@ fn fitting(names: &[&str], width: usize) -> String {
         (1..=names.len().min(16)).rev().map(|count| names[..count].join(", ") + &rest(count));
     { lists }.find(|list| fit(list, width) == *list).unwrap_or_else(|| {
         let room = width.saturating_sub((rest(1).len() as f64 * LETTER) as usize);
-        fit(names.first().unwrap_or(&""), room) + &rest(1)
+        fit(&without_arguments(names.first().unwrap_or(&"")), room) + &rest(1)
     })
+}
+
+/// A name without its template arguments and parameters.
+fn without_arguments(name: &str) -> String {
+    let name = names::without_template_arguments(name);
+    let open = name.rfind(')').and_then(|close| names::opening_parenthesis(&name[..=close]));
+    let bare = open.map(|open| &name[..open]).filter(|it| !it.ends_with("operator"));
+    bare.unwrap_or(&name).to_owned()
 }
 
 /// `content`, cut at the front if it is wider than `width` pixels: a name's end says most.

@@ -226,12 +226,9 @@ impl Display for Report {
         }
         self.partitions.iter().try_for_each(|partition| partition.fmt(f))?;
         let grants = (self.grants.iter()).map(|it| {
-            format!(
-                "{} on {}: {}",
-                it.rights,
-                it.partition,
-                few(it.code.iter().chain(&it.lines), SHOWN)
-            )
+            let subjects = few(it.code.iter().chain(&it.lines), SHOWN);
+            let uses = it.accesses.map(|count| format!("; used {}", counted(count, "time")));
+            format!("{} on {}: {subjects}{}", it.rights, it.partition, uses.unwrap_or_default())
         });
         list(f, "grants", grants.collect())?;
         let mut crossings: Vec<_> = self.crossings.iter().collect();

@@ -75,6 +75,13 @@ fn it_finds_the_least_rights() {
             attack(&program).run().expect_success();
             attack(&route.protected).run_on(backend).expect_denied();
 
+            let review = command("check", &program).arg("--policy").arg(&route.policy);
+            let review = review.arg("--log").arg(&route.log).run().expect_success().stdout;
+            expect_all(
+                &review,
+                &["read on vault: idle\n", "read on vault: in_child; used 1 time\n"],
+            );
+
             let again = suggest(&program, &route.policy, &route.log, &route.policy);
             expect_all(&again.expect_success().stdout, &["with 0 additions"]);
             assert_eq!(route.text(), text);
@@ -83,7 +90,6 @@ fn it_finds_the_least_rights() {
 }
 
 #[test]
-#[ignore = "needs destructors that keep their rights"]
 fn it_says_when_a_containers_content_stays_open() {
     let scratch = Scratch::new("suggest");
     let seed = "version: 1\npartitions: {vault: {data: ['wallet::*']}}\n";
@@ -104,6 +110,36 @@ fn it_says_when_a_containers_content_stays_open() {
         assert!(!second.said.contains("note:"), "{}", second.said);
         attack(&second.protected).expect_denied();
     }
+}
+
+#[test]
+fn it_tells_lambdas_apart_and_leaves_destructors_alone() {
+    let scratch = Scratch::new("suggest");
+    let seed = scratch.write("seed", "version: 1\npartitions: {vault: {data: [pin, label]}}\n");
+    for build in ["gcc-O2", "clang-lld"] {
+        let (program, folder) = (
+            compile(&scratch, build, &["advice/lambdas.cc"]),
+            scratch.folder(&format!("in-{build}")),
+        );
+        let route = Route::take(&folder, (&program, &seed), Backend::Pages, |it| Job::new(it));
+        assert!(!route.said.contains('~') && !route.said.contains("note:"), "{}", route.said);
+        let attack = |program: &Path| Job::new(program).arg("other-lambda");
+        attack(&program).run().expect_success();
+        attack(&route.protected).run_on(Backend::Pages).expect_denied();
+    }
+}
+
+#[test]
+fn it_completes_a_rust_programs_policy() {
+    let scratch = Scratch::new("suggest");
+    let program = compile(&scratch, "rustc-release", &["names/modules.rs"]);
+    let seed =
+        scratch.write("seed", "version: 1\npartitions: {vault: {data: modules::vault::KEY}}\n");
+    let route = Route::take(&scratch, (&program, &seed), Backend::Pages, |it| Job::new(it));
+    expect_all(
+        &route.said,
+        &["with 3 additions", "modules::vault::Signer::drop\"], partition: vault"],
+    );
 }
 
 #[test]
