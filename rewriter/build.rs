@@ -10,7 +10,7 @@ use std::{env, fs};
 
 const TARGET: &str = "x86_64-unknown-linux-gnu";
 const LINK_FLAGS: &str = "-Wl,-soname,libpolytope.so.1,-z,initfirst,-z,nodelete,-z,now,-z,relro,-z,defs,\
-    -z,shstk,-Bsymbolic,--build-id=sha1,--hash-style=gnu";
+    -z,shstk,-Bsymbolic,--build-id=sha1,--hash-style=gnu,-O2";
 
 const WRAPPER: &str = "#![no_std]
 #[panic_handler]
@@ -33,9 +33,11 @@ fn main() -> Result<(), Box<dyn Error>> {
     fs::write(wrapper.join("lib.rs"), WRAPPER)?;
     fs::write(wrapper.join("Cargo.toml"), manifest(&runtime, &abi))?;
 
-    let mut flags = ["-Cforce-unwind-tables", "-Clink-arg=-nostartfiles", "-Clink-arg=-lc"]
-        .map(String::from)
-        .to_vec();
+    // Frame pointers save more in unwind rules than they add in code.
+    let mut flags =
+        ["force-unwind-tables", "force-frame-pointers", "link-arg=-nostartfiles", "link-arg=-lc"]
+            .map(|option| format!("-C{option}"))
+            .to_vec();
     flags.push(format!("-Clink-arg={LINK_FLAGS}"));
     let cargo_home = path("CARGO_HOME").or_else(|_| path("HOME"))?;
     for (folder, name) in
@@ -102,7 +104,7 @@ polytope-runtime = {{ path = "{runtime}" }}
 polytope-abi = {{ path = "{abi}" }}
 
 [profile.release]
-opt-level = "s"
+opt-level = "z"
 lto = true
 codegen-units = 1
 panic = "abort"

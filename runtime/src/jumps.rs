@@ -23,7 +23,7 @@ use crate::state::StateId;
 use crate::{backend, line, local, sys};
 
 /// A landing is four bytes, and 30 of them share the jump that ends their 128-byte group.
-const GROUPS: usize = 48;
+const GROUPS: usize = 32;
 const PER_GROUP: usize = 30;
 const LANDINGS: usize = GROUPS * PER_GROUP;
 
@@ -101,7 +101,7 @@ fn landing(wanted: Landing) -> usize {
         let mut indices = (first..LANDINGS).chain(0..first);
         indices
             .find(|&index| tables.0[index] == wanted || tables.0[index].return_address == 0)
-            .unwrap_or_else(|| line::fatal(&["too many distinct setjmp and getcontext calls"]))
+            .unwrap_or_else(|| line::fatal("too many distinct setjmp and getcontext calls"))
     };
     let mut index = probe(&sealed::get().landings);
     if sealed::get().landings.0[index] != wanted {

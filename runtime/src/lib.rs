@@ -37,5 +37,5 @@ mod unwind;
 
 /// Ends the process after a bug in the runtime. The shared object's panic handler calls this.
 pub fn panicked() -> ! {
-    line::fatal(&["internal error in the runtime"])
+    line::fatal("internal error in the runtime")
 }

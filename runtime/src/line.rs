@@ -81,6 +81,12 @@ impl Line {
         };
     }
 
+    /// Prints the line and aborts.
+    pub fn abort(&mut self) -> ! {
+        self.print();
+        sys::die(libc::SIGABRT)
+    }
+
     /// Prints the line and exits, because the program cannot run protected.
     pub fn refuse(&mut self) -> ! {
         self.print();
@@ -93,11 +99,6 @@ impl Line {
 
 /// Prints a message and aborts.
 #[cold]
-pub fn fatal(parts: &[&str]) -> ! {
-    let mut line = Line::new();
-    for part in parts {
-        line.text(part);
-    }
-    line.print();
-    sys::die(libc::SIGABRT)
+pub fn fatal(message: &str) -> ! {
+    Line::new().text(message).abort()
 }

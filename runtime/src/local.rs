@@ -45,7 +45,7 @@ pub struct Local {
     pub in_vfork: Cell<bool>,
     /// Whether this thread is inside `dlclose`.
     pub is_unloading: Cell<bool>,
-    /// The number of the thread's cache in each heap, and whether it has any.
+    /// The number of the thread's cache in each heap, from 1, and whether it has any.
     pub caches: ByPartition<Cell<u8>>,
     pub has_caches: Cell<bool>,
     /// The instruction that an audit build is letting through.
@@ -53,8 +53,9 @@ pub struct Local {
 }
 
 // Stable Rust has no thread-local statics without std. The initial-exec model needs no call.
+// As `.tbss` the block would cost a page of padding in the file.
 global_asm!(
-    ".pushsection .tbss, \"awT\", @nobits",
+    ".pushsection .tdata, \"awT\", @progbits",
     ".globl polytope_local",
     ".hidden polytope_local",
     ".balign 16",

@@ -35,7 +35,7 @@ fn redirect(event: &mut sigevent) {
         let function = unsafe { &mut *core::ptr::from_mut(event).byte_add(FUNCTION_OFFSET).cast() };
         if !callbacks::is_stub(*function) {
             *function = callbacks::bind(*function, Row::RESET, notify)
-                .unwrap_or_else(|| line::fatal(&["too many distinct notification functions"]));
+                .unwrap_or_else(|| line::fatal("too many distinct notification functions"));
         }
     }
 }

@@ -9,7 +9,7 @@ use polytope_abi::rights::PartitionId;
 use crate::sealed::{self, List, Sealed};
 use crate::{backend, sys};
 
-const MAX_REGIONS: usize = 32768;
+const MAX_REGIONS: usize = 16384;
 /// Each partition has a home: a terabyte of addresses, mapped as needed. Its heap fills the
 /// lower half and its stacks the upper, so an address tells its owner without a lookup.
 pub const HOME_SIZE: usize = 1 << 40;
@@ -69,8 +69,8 @@ pub fn all_homes() -> Range<usize> {
 pub fn in_home(address: usize) -> Option<(PartitionId, usize)> {
     let offset = address.wrapping_sub(sealed::get().homes);
     let index = offset / HOME_SIZE;
-    let exists = index < MAX_PARTITIONS && index < sealed::get().partitions.len();
-    exists.then_some((PartitionId(index as u8), offset % HOME_SIZE))
+    let exists = index < sealed::get().partitions.len();
+    if exists { Some((PartitionId(index as u8), offset % HOME_SIZE)) } else { None }
 }
 
 /// Every region. The process lock keeps the list still.

@@ -43,12 +43,13 @@ pub struct Sealed {
     /// The `pthread` key whose destructor cleans up after a thread.
     pub thread_key: libc::pthread_key_t,
     pub partitions: List<Partition, MAX_PARTITIONS>,
-    pub gate: gate::Tables,
+    // Start-up pays for each page that it touches, so the small tables come first.
     pub stacks: stacks::Tables,
-    pub heap: heap::Tables,
     pub signals: signal::Tables,
-    pub modules: attach::Tables,
+    pub heap: heap::Tables,
     pub loader: loader::Tables,
+    pub gate: gate::Tables,
+    pub modules: attach::Tables,
     pub lockdown: lockdown::Tables,
     pub regions: regions::Tables,
     pub branch_targets: gate::checks::Targets,
@@ -134,7 +135,7 @@ impl<T: Copy, const N: usize> List<T, N> {
 
     /// Appends `item` and returns its index. A full list of `what` ends the process.
     pub fn push(&mut self, item: T, what: &str) -> usize {
-        self.try_push(item).unwrap_or_else(|| line::fatal(&["too many ", what]))
+        self.try_push(item).unwrap_or_else(|| overflow(what))
     }
 
     /// Removes the items that `keep` rejects, changing the order.
@@ -153,6 +154,11 @@ impl<T: Copy, const N: usize> List<T, N> {
         self.length -= 1;
         removed
     }
+}
+
+#[cold]
+fn overflow(what: &str) -> ! {
+    line::Line::new().text("too many ").text(what).abort()
 }
 
 impl<T: Copy, const N: usize> Deref for List<T, N> {
@@ -240,6 +246,6 @@ fn seal() {
 
 fn protect(protection: i32) {
     if !sys::protect(STORAGE.0.get() as usize, size_of::<Sealed>(), protection) {
-        line::fatal(&["cannot change the protection of the runtime's tables"]);
+        line::fatal("cannot change the protection of the runtime's tables");
     }
 }

@@ -141,7 +141,7 @@ impl Strand {
         // The slot number is open memory, but no value leads outside the partition's stacks.
         let number = slot.get();
         if number > sealed::get().stacks.counts[partition] {
-            line::fatal(&["a thread's record of its private stacks is corrupt"]);
+            line::fatal("a thread's record of its private stacks is corrupt");
         }
         // SAFETY: the slot is mapped, and its top word is used for nothing else.
         unsafe { &*((slot_end(partition, number) - 8) as *const Cell<usize>) }
@@ -178,7 +178,7 @@ impl Strand {
     fn spare(&self) -> usize {
         if self.spare.get() == 0 {
             let end = sys::map_stack(SMALLEST_STACK);
-            self.spare.set(end.unwrap_or_else(|| line::fatal(&["out of memory for a stack"])));
+            self.spare.set(end.unwrap_or_else(|| line::fatal("out of memory for a stack")));
         }
         self.spare.get()
     }
@@ -258,7 +258,7 @@ fn map_stack(partition: PartitionId) -> usize {
         if number * SLOT_SIZE > HOME_SIZE / 2
             || !regions::map(end - size..end, partition, Kind::Stack)
         {
-            line::fatal(&["out of memory for a private stack"]);
+            line::fatal("out of memory for a private stack");
         }
         tables.stacks.counts[partition] = number;
         number

@@ -178,12 +178,13 @@ fn compute(from: StateId, row: Row) -> StateId {
             && checks::forbidden_entry(from, row).is_none();
         let (old, new) = (from.get().stack.get(), to.get().stack.get());
         let is_fast = is_plain && old == new;
+        let is_idle = from == to && !entry.framed;
         let is_private = is_plain && old.is_none() && new.is_some();
         tables.states.transitions[row.0 as usize + from.0 as usize] = u16::from(to.0)
             | KNOWN
-            | u16::from(is_fast) << FAST_BIT
+            | u16::from(is_fast && !is_idle) << FAST_BIT
             | u16::from(is_private) << PRIVATE_BIT
-            | u16::from(from == to && !entry.framed) << IDLE_BIT
+            | u16::from(is_fast && is_idle) << IDLE_BIT
             | u16::from(backend::is_primary(to)) << PRIMARY_BIT;
         to
     })
@@ -232,7 +233,7 @@ fn intern(state: State) -> StateId {
         let id = sealed::update(|tables| {
             let index = tables.states.count;
             if index == MAX_STATES {
-                crate::line::fatal(&["more than 256 combinations of rights: nest fewer grants"]);
+                crate::line::fatal("more than 256 combinations of rights: nest fewer grants");
             }
             tables.states.states[index] = state;
             tables.states.count += 1;

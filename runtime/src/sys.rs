@@ -12,25 +12,7 @@ pub const PAGE: usize = 4096;
 pub const READ_WRITE: i32 = libc::PROT_READ | libc::PROT_WRITE;
 const PRIVATE_ANONYMOUS: i32 = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS;
 
-// The compiler's own calls of these two bind here, not to libc's AVX versions.
-global_asm!(
-    ".globl memcpy, memset",
-    ".hidden memcpy, memset",
-    "memcpy:",
-    ".cfi_startproc",
-    "mov rax, rdi",
-    "mov rcx, rdx",
-    "rep movsb",
-    "ret",
-    "memset:",
-    "mov eax, esi",
-    "mov rcx, rdx",
-    "mov rdx, rdi",
-    "rep stosb",
-    "mov rax, rdx",
-    "ret",
-    ".cfi_endproc",
-);
+global_asm!(include_str!("intrinsics.s"));
 
 /// Makes a system call. A result in -4095..0 is a negated error number.
 ///

@@ -44,8 +44,7 @@ impl<T> Pool<T> {
             let first = *self.0.get();
             if first.is_null() {
                 let fresh = sys::map(size_of::<Pooled<T>>());
-                return fresh.unwrap_or_else(|| line::fatal(&["out of memory in a gate"]))
-                    as *mut T;
+                return fresh.unwrap_or_else(|| line::fatal("out of memory in a gate")) as *mut T;
             }
             *self.0.get() = (*first).next;
             first.cast()

@@ -117,7 +117,7 @@ impl Log {
             self.records.get_mut(self.count),
             self.text.get_mut(self.used..self.used + text.len()),
         ) else {
-            line::fatal(&["too many distinct accesses for the audit log: name less data at a time"])
+            line::fatal("too many distinct accesses for the audit log: name less data at a time")
         };
         room.copy_from_slice(text);
         *record = Record {

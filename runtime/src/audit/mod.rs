@@ -72,5 +72,5 @@ pub fn after_fork() {
 /// Zeroed memory that costs nothing until it is touched.
 fn reserve(size: usize) -> usize {
     sys::map_with(size, libc::MAP_NORESERVE)
-        .unwrap_or_else(|| line::fatal(&["out of memory for the audit log"]))
+        .unwrap_or_else(|| line::fatal("out of memory for the audit log"))
 }

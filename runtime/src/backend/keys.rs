@@ -48,6 +48,8 @@ pub struct Tables {
     newest: u32,
     /// Where a signal frame holds PKRU.
     frame_offset: usize,
+    /// Whether this backend is in use, and not in an audit build.
+    is_enforcing: bool,
     keys: ByPartition<u8>,
     /// The bits of `mask` that each state clears.
     pub cleared: [u32; MAX_STATES],
@@ -80,6 +82,7 @@ pub fn allocate(count: usize) -> Result<[u8; MAX_PARTITIONS + 1], i32> {
 
 /// Starts the backend with the key that marks primary states.
 pub fn initialise(tables: &mut Tables, marker: u8) {
+    tables.is_enforcing = !crate::audit::is_on();
     tables.mask = 3 << (2 * marker);
     tables.primary_bit = WRITE_DISABLED << (2 * marker);
     tables.all_open = tables.primary_bit;
@@ -156,6 +159,32 @@ fn read() -> u32 {
     pkru
 }
 
+/// The calling thread's PKRU, for the paths that every allocation takes.
+#[derive(Clone, Copy)]
+pub struct Pkru(u32);
+
+impl Pkru {
+    /// The register, if it is what decides rights.
+    #[inline(always)]
+    pub fn read() -> Option<Self> {
+        if tables().is_enforcing { Some(Self(read())) } else { None }
+    }
+
+    /// The state, if one look finds it.
+    #[inline(always)]
+    pub fn primary_state(self) -> Option<StateId> {
+        let cleared = !self.0 & tables().mask;
+        let guess = tables().by_hash[hash(cleared)];
+        if tables().cleared[guess.0 as usize] == cleared { Some(guess) } else { None }
+    }
+
+    /// Whether it lets the thread write to the partition.
+    #[inline(always)]
+    pub fn may_write(self, partition: PartitionId) -> bool {
+        self.0.wrapping_shr(2 * u32::from(tables().keys[partition])) & 3 == 0
+    }
+}
+
 /// The calling thread's state.
 #[inline(always)]
 pub fn current() -> StateId {
@@ -168,9 +197,10 @@ fn identify(pkru: u32) -> StateId {
         // There the rights wander from the state's, and nothing needs to be safe.
         return local::get().state_hint.get();
     }
-    let cleared = !pkru & tables().mask;
-    let guess = tables().by_hash[hash(cleared)];
-    if tables().cleared[guess.0 as usize] == cleared { guess } else { search(pkru) }
+    match Pkru(pkru).primary_state() {
+        Some(state) => state,
+        None => search(pkru),
+    }
 }
 
 /// Never answers with a state that has more rights than `pkru` and the defaults.

@@ -37,15 +37,20 @@ fn tables() -> &'static Tables {
 
 #[inline(always)]
 fn read() -> usize {
-    let mut value = 0;
-    // SAFETY: the kernel announced the instruction; otherwise it writes one word.
-    unsafe {
-        if sealed::get().has_base_instructions {
-            asm!("rdgsbase {}", out(reg) value, options(nomem, nostack, preserves_flags));
-            return value;
-        }
-        sys::call(libc::SYS_arch_prctl, [ARCH_GET_GS, &raw mut value as usize]);
+    if !sealed::get().has_base_instructions {
+        return ask_kernel();
     }
+    let value;
+    // SAFETY: the kernel announced the instruction.
+    unsafe { asm!("rdgsbase {}", out(reg) value, options(nomem, nostack, preserves_flags)) };
+    value
+}
+
+#[cold]
+fn ask_kernel() -> usize {
+    let mut value = 0;
+    // SAFETY: the kernel writes one word.
+    unsafe { sys::call(libc::SYS_arch_prctl, [ARCH_GET_GS, &raw mut value as usize]) };
     value
 }
 
@@ -138,7 +143,7 @@ fn count(rights: Rights) {
 fn apply(changed: Rights, rights: Rights) {
     for region in regions::all() {
         if changed.get(region.partition) != Access::None && !protect(region, rights) {
-            line::fatal(&["cannot change the protection of a partition's pages"]);
+            line::fatal("cannot change the protection of a partition's pages");
         }
     }
 }

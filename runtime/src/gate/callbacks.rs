@@ -10,7 +10,7 @@ use crate::state::Row;
 
 /// How many distinct callbacks there can be.
 pub const COUNT: usize = 256;
-const STUB_SIZE: usize = 8;
+pub(super) const STUB_SIZE: usize = 4;
 
 /// What one stub of `gate.s` calls.
 #[repr(C)]

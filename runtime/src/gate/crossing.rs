@@ -8,7 +8,9 @@ use polytope_abi::module::{Backend, Gate};
 use polytope_abi::rights::{PartitionId, Rights};
 
 use super::records::{self, Record};
-use super::{ARGUMENT_ALIGNMENT, Frame, RCX, RDX, address, checks, state_behind, stub, unwinding};
+use super::{
+    ARGUMENT_ALIGNMENT, Frame, RCX, RDX, address, arguments, checks, state_behind, unwinding,
+};
 use crate::state::{self, Row, StateId};
 use crate::{audit, backend, denial, heap, sealed, stacks, sys};
 
@@ -56,16 +58,17 @@ pub unsafe extern "C" fn enter(frame: &mut Frame, gate: *const Gate) -> Entered 
     let stack = callee.get().stack.get();
     if stack != stacks::owner(slot) {
         backend::set_with(caller, stacks::rights_to(stack));
-        frame.flags = usize::from(record.flags) | usize::from(record.argument_bytes) << 16;
+        let argument_bytes = arguments::bound(record.argument_bytes, frame.return_address);
+        frame.flags = usize::from(record.flags) | argument_bytes << 16;
         let strand = stacks::strand();
         // SAFETY: the link is the frame's lowest part, and this function is about to return.
         unsafe { strand.push(&raw mut frame.link) };
-        let highest = strand.free_below(stack) - record.argument_bytes as usize - 8;
+        let highest = strand.free_below(stack) - argument_bytes - 8;
         let new_slot = highest - highest.wrapping_sub(slot) % ARGUMENT_ALIGNMENT;
         return Entered {
             frame: new_slot + 8 - size_of::<Frame>(),
             details: usize::from_le_bytes([caller.0, callee.0, 0, 0, 0, 0, 0, 0])
-                | (record.argument_bytes as usize) << 16,
+                | argument_bytes << 16,
         };
     }
 
@@ -80,8 +83,7 @@ pub unsafe extern "C" fn enter(frame: &mut Frame, gate: *const Gate) -> Entered 
         saved.is_slow =
             usize::from(!backend::is_primary(caller) || caller.get().stack.get() != stack);
         frame.rbx = core::ptr::from_mut(saved) as usize;
-        frame.r11 = frame.jump;
-        frame.jump = stub(address!(super::polytope_same_stack_stubs), caller);
+        frame.call_from_stub(address!(super::polytope_same_stack_stubs), caller);
     }
     if caller != callee {
         backend::set(callee);
@@ -111,8 +113,7 @@ pub unsafe extern "C" fn arrive(old: *const Frame, new: *mut Frame, details: usi
         frame.rbx = HIDDEN_CALLER.as_ptr() as usize;
         frame.vectors[8..].fill([0; 2]);
     }
-    frame.r11 = frame.jump;
-    frame.jump = stub(address!(super::polytope_other_stack_stubs), caller);
+    frame.call_from_stub(address!(super::polytope_other_stack_stubs), caller);
     backend::set(callee);
     new
 }
@@ -142,6 +143,8 @@ pub extern "C" fn depart(results: &Frame, caller: StateId) -> *mut Frame {
         // More than the arguments may have been copied from the private stack.
         // SAFETY: the copy lies right above the callee's return address.
         unsafe { sys::erase(core::ptr::from_ref(results).add(1) as usize, frame.flags >> 16) };
+    } else {
+        frame.preserved = results.preserved;
     }
     let flags = frame.flags as u8;
     let has = |flag: u8| flags & flag != 0;
@@ -180,7 +183,7 @@ fn stack_behind(results: &Frame, caller: StateId) -> Option<PartitionId> {
     }
     backend::set_with(caller, sealed::get().with_private_stacks);
     let found = strand.private_stacks().find(|&id| strand.was_left_last(Some(id)));
-    found.or_else(|| crate::line::fatal(&["a thread's record of its private stacks is corrupt"]))
+    found.or_else(|| crate::line::fatal("a thread's record of its private stacks is corrupt"))
 }
 
 /// Back on the caller's stack, closes the callee's.

@@ -15,17 +15,13 @@
     .size \name, . - \name
 .endm
 
-.macro EACH_PRESERVED action
+.macro EACH_REGISTER action
     \action r15, 272
     \action r14, 280
     \action r13, 288
     \action r12, 296
     \action rbp, 304
     \action rbx, 312
-.endm
-
-.macro EACH_REGISTER action
-    EACH_PRESERVED \action
     \action r10, 320
     \action rdi, 328
     \action rsi, 336
@@ -114,17 +110,36 @@
     mov rdi, [rsp - 48]
 .endm
 
+// A short jump to `hub` from entry `index` of the table that follows it. An entry that is out of
+// reach jumps to the jump of an earlier one. `size` is that of the hub and of each entry.
+.macro JUMP_TO_HUB index, size
+    .if (\index + 2) * \size <= 128
+    .byte 0xeb, -(\index + 2) * \size
+    .else
+    .byte 0xeb, -(128 - \size) - 2
+    .endif
+.endm
+
 .macro STUBS continuation
-    .set state, 0
-    .rept {states}
-    add rsp, 8                  // drop the caller's return address
-    call r11
-    mov r11b, offset state
     .byte 0xe9
     .long \continuation - . - 4
-    int3
+    .fill 3, 1, 0xcc
+    .set state, 0
+    .rept {states}
+    call r11
+    mov r11b, offset state
+    JUMP_TO_HUB state, {stub_size}
     .set state, state + 1
     .endr
+.endm
+
+// Reloads the registers that the gate's first instructions put aside, from `shift` bytes lower.
+.macro UNSPILL shift=0
+    mov rax, [rsp - 32 - \shift]
+    mov rcx, [rsp - 56 - \shift]
+    mov rdx, [rsp - 64 - \shift]
+    mov rsi, [rsp - 72 - \shift]
+    mov rdi, [rsp - 80 - \shift]
 .endm
 
 .pushsection .text.polytope_gate, "ax", @progbits
@@ -155,13 +170,10 @@ FUNCTION polytope_enter_keys
     mov edx, [r11 + rdx]
     add edx, ecx
     movzx esi, word ptr [rdi + 2 * rdx + {transitions}]
-    bt esi, {fast_bit}
-    jnc 4f
-    bt esi, {idle_bit}
-    jc 2f
     test byte ptr [r11 + {gate_flags}], {gate_kind}
     jnz 3f
-    movzx esi, sil
+    bt esi, {fast_bit}
+    jnc 2f
 
     // rax = the record for this stack slot, if it is free
     mov rax, [rip + polytope_local@gottpoff]
@@ -175,50 +187,40 @@ FUNCTION polytope_enter_keys
     jne 3f
     mov [rax], rsp
     mov [rax + {record_slot}], rsp
-    mov rdx, [rsp]
-    mov [rax + {record_return}], rdx
     mov rdx, [rsp - 8]
     mov [rax + {record_r11}], rdx
     mov [rax + {record_rbx}], rbx
+    pop qword ptr [rax + {record_return}]
     .cfi_remember_state
+    .cfi_def_cfa_offset 0
     mov rbx, rax
     CALLER_IN_RECORD
 
-    lea rax, [rip + polytope_same_stack_stubs]
-    lea edx, [rcx + rcx]
-    lea rax, [rax + 8 * rdx]
-    mov [rsp - 8], rax
-    cmp esi, ecx
+    lea rax, [rip + polytope_same_stack_stubs + {stub_size}]
+    lea rax, [rax + {stub_size} * rcx]
+    mov [rsp - 16], rax
+    cmp sil, cl
     je 1f
+    movzx esi, sil
     xor ecx, ecx
     SET_RIGHTS rsi, sil
 1:  movsxd rax, dword ptr [r11]
     add r11, rax
-    mov rax, [rsp - 32]
-    mov rcx, [rsp - 56]
-    mov rdx, [rsp - 64]
-    mov rsi, [rsp - 72]
-    mov rdi, [rsp - 80]
-    notrack jmp qword ptr [rsp - 8]
+    UNSPILL 8
+    notrack jmp qword ptr [rsp - 16]
     .cfi_restore_state
 
-2:  // Nothing changes, so the callee returns straight to the caller.
+2:  bt esi, {idle_bit}
+    jnc 4f
+    // Nothing changes, so the callee returns straight to the caller.
     movsxd rax, dword ptr [r11]
     add rax, r11
     mov r11, [rsp - 8]
     mov [rsp - 8], rax
-    mov rax, [rsp - 32]
-    mov rcx, [rsp - 56]
-    mov rdx, [rsp - 64]
-    mov rsi, [rsp - 72]
-    mov rdi, [rsp - 80]
+    UNSPILL
     notrack jmp qword ptr [rsp - 8]
 
-3:  mov rax, [rsp - 32]
-    mov rcx, [rsp - 56]
-    mov rdx, [rsp - 64]
-    mov rsi, [rsp - 72]
-    mov rdi, [rsp - 80]
+3:  UNSPILL
     jmp polytope_enter
 
 4:  // From the shared stack to a private one. rax = the strand, edx = the partition, from 1
@@ -232,13 +234,32 @@ FUNCTION polytope_enter_keys
     imul edx, esi, {state_size}
     movzx edx, byte ptr [rdi + rdx + {state_stack}]
 
-    // r8 = the end of the strand's stack there, if it has one
+    // The frame's flags, with the number of argument bytes. The call site may know a lower one.
     mov [rsp - 48], r8
+    movzx r8d, word ptr [r11 + {gate_argument_bytes}]
+    cmp r8d, {unknown_argument_bytes}
+    jne 5f
+    mov r8d, [rsp]
+    and r8d, {site_mask}
+    mov r8, [rdi + 8 * r8 + {sites}]
+    test r8, r8
+    jz 6f
+    xor r8, [rsp]
+    rol r8, 64 - {site_bits}
+    cmp r8, {unknown_argument_bytes}
+    jbe 5f
+    mov r8d, {unknown_argument_bytes}
+5:  shl r8d, 16
+    or r8d, 1 << {plain_bit}
+    or r8b, [r11 + {gate_flags}]
+    mov [rsp - 24], r8
+
+    // r8 = the end of the strand's stack there, if it has one
     mov r8, [rax + 8 * rdx + {strand_slots} - 8]
     dec r8
     cmp r8, [rdi + 8 * rdx + {stack_counts} - 8]
     jb 5f
-    mov r8, [rsp - 48]
+6:  mov r8, [rsp - 48]
     jmp 3b
 5:  shl edx, {home_shift} - {slot_shift}
     lea r8, [r8 + rdx + 1 - (1 << ({home_shift} - {slot_shift} - 1))]
@@ -247,7 +268,7 @@ FUNCTION polytope_enter_keys
 
     lea rsp, [rsp - 408]
     .cfi_def_cfa_offset 416
-    EACH_PRESERVED STORE
+    STORE rbx, 312
     STORE r9, 368
     STORE r10, 320
     .irp n, 0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15
@@ -256,9 +277,6 @@ FUNCTION polytope_enter_keys
     .cfi_offset rbx, -104
     mov rbx, rsp
     .cfi_def_cfa_register rbx
-    movzx r9d, byte ptr [r11 + {gate_flags}]
-    bts r9d, {plain_bit}
-    mov [rbx + 384], r9
     mov r9, [rax + {strand_shared}]
     mov [rbx], r9
     mov r9, [rax + {strand_depth}]
@@ -266,9 +284,8 @@ FUNCTION polytope_enter_keys
     inc qword ptr [rax + {strand_depth}]
     mov [rax + {strand_shared}], rbx
 
-    shl ecx, 4
-    lea r9, [rip + polytope_other_stack_stubs]
-    add r9, rcx
+    lea r9, [rip + polytope_other_stack_stubs + {stub_size}]
+    lea r9, [r9 + {stub_size} * rcx]
     xor ecx, ecx
     SET_RIGHTS rsi, sil
 
@@ -277,13 +294,13 @@ FUNCTION polytope_enter_keys
     sub r8, 8 + {headroom}
     test rdi, rdi
     cmovz rdi, r8
-    movzx eax, word ptr [r11 + {gate_argument_bytes}]
+    movzx eax, word ptr [rbx + 386]
     lea rsi, [rbx + 416]
     lea rdx, [rsi + rax]
     sub rdi, rdx
     and rdi, -{argument_alignment}
     sub rdi, {argument_alignment}
-    lea rsp, [rsi + rdi - 8]
+    lea rsp, [rsi + rdi]
     test eax, eax
     jz 7f
 
@@ -304,7 +321,7 @@ polytope_copy_line:
     cmp rsi, rdx
     jb polytope_copy_line
 polytope_lines_copied:
-7:  mov [rsp], r9
+7:  mov [rsp - 8], r9
     movsxd rax, dword ptr [r11]
     add r11, rax
     mov rax, [rbx + 376]
@@ -314,7 +331,7 @@ polytope_lines_copied:
     mov rdx, [rbx + 344]
     mov rsi, [rbx + 336]
     mov rdi, [rbx + 328]
-    notrack jmp qword ptr [rsp]
+    notrack jmp qword ptr [rsp - 8]
 END polytope_enter_keys
 
 // Copies rcx bytes. The fault handler shortens a copy that runs off the end of the caller's stack.
@@ -342,7 +359,14 @@ FUNCTION polytope_enter
     notrack jmp qword ptr [rsp - 16]
 END polytope_enter
 
-// The two banks lie end to end, so one comparison recognises a stub.
+// Ends the general way in: drops the caller's return address, and goes on to a return stub.
+FUNCTION polytope_through_stub
+    .cfi_undefined rip
+    add rsp, 8
+    notrack jmp qword ptr [rsp - 32]
+END polytope_through_stub
+
+// The two banks follow one another, so one comparison recognises a stub.
 FUNCTION polytope_same_stack_stubs
     .cfi_personality 0x1b, {same_stack_personality}
     CALLER_IN_RECORD
@@ -353,11 +377,6 @@ END polytope_same_stack_stubs
 FUNCTION polytope_other_stack_stubs
     .cfi_personality 0x1b, {other_stack_personality}
     .cfi_def_cfa rbx, 416
-    .cfi_offset r15, -144
-    .cfi_offset r14, -136
-    .cfi_offset r13, -128
-    .cfi_offset r12, -120
-    .cfi_offset rbp, -112
     .cfi_offset rbx, -104
     STUBS polytope_change_back
 END polytope_other_stack_stubs
@@ -500,15 +519,14 @@ FUNCTION polytope_transition_keys
 
     // edx = the state of the host's caller, and then the transition
     xor ecx, ecx
+    mov edx, [r11]
     lea rdi, [rip + polytope_same_stack_stubs]
-    mov rdx, [rsp - 16]
-    sub rdx, rdi
-    cmp rdx, 2 * 16 * {states}
-    cmovae edx, ecx
-    shr edx, 4
-    movzx edx, dl
-    add edx, [r11]
-    lea rdi, [rip + {sealed}]
+    mov rax, [rsp - 16]
+    sub rax, rdi
+    cmp rax, {banks_size}
+    jae 2f
+    add dl, [rdi + rax + {state_in_stub}]
+2:  lea rdi, [rip + {sealed}]
     movzx edx, word ptr [rdi + 2 * rdx + {transitions}]
     bt edx, {primary_bit}
     jnc 1f
@@ -593,22 +611,25 @@ FUNCTION polytope_call_fourth
 END polytope_call_fourth
 
 // Each stub calls one entry of the table in callbacks.rs, with up to three arguments.
-FUNCTION polytope_callback_stubs
-    .set number, 0
-    .rept {callback_count}
-    mov al, offset number
-    .byte 0xe9
-    .long 1f - . - 4
-    int3
-    .set number, number + 1
-    .endr
+FUNCTION polytope_callback
 1:  movzx eax, al
     imul eax, eax, {callback_size}
     lea r11, [rip + {sealed} + {callbacks}]
     add r11, rax
     mov rcx, [r11 + {callback_function}]
     jmp polytope_enter
-END polytope_callback_stubs
+    .balign {callback_stub_size}
+    .byte 0xeb, 1b - . - 1, 0xcc, 0xcc
+    .globl polytope_callback_stubs
+    .hidden polytope_callback_stubs
+polytope_callback_stubs:
+    .set number, 0
+    .rept {callback_count}
+    mov al, offset number
+    JUMP_TO_HUB number, {callback_stub_size}
+    .set number, number + 1
+    .endr
+END polytope_callback
 
 // These clear what the frame does not cover. The second of each pair spares ymm0, for a result.
 FUNCTION polytope_scrub_avx512

@@ -9,6 +9,7 @@
 //! `gate.s` makes plain crossings on the keys backend by itself. For all others it saves the
 //! registers in a [`Frame`] and calls [`crossing`].
 
+pub mod arguments;
 pub mod callbacks;
 pub mod checks;
 mod crossing;
@@ -18,7 +19,7 @@ mod unwinding;
 use core::arch::global_asm;
 use core::mem::offset_of;
 
-use polytope_abi::module::{Backend, Gate, RED_ZONE};
+use polytope_abi::module::{Backend, Gate, RED_ZONE, UNKNOWN_ARGUMENT_BYTES};
 
 use crate::backend::{self, keys};
 use crate::local::Local;
@@ -29,7 +30,11 @@ use crate::{regions, sys};
 use callbacks::Callback;
 use records::Record;
 
-const STUB_SIZE: usize = 16;
+const STUB_SIZE: usize = 8;
+/// A bank opens with the jump that its stubs share, and the next bank is aligned.
+const BANKS_SIZE: usize = 2 * (MAX_STATES + 2) * STUB_SIZE;
+/// How far the state's number lies beyond the return address in a stub.
+const STATE_IN_STUB: usize = 2;
 /// Stack arguments may be vectors, which need this alignment.
 const ARGUMENT_ALIGNMENT: usize = 64;
 /// Set in a frame's flags if `gate.s` changed stacks by itself, and can change back.
@@ -41,6 +46,7 @@ pub struct Tables {
     /// What clears the rest of the vector registers: with a result in the first, and without.
     scrubbers: [usize; 2],
     callbacks: callbacks::Tables,
+    sites: arguments::Sites,
 }
 
 /// A caller's registers, as `gate.s` lays them out below the return address.
@@ -56,7 +62,8 @@ pub struct Frame {
     /// rdi, rsi, rdx, rcx, r8 and r9.
     pub arguments: [usize; 6],
     pub rax: usize,
-    /// The gate's flags, with its argument bytes from bit 16 on, or, in a transition, the processor's.
+    /// The gate's flags, with its argument bytes from bit 16 on. On the way to a return stub it
+    /// is the stub, and in a transition the processor's flags.
     flags: usize,
     /// Where to continue with these registers.
     jump: usize,
@@ -91,6 +98,14 @@ global_asm!(
     has_borrowed = const offset_of!(Sealed, stacks.has_borrowed),
     plain_bit = const PLAIN_BIT,
     states = const MAX_STATES,
+    stub_size = const STUB_SIZE,
+    banks_size = const BANKS_SIZE,
+    state_in_stub = const STATE_IN_STUB,
+    unknown_argument_bytes = const UNKNOWN_ARGUMENT_BYTES,
+    sites = const offset_of!(Sealed, gate.sites),
+    site_mask = const arguments::SITES - 1,
+    site_bits = const arguments::ADDRESS_BITS,
+    callback_stub_size = const callbacks::STUB_SIZE,
     state_size = const size_of::<State>(),
     state_stack = const offset_of!(Sealed, states.states) + offset_of!(State, stack),
     gate_argument_bytes = const offset_of!(Gate, argument_bytes),
@@ -149,6 +164,7 @@ unsafe extern "C" {
     pub fn polytope_call_reset(first: usize, second: usize, third: usize, function: usize)
     -> usize;
     fn polytope_return();
+    fn polytope_through_stub();
     fn polytope_same_stack_stubs();
     fn polytope_other_stack_stubs();
     fn polytope_scrub_avx();
@@ -173,15 +189,19 @@ macro_rules! address {
 }
 pub(crate) use address;
 
-/// The return stub of a state, in one of the two banks.
-fn stub(bank: usize, state: StateId) -> usize {
-    bank + state.0 as usize * STUB_SIZE
+impl Frame {
+    /// Has the callee called from the return stub of `caller`, in one of the two banks.
+    fn call_from_stub(&mut self, bank: usize, caller: StateId) {
+        self.flags = bank + (1 + caller.0 as usize) * STUB_SIZE;
+        self.r11 = core::mem::replace(&mut self.jump, address!(polytope_through_stub));
+    }
 }
 
 /// The caller's state, if `return_address` is in a return stub.
 fn state_behind(return_address: usize) -> Option<StateId> {
-    let offset = return_address.wrapping_sub(address!(polytope_same_stack_stubs));
-    (offset < 2 * MAX_STATES * STUB_SIZE).then_some(StateId((offset / STUB_SIZE) as u8))
+    let is_stub = return_address.wrapping_sub(address!(polytope_same_stack_stubs)) < BANKS_SIZE;
+    // SAFETY: the byte lies in the runtime's code.
+    is_stub.then(|| StateId(unsafe { *((return_address + STATE_IN_STUB) as *const u8) }))
 }
 
 /// The gate that stubs jump to, and the code that sets the rights inside a host.

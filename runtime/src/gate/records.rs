@@ -69,7 +69,7 @@ pub fn claim(key: usize) -> &'static mut Record {
 unsafe fn extend(table: &mut RecordTable, bucket: *mut Record) -> *mut Record {
     let _exclusive = crate::lock::Exclusive::acquire();
     if (table.spare as usize).is_multiple_of(sys::PAGE) {
-        let page = sys::map(sys::PAGE).unwrap_or_else(|| line::fatal(&["out of memory in a gate"]));
+        let page = sys::map(sys::PAGE).unwrap_or_else(|| line::fatal("out of memory in a gate"));
         table.spare = page as *mut Record;
     }
     let record = table.spare;

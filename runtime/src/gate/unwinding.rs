@@ -69,12 +69,12 @@ fn call(library: &CStr, name: &CStr, exception: usize) {
 
 extern "C" fn resume(exception: usize) -> ! {
     call(c"libgcc_s.so.1", c"_Unwind_Resume", exception);
-    line::fatal(&["an exception crossed a gate, and libgcc_s.so.1 is missing"])
+    line::fatal("an exception crossed a gate, and libgcc_s.so.1 is missing")
 }
 
 extern "C" fn raise(exception: usize) -> ! {
     call(c"libgcc_s.so.1", c"_Unwind_RaiseException", exception);
     call(c"libstdc++.so.6", c"__cxa_begin_catch", exception);
     call(c"libstdc++.so.6", c"_ZSt9terminatev", exception);
-    line::fatal(&["an exception was not caught"])
+    line::fatal("an exception was not caught")
 }

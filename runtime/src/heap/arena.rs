@@ -27,6 +27,8 @@ const CACHES: usize = 256;
 const CACHE_BYTES: [usize; 2] = [256 << 10, 2 << 20];
 /// Small chunks are fetched several at a time, up to this many bytes.
 const BATCH_BYTES: usize = 512;
+/// From here on huge pages save more in address translation than the last one's unused part costs.
+const HUGE_FROM: usize = 8 << 20;
 const MADV_COLLAPSE: usize = 25;
 
 struct Arena {
@@ -44,8 +46,8 @@ struct Pages {
 // SAFETY: each range is handed out once, mapped and zeroed, and stays mapped.
 unsafe impl Allocator for Pages {
     fn alloc(&self, size: usize) -> (*mut u8, usize, u32) {
-        let start = self.used.get();
-        match start.checked_add(size).filter(|&end| map_up_to(self.partition, end)) {
+        let (start, is_dense) = (self.used.get(), size <= FIRST_MAPPING);
+        match start.checked_add(size).filter(|&end| map_up_to(self.partition, end, is_dense)) {
             Some(end) => {
                 self.used.set(end);
                 ((regions::home(self.partition) + start) as *mut u8, size, 0)
@@ -80,14 +82,16 @@ unsafe impl Allocator for Pages {
 }
 
 /// Grows by at least a quarter where it can, since each step updates the sealed tables.
-fn map_up_to(partition: PartitionId, end: usize) -> bool {
+/// Memory `is_dense` if it is for small blocks. A large one may stay mostly untouched.
+fn map_up_to(partition: PartitionId, end: usize, is_dense: bool) -> bool {
     let mapped = sealed::get().heap.mapped[partition];
     if end <= mapped || end > HOME_SIZE / 4 {
         return end <= mapped;
     }
     let home = regions::home(partition);
     // A crossing on the pages backend takes time for each page, large or small.
-    let is_huge = backend::chosen() == Backend::Pages && end > FIRST_MAPPING;
+    let is_all_huge = backend::chosen() == Backend::Pages && end > FIRST_MAPPING;
+    let is_huge = is_all_huge || (is_dense && mapped >= HUGE_FROM);
     let roomy = end.max(mapped + mapped / 4).max(FIRST_MAPPING);
     let roomy = roomy.next_multiple_of(if is_huge { HUGE_PAGE } else { sys::PAGE });
     sealed::update(|tables| {
@@ -101,9 +105,13 @@ fn map_up_to(partition: PartitionId, end: usize) -> bool {
         // SAFETY: no content changes, and the advice may be ignored.
         unsafe {
             if is_huge {
-                sys::call(libc::SYS_madvise, [home, end, libc::MADV_HUGEPAGE as usize]);
+                let start = if is_all_huge { 0 } else { mapped };
+                sys::call(
+                    libc::SYS_madvise,
+                    [home + start, end - start, libc::MADV_HUGEPAGE as usize],
+                );
             }
-            if is_huge && mapped < HUGE_PAGE {
+            if is_all_huge && mapped < HUGE_PAGE {
                 sys::call(libc::SYS_madvise, [home, HUGE_PAGE, MADV_COLLAPSE]);
             }
         }
@@ -121,7 +129,7 @@ fn existing(partition: PartitionId) -> Option<&'static Arena> {
 #[cold]
 fn create(partition: PartitionId) -> Option<&'static Arena> {
     sealed::update(|tables| {
-        if !tables.heap.is_ready[partition] && map_up_to(partition, RESERVED) {
+        if !tables.heap.is_ready[partition] && map_up_to(partition, RESERVED, true) {
             let allocator =
                 Dlmalloc::new_with_allocator(Pages { partition, used: RESERVED.into() });
             let arena = regions::home(partition) as *mut Arena;
@@ -143,20 +151,10 @@ impl Arena {
         result
     }
 
-    /// The calling thread's cache, if it has one.
-    #[inline(always)]
-    fn cache(&self, partition: PartitionId) -> Option<&'static mut Cache> {
-        let cache = self.caches[usize::from(local::get().caches[partition].get())].get();
-        // SAFETY: caches are never freed, and only the owner goes beyond reading that field.
-        unsafe {
-            (!cache.is_null() && (*cache).owner == sys::thread_pointer()).then(|| &mut *cache)
-        }
-    }
-
     /// Gives the calling thread a cache, if one is left. The lock must be held.
     #[cold]
     fn claim_cache(&self, partition: PartitionId, allocator: &mut Dlmalloc<Pages>) {
-        for (number, slot) in self.caches.iter().enumerate() {
+        for (number, slot) in self.caches.iter().enumerate().skip(1) {
             // SAFETY: a zeroed cache is empty, and owners change only under the lock.
             unsafe {
                 if slot.get().is_null() {
@@ -165,6 +163,7 @@ impl Arena {
                 let cache = slot.get();
                 if !cache.is_null() && [0, sys::thread_pointer()].contains(&(*cache).owner) {
                     (*cache).owner = sys::thread_pointer();
+                    empty(&mut *cache, partition, allocator);
                     local::get().caches[partition].set(number as u8);
                     return local::get().has_caches.set(true);
                 }
@@ -173,19 +172,58 @@ impl Arena {
     }
 }
 
-/// A block from the calling thread's cache, or null.
+/// The calling thread's cache, if it has one. A thread has no number before there is an arena.
+#[inline(always)]
+fn own_cache(partition: PartitionId) -> Option<&'static mut Cache> {
+    let number = usize::from(local::get().caches[partition].get());
+    if number == 0 {
+        return None;
+    }
+    // SAFETY: a false number can only fault. Caches are never freed, and only the owner goes
+    // beyond reading that field.
+    unsafe {
+        let cache = (*(regions::home(partition) as *const Arena)).caches[number].get();
+        if !cache.is_null() && (*cache).owner == sys::thread_pointer() {
+            Some(&mut *cache)
+        } else {
+            None
+        }
+    }
+}
+
+/// Returns a cache's blocks to the allocator.
+fn empty(cache: &mut Cache, partition: PartitionId, allocator: &mut Dlmalloc<Pages>) {
+    let room = (sealed::get().heap.mapped[partition] / 16).clamp(CACHE_BYTES[0], CACHE_BYTES[1]);
+    // SAFETY: the cache gives its blocks up.
+    cache.empty(room, &mut |block| unsafe { allocator.c_free(block.cast()) });
+}
+
+/// A block from the calling thread's cache, or null. It calls nothing.
 #[inline(always)]
 pub fn take_cached(partition: PartitionId, size: usize) -> Pointer {
-    let cache = existing(partition)
-        .filter(|_| size < cache::LARGEST)
-        .and_then(|arena| arena.cache(partition));
-    let block =
-        cache.map_or(null_mut(), |cache| cache.take(cache::round_up(block::chunk_for(size))));
-    if !block.is_null() {
-        // SAFETY: the block just left the cache.
-        unsafe { block::mark(block, block::chunk_of(block)) };
+    match own_cache(partition) {
+        Some(cache) if size <= block::usable(cache::LARGEST) => {
+            cache.take(cache::round_up(block::chunk_for(size)))
+        }
+        _ => null_mut(),
     }
-    block
+}
+
+/// Scrubs a live block and keeps it in the calling thread's cache, if that is quick. It calls nothing.
+#[inline(always)]
+pub fn put_cached(partition: PartitionId, block: Pointer) -> bool {
+    if let Some(cache) = own_cache(partition)
+        && let Some(chunk @ ..block::REPEAT_FROM) = block::live_chunk(partition, block)
+        && cache.has_room(chunk)
+    {
+        // SAFETY: the block is live, and the caller gives it up.
+        unsafe {
+            block::scrub_by_stores(block, chunk);
+            cache.put(block, chunk);
+        }
+        return true;
+    }
+    false
 }
 
 /// A new block, or null.
@@ -202,17 +240,14 @@ pub fn allocate(partition: PartitionId, size: usize, alignment: usize, zeroed: b
     // SAFETY: the alignment is a power of two, and each block is this thread's once allocated.
     unsafe {
         let block: Pointer = arena.locked(|allocator| {
-            let Some(cache) = arena.cache(partition) else {
+            let Some(cache) = own_cache(partition) else {
                 arena.claim_cache(partition, allocator);
                 return allocator.c_memalign(alignment, chunk - HEADER_SIZE).cast();
             };
             for _ in 1..if alignment <= ALIGNMENT { BATCH_BYTES / chunk } else { 0 } {
                 let spare: Pointer = allocator.c_malloc(chunk - HEADER_SIZE).cast();
-                if !spare.is_null() {
-                    block::scrub(spare, block::chunk_of(spare));
-                    if !cache.put(spare, block::chunk_of(spare)) {
-                        allocator.c_free(spare.cast());
-                    }
+                if !spare.is_null() && !keep(Some(cache), spare, block::chunk_of(spare)) {
+                    allocator.c_free(spare.cast());
                 }
             }
             allocator.c_memalign(alignment, chunk - HEADER_SIZE).cast()
@@ -230,46 +265,44 @@ pub fn allocate(partition: PartitionId, size: usize, alignment: usize, zeroed: b
     }
 }
 
+/// Scrubs a block, and returns whether the cache took it.
+///
+/// # Safety
+/// The caller gives up the block, and `chunk` is its chunk's size.
+unsafe fn keep(cache: Option<&mut Cache>, block: Pointer, chunk: usize) -> bool {
+    // SAFETY: the caller's contract.
+    unsafe {
+        block::scrub(block, chunk);
+        cache.filter(|cache| cache.has_room(chunk)).map(|cache| cache.put(block, chunk)).is_some()
+    }
+}
+
 /// Scrubs and frees a block.
 #[inline(never)]
 pub fn release(partition: PartitionId, block: Pointer) {
     let chunk = block::checked_chunk(partition, block);
-    let Some(arena) = existing(partition) else { return };
-    let budget = (sealed::get().heap.mapped[partition] / 16).clamp(CACHE_BYTES[0], CACHE_BYTES[1]);
     // SAFETY: the block is live, and the caller gives it up.
     unsafe {
-        block::scrub(block, chunk);
-        if !arena
-            .cache(partition)
-            .is_some_and(|cache| cache.bytes < budget && cache.put(block, chunk))
+        if !keep(own_cache(partition), block, chunk)
+            && let Some(arena) = existing(partition)
         {
-            release_locked(arena, partition, block, budget);
+            arena.locked(|allocator| {
+                if let Some(cache) = own_cache(partition).filter(|_| chunk <= cache::LARGEST) {
+                    empty(cache, partition, allocator);
+                }
+                allocator.c_free(block.cast());
+            });
         }
     }
-}
-
-#[inline(never)]
-unsafe fn release_locked(arena: &Arena, partition: PartitionId, block: Pointer, budget: usize) {
-    // SAFETY: the caller gives up the block, and the cache its own.
-    arena.locked(|allocator| unsafe {
-        let mut free = |block: Pointer| allocator.c_free(block.cast());
-        match arena.cache(partition) {
-            Some(cache) if cache.bytes >= budget => cache.empty(&mut free),
-            Some(cache) => cache.thin_out(block::chunk_of(block), &mut free),
-            None => {}
-        }
-        free(block);
-    });
 }
 
 /// Empties an ending thread's caches, for other threads to use.
 pub fn retire_caches() {
     if local::get().has_caches.replace(false) {
         each_arena(&sealed::get().heap.is_ready, &|partition, arena| {
-            let Some(cache) = arena.cache(partition) else { return };
+            let Some(cache) = own_cache(partition) else { return };
             arena.locked(|allocator| {
-                // SAFETY: the cache gives its blocks up.
-                cache.empty(&mut |block| unsafe { allocator.c_free(block.cast()) });
+                empty(cache, partition, allocator);
                 cache.owner = 0;
             });
         });
@@ -300,7 +333,7 @@ pub fn unlock_all(mask: u64) {
 /// In the child of a `fork`, abandons the other threads' caches, which may be half changed.
 pub fn after_fork() {
     each_arena(&sealed::get().heap.is_ready, &|partition, arena| {
-        let own = arena.cache(partition).map_or(null_mut(), core::ptr::from_mut);
+        let own = own_cache(partition).map_or(null_mut(), core::ptr::from_mut);
         arena.caches.iter().filter(|slot| slot.get() != own).for_each(|slot| slot.set(null_mut()));
     });
 }

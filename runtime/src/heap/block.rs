@@ -18,8 +18,10 @@ type Tag = u16;
 pub const HEADER_SIZE: usize = 8;
 const OVERHEAD: usize = HEADER_SIZE + size_of::<Tag>();
 const SMALLEST_CHUNK: usize = 32;
+/// Chunks up to this size are cleared without a loop.
+const SMALL: usize = 144;
 /// From these sizes on, the string instruction and then new pages are the faster way to clear.
-const REPEAT_FROM: usize = 1024;
+pub const REPEAT_FROM: usize = 4096;
 const DISCARD_FROM: usize = 1 << 20;
 
 /// The size of the chunk that holds `size` bytes.
@@ -59,43 +61,76 @@ pub unsafe fn mark(block: Pointer, chunk: usize) {
     unsafe { block.byte_add(usable(chunk)).cast::<Tag>().write(tag(block)) };
 }
 
-/// The size of the chunk of a block in the partition's heap. Ends the process unless it is live.
+/// The size of the chunk of a block in the partition's home, if the block is live.
 #[inline(always)]
-pub fn checked_chunk(partition: PartitionId, block: Pointer) -> usize {
-    let offset = block as usize - regions::home(partition);
-    let room = sealed::get().heap.mapped[partition] - offset;
-    if offset > super::arena::RESERVED && offset.is_multiple_of(ALIGNMENT) {
-        // SAFETY: the header and the tag are checked to lie in the mapped heap.
-        unsafe {
-            let chunk = chunk_of(block);
-            if (SMALLEST_CHUNK..=room).contains(&chunk)
-                && block.byte_add(usable(chunk)).cast::<Tag>().read() == tag(block)
-            {
-                return chunk;
-            }
+pub fn live_chunk(partition: PartitionId, block: Pointer) -> Option<usize> {
+    let (offset, mapped) =
+        (block as usize - regions::home(partition), sealed::get().heap.mapped[partition]);
+    if offset >= mapped || offset <= super::arena::RESERVED || offset & (ALIGNMENT - 1) != 0 {
+        return None;
+    }
+    // SAFETY: the header and the tag are checked to lie in the mapped heap.
+    unsafe {
+        // A block that is freed is often cold. Its end should not have to wait for its header.
+        asm!("prefetcht0 [{0} + 56]", "prefetcht0 [{0} + 120]", in(reg) block,
+            options(nostack, readonly, preserves_flags));
+        let chunk = chunk_of(block);
+        let fits = SMALLEST_CHUNK <= chunk && chunk <= mapped - offset;
+        if fits && *block.byte_add(usable(chunk)).cast::<Tag>() == tag(block) {
+            Some(chunk)
+        } else {
+            None
         }
     }
-    line::fatal(&["double free, invalid pointer or overflow in a partition's heap"])
+}
+
+/// The same, but ends the process unless the block is live.
+pub fn checked_chunk(partition: PartitionId, block: Pointer) -> usize {
+    live_chunk(partition, block).unwrap_or_else(|| {
+        line::fatal("double free, invalid pointer or overflow in a partition's heap")
+    })
 }
 
 /// Zeroes a block and its tag. Gates call this, so it leaves AVX state alone.
 ///
 /// # Safety
 /// The caller owns the block, and `chunk` is its chunk's size.
-#[inline(always)]
 pub unsafe fn scrub(block: Pointer, chunk: usize) {
-    let size = chunk - HEADER_SIZE;
-    if size >= REPEAT_FROM {
-        // SAFETY: the caller's contract.
-        return unsafe { scrub_large(block as usize, size) };
-    }
-    // SAFETY: the stores stay in the block, which has at least 24 bytes. They may overlap.
+    // SAFETY: the caller's contract.
     unsafe {
-        asm!("xorps {zero}, {zero}", "movups [{block}], {zero}", "movups [{block} + 8], {zero}",
-            "cmp {left}, 32", "jb 3f",
-            "2: movups [{block} + {left} - 16], {zero}", "movups [{block} + {left} - 32], {zero}",
-            "sub {left}, 32", "cmp {left}, 32", "jae 2b", "3:",
-            block = in(reg) block, left = inout(reg) size => _, zero = out(xmm_reg) _, options(nostack));
+        match chunk {
+            ..REPEAT_FROM => scrub_by_stores(block, chunk),
+            _ => scrub_large(block as usize, chunk - HEADER_SIZE),
+        }
+    }
+}
+
+/// The same, for a chunk of any size, though a large one takes longer.
+///
+/// # Safety
+/// As for [`scrub`].
+#[inline(always)]
+pub unsafe fn scrub_by_stores(block: Pointer, chunk: usize) {
+    // SAFETY: the stores overlap, and the last ends with the block.
+    unsafe {
+        if chunk <= SMALL {
+            // The size comes from cold memory, so a loop would be mispredicted, and late.
+            // These nine stores are evenly spaced instead.
+            asm!("xorps {zero}, {zero}", "lea {three}, [{step} + 2 * {step}]",
+                ".irp offset, 0, {step}, 2*{step}, {three}, 2*{three}, 8*{step}",
+                "movups [{at} + \\offset], {zero}", ".endr",
+                "lea {at}, [{at} + 4 * {step}]",
+                ".irp offset, 0, {step}, {three}", "movups [{at} + \\offset], {zero}", ".endr",
+                at = inout(reg) block => _, step = in(reg) (chunk - HEADER_SIZE - 16) / 8,
+                three = out(reg) _, zero = out(xmm_reg) _, options(nostack));
+        } else {
+            asm!("xorps {zero}, {zero}", "2:",
+                ".irp offset, 0, 16, 32, 48", "movups [{at} + \\offset], {zero}", ".endr",
+                "add {at}, 64", "cmp {at}, {last}", "jb 2b",
+                ".irp offset, 0, 16, 32, 48", "movups [{last} + \\offset], {zero}", ".endr",
+                at = inout(reg) block => _, last = in(reg) block as usize + chunk - HEADER_SIZE - 64,
+                zero = out(xmm_reg) _, options(nostack));
+        }
     }
 }
 

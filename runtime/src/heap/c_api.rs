@@ -1,15 +1,16 @@
 //! The `malloc` family.
 
 use core::ffi::c_int;
+use core::ptr::null_mut;
 
 use polytope_abi::rights::Rights;
 
 use super::{
-    ALIGNMENT, allocate, allocate_in, block, chosen_for, inside, is_system_code, owner, release,
-    resize, stays_shared, with_caller,
+    ALIGNMENT, Destination, allocate, arena, block, chosen_for, destination, inside,
+    is_system_code, may_be_system_code, owner, release, release_quickly, resize, with_caller,
 };
 use crate::next::{Pointer, next};
-use crate::{backend, sealed, sys};
+use crate::{backend, regions, sealed, sys};
 
 with_caller! {
     malloc => malloc_for, "rsi";
@@ -26,16 +27,39 @@ with_caller! {
     free_aligned_sized => free_for, "rsi";
 }
 
+// The first paths of these two call nothing, so they need no frame.
 pub extern "C" fn malloc_for(size: usize, caller: usize) -> Pointer {
-    let state = backend::current_inline();
-    match state.get().heap.get() {
-        Some(partition) if !stays_shared(caller) => allocate_in(state, partition, size),
+    let block = match (destination(caller), sealed::get().next.malloc) {
         // SAFETY: the program's own argument.
-        _ => unsafe { next!(malloc)(size) },
+        (Destination::Shared, Some(malloc)) => return unsafe { malloc(size) },
+        (Destination::Open(partition), _) => arena::take_cached(partition, size),
+        _ => null_mut(),
+    };
+    if block.is_null() { malloc_slowly(size, caller) } else { block }
+}
+
+#[inline(never)]
+extern "C" fn malloc_slowly(size: usize, caller: usize) -> Pointer {
+    match chosen_for(caller) {
+        Some(partition) => allocate(partition, size, ALIGNMENT, false),
+        // SAFETY: the program's own argument.
+        None => unsafe { next!(malloc)(size) },
     }
 }
 
 pub unsafe extern "C" fn free_for(block: Pointer, caller: usize) {
+    // SAFETY: the program's own argument.
+    unsafe {
+        match (regions::in_home(block as usize), sealed::get().next.free) {
+            (Some((partition, _)), _) if release_quickly(partition, block) => {}
+            (None, Some(free)) if !may_be_system_code(caller) => free(block),
+            _ => free_slowly(block, caller),
+        }
+    }
+}
+
+#[inline(never)]
+unsafe extern "C" fn free_slowly(block: Pointer, caller: usize) {
     if let Some(partition) = owner(block) {
         return release(partition, block, caller);
     }

@@ -13,7 +13,6 @@ const EXACT_UP_TO: usize = 1024;
 /// Larger chunks are not kept.
 pub const LARGEST: usize = 32 << 10;
 const CLASSES: usize = class_within(LARGEST) + 1;
-const MOST_IN_CLASS: u8 = 64;
 
 /// The class of the largest size that a chunk can serve.
 #[inline(always)]
@@ -39,64 +38,58 @@ pub fn round_up(chunk: usize) -> usize {
 pub struct Cache {
     /// The thread pointer of the thread that uses it, or 0.
     pub owner: usize,
-    /// The size of all its chunks.
-    pub bytes: usize,
-    counts: [u8; CLASSES],
+    /// How many more bytes it may take.
+    room: usize,
     first: [Pointer; CLASSES],
 }
 
 impl Cache {
-    /// A block whose chunk has at least this rounded size, or null.
+    /// A scrubbed and marked block whose chunk has at least this rounded size, or null.
     #[inline(always)]
     pub fn take(&mut self, chunk: usize) -> Pointer {
-        self.pop(class_within(chunk))
-    }
-
-    #[inline(always)]
-    fn pop(&mut self, class: usize) -> Pointer {
-        let block = self.first.get(class).copied().unwrap_or(null_mut());
+        let Some(first) = self.first.get_mut(class_within(chunk)) else { return null_mut() };
+        let block = *first;
         if !block.is_null() {
             // SAFETY: `put` was given the block, and linked it.
             unsafe {
-                self.first[class] = block.cast::<Pointer>().replace(null_mut());
-                self.bytes -= block::chunk_of(block);
+                let chunk = block::chunk_of(block);
+                *first = block.cast::<Pointer>().replace(null_mut());
+                self.room += chunk;
+                block::mark(block, chunk);
             }
-            self.counts[class] -= 1;
         }
         block
     }
 
-    /// Keeps a block, unless there is no room in its class.
+    /// Whether it can keep a chunk of this size.
+    #[inline(always)]
+    pub fn has_room(&self, chunk: usize) -> bool {
+        chunk <= self.room && chunk <= LARGEST
+    }
+
+    /// Keeps a block.
     ///
     /// # Safety
-    /// The caller gives up the block, and `chunk` is its chunk's size.
+    /// The caller gives up the scrubbed block, and `chunk` is its chunk's size, for which there is room.
     #[inline(always)]
-    pub unsafe fn put(&mut self, block: Pointer, chunk: usize) -> bool {
-        let class = class_within(chunk);
-        let has_room = class < CLASSES && self.counts[class] < MOST_IN_CLASS;
-        if has_room {
-            // SAFETY: the caller's contract.
-            unsafe { block.cast::<Pointer>().write(self.first[class]) };
-            self.first[class] = block;
-            self.counts[class] += 1;
-            self.bytes += chunk;
+    pub unsafe fn put(&mut self, block: Pointer, chunk: usize) {
+        // SAFETY: the caller's contract, by which the chunk has a class.
+        unsafe {
+            let first = self.first.get_unchecked_mut(class_within(chunk));
+            block.cast::<Pointer>().write(core::mem::replace(first, block));
         }
-        has_room
+        self.room -= chunk;
     }
 
-    /// Gives up half of the blocks of a chunk's class.
-    pub fn thin_out(&mut self, chunk: usize, free: &mut dyn FnMut(Pointer)) {
-        self.shrink(class_within(chunk), MOST_IN_CLASS / 2, free);
-    }
-
-    /// Gives up all blocks.
-    pub fn empty(&mut self, free: &mut dyn FnMut(Pointer)) {
-        (0..CLASSES).for_each(|class| self.shrink(class, 0, free));
-    }
-
-    fn shrink(&mut self, class: usize, keep: u8, free: &mut dyn FnMut(Pointer)) {
-        while self.counts.get(class).is_some_and(|&count| count > keep) {
-            free(self.pop(class));
+    /// Gives up all blocks, and may then take `room` bytes.
+    pub fn empty(&mut self, room: usize, free: &mut dyn FnMut(Pointer)) {
+        for first in &mut self.first {
+            while !first.is_null() {
+                // SAFETY: `put` linked the block.
+                let next = unsafe { first.cast::<Pointer>().read() };
+                free(core::mem::replace(first, next));
+            }
         }
+        self.room = room;
     }
 }

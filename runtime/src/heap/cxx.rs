@@ -7,8 +7,8 @@
 use core::ffi::CStr;
 use core::mem::offset_of;
 
-use super::c_api::free_for;
-use super::{ALIGNMENT, allocate, allocate_in, is_system_code, with_caller};
+use super::c_api::{free_for, malloc_for};
+use super::{ALIGNMENT, allocate, is_system_code, may_be_system_code, with_caller};
 use crate::next::{self, Pointer, next};
 use crate::sealed::{self, List, Sealed};
 use crate::{backend, line, loader};
@@ -115,13 +115,14 @@ pub fn respect_own_operators() {
 
 #[inline(never)]
 fn attempt(size: usize, alignment: usize, caller: usize) -> Pointer {
-    let state = backend::current();
-    let heap = state.get().heap.get();
+    if alignment <= ALIGNMENT && !may_be_system_code(caller) {
+        return malloc_for(size.max(1), caller);
+    }
+    let heap = backend::current().get().heap.get();
     // SAFETY: neither call takes a pointer.
     unsafe {
         match heap.filter(|_| !is_system_code(caller) || allocates_for_caller(caller)) {
-            Some(partition) if alignment <= ALIGNMENT => allocate_in(state, partition, size),
-            Some(partition) => allocate(partition, size, alignment, false),
+            Some(partition) => allocate(partition, size, alignment.max(ALIGNMENT), false),
             None if alignment <= ALIGNMENT => next!(malloc)(size.max(1)),
             None => next!(memalign)(alignment, size.max(1)),
         }
@@ -193,5 +194,5 @@ fn make_room() {
             core::mem::transmute::<usize, extern "C" fn()>(throw)();
         }
     }
-    line::fatal(&["out of memory in operator new"])
+    line::fatal("out of memory in operator new")
 }

@@ -115,7 +115,7 @@ unsafe extern "C" fn mmap_for(
     let range = pages(start, size);
     // A fresh mapping has lost its key, but the addresses still belong to their partition.
     if replaced.is_some() && !regions::reprotect(range.clone(), protection) {
-        crate::line::fatal(&["cannot protect a partition's remapped pages"]);
+        crate::line::fatal("cannot protect a partition's remapped pages");
     }
     let is_own_data =
         flags & libc::MAP_ANONYMOUS != 0 && flags & libc::MAP_STACK == 0 && !is_system_code(caller);
@@ -157,7 +157,7 @@ unsafe extern "C" fn mprotect(start: Pointer, size: usize, protection: c_int) ->
     // SAFETY: the program's own arguments.
     let result = unsafe { real(start, size, protection) };
     if result == 0 && owned.is_some() && !regions::reprotect(pages(start, size), protection) {
-        crate::line::fatal(&["cannot protect a partition's pages again"]);
+        crate::line::fatal("cannot protect a partition's pages again");
     }
     result
 }

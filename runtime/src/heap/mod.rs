@@ -14,6 +14,7 @@ use core::ptr::{NonNull, null_mut};
 
 use polytope_abi::rights::{Access, PartitionId, Rights};
 
+use crate::backend::keys::Pkru;
 use crate::denial::{self, Culprit, Denied};
 use crate::next::Pointer;
 use crate::regions::{self, HOME_SIZE};
@@ -27,23 +28,34 @@ pub use cxx::respect_own_operators;
 
 /// What `malloc` aligns to.
 const ALIGNMENT: usize = 16;
+/// A coarse map of the address space has this many granules of this size.
+const GRANULES: usize = 1024;
+const GRANULE: usize = 128 << 10;
 
 /// The heaps' part of the sealed tables.
+#[repr(C)]
 pub struct Tables {
     /// How many bytes of each heap are mapped.
     mapped: ByPartition<usize>,
     /// Whether each heap's allocator is set up.
     is_ready: ByPartition<bool>,
+    /// The program's own `malloc`, if it has one. Its `free` accepts no other blocks.
+    pub program_malloc: Option<extern "C" fn(usize) -> Pointer>,
+    /// Whether any system code lies in a granule with this number, modulo their count.
+    near_system_code: [bool; GRANULES],
     /// The code of the C and C++ libraries, whose own allocations stay shared.
     system_code: List<(usize, usize), 256>,
     cxx: cxx::Tables,
-    /// The program's own `malloc`, if it has one. Its `free` accepts no other blocks.
-    pub program_malloc: Option<extern "C" fn(usize) -> Pointer>,
 }
 
 /// Records that allocations made from `code` are a system library's own.
 pub fn exempt(code: Range<usize>) {
-    sealed::update(|tables| tables.heap.system_code.try_push((code.start, code.end)));
+    sealed::update(|tables| {
+        tables.heap.system_code.try_push((code.start, code.end));
+        for granule in code.start / GRANULE..code.end.div_ceil(GRANULE) {
+            tables.heap.near_system_code[granule % GRANULES] = true;
+        }
+    });
 }
 
 /// Forgets what was known of code that is gone.
@@ -54,22 +66,28 @@ pub fn forget_code(code: Range<usize>) {
     });
 }
 
+/// False for most addresses outside the system's libraries.
 #[inline(always)]
+fn may_be_system_code(address: usize) -> bool {
+    sealed::get().heap.near_system_code[address / GRANULE % GRANULES]
+}
+
 fn is_system_code(address: usize) -> bool {
-    sealed::get().heap.system_code.iter().any(|&(start, end)| (start..end).contains(&address))
+    let mut ranges = sealed::get().heap.system_code.iter();
+    may_be_system_code(address) && ranges.any(|&(start, end)| (start..end).contains(&address))
 }
 
 /// Whether an allocation that returns to `caller` is a system library's own. A program's
 /// `operator new` may jump to `malloc`, which then returns to the C++ library.
-#[inline(always)]
 fn stays_shared(caller: usize) -> bool {
     is_system_code(caller)
         && !(sealed::get().heap.cxx.are_replaced && cxx::allocates_for_caller(caller))
 }
 
 /// The private heap for an allocation that returns to `caller`.
+#[inline(never)]
 fn chosen_for(caller: usize) -> Option<PartitionId> {
-    backend::current().get().heap.get().filter(|_| !stays_shared(caller))
+    backend::current_inline().get().heap.get().filter(|_| !stays_shared(caller))
 }
 
 /// The partition whose heap holds `block`.
@@ -97,12 +115,30 @@ fn allocate(partition: PartitionId, size: usize, alignment: usize, zeroed: bool)
     block
 }
 
-/// What `malloc` does for a private heap: [`allocate`], with the common case first.
+/// Where an allocation goes, as far as a few instructions can tell.
+enum Destination {
+    Shared,
+    /// A private heap that the thread may write to.
+    Open(PartitionId),
+    Unknown,
+}
+
 #[inline(always)]
-fn allocate_in(state: StateId, partition: PartitionId, size: usize) -> Pointer {
-    let is_plain = may_write(state, partition) && !audit::is_on();
-    let block = if is_plain { arena::take_cached(partition, size) } else { null_mut() };
-    if block.is_null() { allocate(partition, size, ALIGNMENT, false) } else { block }
+fn destination(caller: usize) -> Destination {
+    let Some(pkru) = Pkru::read() else { return Destination::Unknown };
+    let Some(state) = pkru.primary_state() else { return Destination::Unknown };
+    match state.get().heap.get() {
+        None => Destination::Shared,
+        Some(id) if pkru.may_write(id) && !may_be_system_code(caller) => Destination::Open(id),
+        Some(_) => Destination::Unknown,
+    }
+}
+
+/// The common case of `free`, for a block in the partition's home.
+#[inline(always)]
+fn release_quickly(partition: PartitionId, block: Pointer) -> bool {
+    matches!(Pkru::read(), Some(pkru) if pkru.may_write(partition))
+        && arena::put_cached(partition, block)
 }
 
 #[inline(always)]
@@ -123,12 +159,11 @@ fn deny_write(block: Pointer, caller: usize) {
 
 /// Frees a block of a private heap.
 fn release(partition: PartitionId, block: Pointer, caller: usize) {
-    if may_write(backend::current_inline(), partition) {
-        arena::release(partition, block);
-    } else {
-        deny_write(block, caller);
-        inside(partition, || arena::release(partition, block));
+    if may_write(backend::current(), partition) {
+        return arena::release(partition, block);
     }
+    deny_write(block, caller);
+    inside(partition, || arena::release(partition, block));
 }
 
 /// Resizes a block of a private heap, within that heap.

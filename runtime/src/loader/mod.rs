@@ -17,7 +17,7 @@ use polytope_abi::module::Header;
 use polytope_abi::{ATTACH_SYMBOL, RUNTIME_SONAME};
 
 use crate::attach::{self, Module};
-use crate::gate::address;
+use crate::gate::{self, address};
 use crate::line::Line;
 use crate::sealed::{self, List};
 use crate::sys::Scratch;
@@ -30,29 +30,22 @@ pub use patch::{Patcher, pages};
 pub use thunks::{areas as thunk_areas, function_behind};
 
 const MAX_OBJECTS: usize = 4096;
-/// The C and C++ libraries and what they load, by how their names start.
-const SYSTEM_LIBRARIES: [&str; 9] = [
-    "libc.so.",
-    "ld-linux",
-    "libstdc++.so.",
-    "libgcc_s.so.",
-    "libc++.so.",
-    "libc++abi.so.",
-    "libunwind.so.",
-    "libresolv.so.",
-    "libnss_",
-];
+/// The C library, what it loads, and the compilers' own libraries, by how their names start.
+const SYSTEM_LIBRARIES: &[u8] = b"libc.so. ld-linux libresolv.so. libnss_ libstdc++.so. \
+    libgcc_s.so. libc++.so. libc++abi.so. libunwind.so. libgomp.so. libomp.so libiomp5.so \
+    libatomic.so. libitm.so. libubsan.so. libgfortran.so.";
 
 unsafe extern "C" {
     static program_invocation_name: *const c_char;
 }
 
 /// The loader's part of the sealed tables.
+#[repr(C)]
 pub struct Tables {
-    /// How many objects the process had unloaded when `known` was last checked.
-    unloads: u64,
     claims: libraries::Claims,
     thunks: thunks::Areas,
+    /// How many objects the process had unloaded when `known` was last checked.
+    unloads: u64,
     known: List<Known, MAX_OBJECTS>,
 }
 
@@ -131,10 +124,10 @@ pub fn file_name(path: &CStr) -> &[u8] {
     path.to_bytes().rsplit(|&byte| byte == b'/').next().unwrap_or_default()
 }
 
-/// Whether `object` is one of the C and C++ libraries.
+/// Whether `object` is the C library or one that a compiler brings.
 pub fn is_system_library(object: &Object) -> bool {
     let name = object.name();
-    SYSTEM_LIBRARIES.iter().any(|start| name.starts_with(start.as_bytes()))
+    SYSTEM_LIBRARIES.split(|&byte| byte == b' ').any(|start| name.starts_with(start))
         || object.path().to_bytes().windows(7).any(|part| part == b"/gconv/")
 }
 
@@ -251,6 +244,7 @@ fn forget_unloaded(objects: &[Object]) {
                 attach::forget(known.start..known.end);
                 heap::forget_code(known.start..known.end);
                 thunks::forget(known.start);
+                gate::arguments::forget(&mut tables.gate);
                 if tables.partitions.iter().any(|partition| partition.settings.cfi) {
                     tables.branch_targets.fill(0);
                 }

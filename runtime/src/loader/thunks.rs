@@ -15,24 +15,30 @@ use crate::sys::{self, PAGE, Scratch};
 
 /// How far a 32-bit displacement reaches.
 const REACH: usize = i32::MAX as usize;
-/// The area's first slot holds the address of the runtime's gate, and then this: the row.
-const ROW_OFFSET: usize = 8;
+/// The area's first slot holds the address of the runtime's gate, and then these.
+const LIBRARY_OFFSET: usize = 8;
+const ROW_OFFSET: usize = 16;
 
 #[repr(C, align(8))]
 struct Thunk {
-    start: [u8; 16],
-    jump: [u8; 2],
-    to_gate: [u8; 4],
-    padding: [u8; 2],
+    code: [u8; 44],
     record: Gate,
 }
 
-const START: [u8; 16] = [
-    0xf3, 0x0f, 0x1e, 0xfa, // endbr64
-    0x4c, 0x89, 0x5c, 0x24, 0xf8, // mov [rsp - 8], r11
-    0x4c, 0x8d, 0x1d, 8, 0, 0, 0, // lea r11, [record]
+/// A call from the library itself has its rights already. As in a PLT, `r11` is free.
+#[rustfmt::skip]
+const CODE: [u8; 44] = [
+    0xf3, 0x0f, 0x1e, 0xfa,        // endbr64
+    0x4c, 0x8b, 0x1c, 0x24,        // mov r11, [rsp]
+    0x4c, 0x2b, 0x1d, 0, 0, 0, 0,  // sub r11, [the library's first address]
+    0x49, 0x81, 0xfb, 0, 0, 0, 0,  // cmp r11, the library's size
+    0x0f, 0x82, 0, 0, 0, 0,        // jb function
+    0x4c, 0x8d, 0x1d, 9, 0, 0, 0,  // lea r11, [record]
+    0xff, 0x25, 0, 0, 0, 0,        // jmp [the runtime's gate]
+    INT3, INT3, INT3,
 ];
-const JUMP: [u8; 2] = [0xff, 0x25]; // jmp [rip + to_gate]
+/// Where the instructions with a blank end.
+const ENDS: [usize; 4] = [15, 22, 28, 41];
 const INT3: u8 = 0xcc;
 
 /// Each library's first address, and its thunks.
@@ -40,7 +46,7 @@ pub type Areas = List<(usize, usize, usize), 256>;
 
 /// One library's thunks, while they are being made.
 pub struct Thunks {
-    library: usize,
+    library: Range<usize>,
     area: Range<usize>,
     count: usize,
     /// A hash table of thunk numbers, by function.
@@ -57,10 +63,11 @@ impl Thunks {
         // SAFETY: the area is fresh and writable, and zero is a valid number.
         let numbers = unsafe {
             (start as *mut usize).write(gate::entry_points()[0]);
+            ((start + LIBRARY_OFFSET) as *mut usize).write(library.extent().start);
             ((start + ROW_OFFSET) as *mut Row).write(row);
             Scratch::zeroed((2 * capacity + 1).next_power_of_two())
         };
-        Self { library: library.extent().start, area: start..start + size, count: 0, numbers }
+        Self { library: library.extent(), area: start..start + size, count: 0, numbers }
     }
 
     /// The thunk of `function`, or else the free place for its number.
@@ -99,17 +106,19 @@ impl Thunks {
             argument_bytes: UNKNOWN_ARGUMENT_BYTES,
             ..Gate::default()
         };
-        let to_gate = distance(self.area.start, offset_of!(Thunk, padding)).to_le_bytes();
+        let blanks = [
+            distance(self.area.start + LIBRARY_OFFSET, ENDS[0]),
+            self.library.len() as i32,
+            distance(function, ENDS[2]),
+            distance(self.area.start, ENDS[3]),
+        ];
         // SAFETY: the slot is unused and inside the area.
         unsafe {
-            (thunk as *mut Thunk).write(Thunk {
-                start: START,
-                jump: JUMP,
-                to_gate,
-                padding: [INT3; 2],
-                record,
-            })
-        };
+            (thunk as *mut Thunk).write(Thunk { code: CODE, record });
+            for index in 0..ENDS.len() {
+                ((thunk + ENDS[index] - 4) as *mut i32).write_unaligned(blanks[index]);
+            }
+        }
         thunk
     }
 
@@ -120,7 +129,7 @@ impl Thunks {
                 .text("the system forbids the executable memory that `libraries` needs")
                 .refuse();
         }
-        let area = (self.library, self.area.start, self.area.end);
+        let area = (self.library.start, self.area.start, self.area.end);
         sealed::update(|tables| tables.loader.thunks.push(area, "libraries in partitions"));
     }
 }

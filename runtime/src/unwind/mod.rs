@@ -53,6 +53,13 @@ impl FrameIndex {
         rules::evaluate(self.frames, offset, address - start)
     }
 
+    /// The bytes between the stack pointer and the return address at `address`, if that is fixed.
+    pub fn frame_size(&self, address: usize) -> Option<usize> {
+        let rules = self.rules(address)?;
+        let is_plain = rules.base == RSP && rules.saved[RETURN_ADDRESS] == -8 && rules.offset > 8;
+        is_plain.then(|| rules.offset as usize - 8)
+    }
+
     /// Whether a function starts at `address`. A cold part starts inside its function's frame.
     pub fn starts_function(&self, address: usize) -> bool {
         self.entry(address).is_some_and(|entry| entry[0] == address)

@@ -15,14 +15,17 @@ macro_rules! cases {
 
 cases! {
     allocators;
+    churn;
     destructors: "gcc-nopie";
     late_host: "gcc-hardened";
     lent_memory;
     linked_host: "gcc-nopie";
     mappings;
     notifications;
+    openmp;
     operators;
     own_operators;
     private_contexts;
     ways_in: "gcc-nopie" "gcc-hardened";
+    wide_arguments: "gcc-O0" "clang-lld";
 }
