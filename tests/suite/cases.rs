@@ -48,6 +48,7 @@ cases! {
     pointers
     preinit
     processes
+    promoted
     rights
     signals
     stack_unwinding

@@ -109,9 +109,12 @@ impl Program {
         let registers = self.registers_by_types(id).map(|it| it.integer_arguments);
         let stack = self.stack_bound_by_types(id);
         debug.units().declares_convention(die)
-            || debug.units().arrivals(die).into_iter().any(|arrival| match arrival {
-                Arrival::Register(position) => registers.is_some_and(|count| position >= count),
-                Arrival::Stack(offset) => stack.is_some_and(|bytes| offset >= bytes),
+            || debug.units().arrivals(die).into_iter().flat_map(|it| it.1).any(|arrival| {
+                match arrival {
+                    Arrival::Register(position) => registers.is_some_and(|count| position >= count),
+                    Arrival::Stack(offset) => stack.is_some_and(|bytes| offset >= bytes),
+                    Arrival::Vector(_) | Arrival::Elsewhere => false,
+                }
             })
     }
 

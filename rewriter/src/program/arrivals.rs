@@ -1,20 +1,65 @@
 //! What DWARF says of how a function is called, apart from its parameters' types.
 
 use gimli::{AttributeValue, Operation, UnitOffset, X86_64};
+use iced_x86::Register;
 
+use super::Program;
 use super::dwarf::{DEPTH_LIMIT, Die, Slice, Units};
+use super::types::is_pointer;
 
 /// The ABI's integer argument registers, in order.
-const ARGUMENT_REGISTERS: [gimli::Register; 6] =
-    [X86_64::RDI, X86_64::RSI, X86_64::RDX, X86_64::RCX, X86_64::R8, X86_64::R9];
+const ARGUMENT_REGISTERS: [(gimli::Register, Register); 6] = [
+    (X86_64::RDI, Register::RDI),
+    (X86_64::RSI, Register::RSI),
+    (X86_64::RDX, Register::RDX),
+    (X86_64::RCX, Register::RCX),
+    (X86_64::R8, Register::R8),
+    (X86_64::R9, Register::R9),
+];
 
-/// Where a parameter is on entry.
+/// Where a parameter, or a piece of one, is on entry.
 #[derive(Clone, Copy)]
 pub enum Arrival {
     /// In the integer argument register at this position, from 0.
     Register(u8),
+    /// In the vector register with this number.
+    Vector(u8),
     /// This far above the return address.
     Stack(u64),
+    /// In the function's own frame, or another place that says nothing of the call.
+    Elsewhere,
+}
+
+impl Program {
+    /// If the optimiser took a pointer parameter from the body at `entry`, the registers in which
+    /// the remaining ones arrive.
+    pub fn registers_beside_lost_pointer(&self, entry: u64) -> Option<Vec<Register>> {
+        let (units, id) = (self.debug.as_ref()?.units(), self.function_at(entry)?);
+        let function = self.function(id);
+        if !function.clones.contains(&entry) && !self.may_use_llvm_convention(id) {
+            return None;
+        }
+        let further = function.details.further_bodies.iter().find(|it| it.0 == entry);
+        let die = further.map(|it| it.1).or(function.details.entry)?;
+        let is_address = |kind: Option<Die>| {
+            kind.and_then(|it| units.underlying(it)).is_some_and(|it| is_pointer(it.tag()))
+        };
+        let arrivals = units.arrivals(die);
+        let kept = arrivals.iter().filter(|(parameter, places)| {
+            !places.is_empty() && units.describe(*parameter).is_ok_and(|it| is_address(it.kind))
+        });
+        let declared = units.parameters(die)?.list.into_iter().filter(|it| is_address(it.0));
+        let register = |arrival: &Arrival| match *arrival {
+            Arrival::Register(position) => Some(ARGUMENT_REGISTERS[usize::from(position)].1),
+            Arrival::Vector(number) => Some(Register::ZMM0 + u32::from(number)),
+            Arrival::Stack(_) | Arrival::Elsewhere => None,
+        };
+        // Unoptimised code keeps every parameter, in places that do not tell how it came.
+        let places = || arrivals.iter().flat_map(|it| &it.1);
+        let is_known = !places().any(|it| matches!(it, Arrival::Elsewhere));
+        (is_known && kept.count() < declared.count())
+            .then(|| places().filter_map(register).collect())
+    }
 }
 
 impl<'a> Units<'a> {
@@ -27,35 +72,49 @@ impl<'a> Units<'a> {
             .any(|convention| convention != u64::from(gimli::DW_CC_normal.0))
     }
 
-    /// The places of those parameters of an out-of-line function that have a simple one.
-    pub(super) fn arrivals(&self, function: Die) -> Vec<Arrival> {
+    /// The parameters of an out-of-line function, each with the places of its pieces. A constant,
+    /// or one that was optimised out, has none.
+    pub(super) fn arrivals(&self, function: Die) -> Vec<(Die, Vec<Arrival>)> {
         let Ok(entry) = self.entry(function) else { return Vec::new() };
         let Some(start) = entry.ranges().ok().and_then(|it| Some(it.first()?.start)) else {
             return Vec::new();
         };
-        let base = self.first_operation(function, gimli::DW_AT_frame_base, start);
-        let arrival = |die| match self.first_operation(die, gimli::DW_AT_location, start)? {
-            Operation::Register { register } => {
-                let position = ARGUMENT_REGISTERS.iter().position(|&it| it == register)?;
-                Some(Arrival::Register(position as u8))
+        let location = |die, name| self.location(die, name, start).unwrap_or_default();
+        let counts_from_caller =
+            location(function, gimli::DW_AT_frame_base) == [Operation::CallFrameCFA];
+        let arrival = |piece: &[Operation<Slice>]| match *piece {
+            [Operation::Register { register }] => {
+                let position = ARGUMENT_REGISTERS.iter().position(|it| it.0 == register);
+                let vector = register.0.checked_sub(X86_64::XMM0.0).filter(|&number| number < 8);
+                (position.map(|it| Arrival::Register(it as u8)))
+                    .or(vector.map(|it| Arrival::Vector(it as u8)))
+                    .or(Some(Arrival::Elsewhere))
             }
-            Operation::FrameOffset { offset } if base == Some(Operation::CallFrameCFA) => {
-                Some(Arrival::Stack(offset.try_into().ok()?))
+            [Operation::FrameOffset { offset: offset @ 0.. }, ..] if counts_from_caller => {
+                Some(Arrival::Stack(offset as u64))
+            }
+            [Operation::FrameOffset { .. } | Operation::RegisterOffset { .. }, ..] => {
+                Some(Arrival::Elsewhere)
             }
             _ => None,
         };
+        let places = |die| {
+            let operations = location(die, gimli::DW_AT_location);
+            let pieces = operations.split(|it| matches!(it, Operation::Piece { .. }));
+            (die, pieces.filter_map(arrival).collect())
+        };
         let children = entry.children().unwrap_or_default();
         let parameters = children.iter().filter(|it| it.tag() == gimli::DW_TAG_formal_parameter);
-        parameters.filter_map(|parameter| arrival(parameter.die)).collect()
+        parameters.map(|parameter| places(parameter.die)).collect()
     }
 
-    /// How the location in an attribute begins, at `address`.
-    fn first_operation(
+    /// The location that an attribute gives for `address`, where the function starts.
+    fn location(
         &self,
         die: Die,
         name: gimli::DwAt,
         address: u64,
-    ) -> Option<Operation<Slice<'a>>> {
+    ) -> Option<Vec<Operation<Slice<'a>>>> {
         let home = &self.list[die.unit as usize];
         let value = home.unit.entry(UnitOffset(die.offset as usize)).ok()?.attr_value(name)?;
         let expression = match value {
@@ -66,6 +125,6 @@ impl<'a> Units<'a> {
                 (first.range.begin == address).then_some(first.data)?
             }
         };
-        expression.operations(home.unit.encoding()).next().ok()?
+        expression.operations(home.unit.encoding()).collect::<Result<_, _>>().ok()
     }
 }

@@ -143,6 +143,9 @@ fn add_functions<'a>(
             let is_new = |body: &Body| function.bodies.iter().all(|it| it.entry != body.entry);
             if let Some(body) = body.filter(is_new) {
                 function.clones.extend(description.has_custom_convention.then_some(body.entry));
+                if function.details.entry != Some(die) {
+                    function.details.further_bodies.push((body.entry, die));
+                }
                 function.bodies.push(body);
             }
         }

@@ -155,6 +155,8 @@ pub struct Body {
 #[derive(Clone, Debug, Default)]
 pub struct Details {
     entry: Option<Die>,
+    /// The entries that describe a function's other bodies, by address.
+    further_bodies: Vec<(u64, Die)>,
     declared: Option<describe::Declared>,
     /// A variable's type, or a function's return type.
     kind: Option<Die>,

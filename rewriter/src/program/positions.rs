@@ -17,9 +17,24 @@ pub struct Positions {
     stated: Vec<u64>,
     /// The runs with line 0, sorted.
     blank: Vec<Range<u64>>,
+    /// Where each row starts, sorted.
+    rows: Vec<(u64, Position)>,
+}
+
+/// A place in a source file.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Position {
+    /// 0 if it is unknown.
+    pub line: u64,
+    column: gimli::ColumnType,
 }
 
 impl Positions {
+    /// The position that the instruction at `address` has, or shares with the one before.
+    pub fn at(&self, address: u64) -> Option<Position> {
+        Some(self.rows[..self.rows.partition_point(|row| row.0 <= address)].last()?.1)
+    }
+
     /// Whether the instruction at `address` surely comes from where the debug info says.
     pub fn is_stated(&self, address: u64) -> bool {
         self.stated.binary_search(&address).is_ok()
@@ -42,8 +57,10 @@ impl Program {
         for found in by_unit.context("cannot read the line tables in the debug info; rebuild it")? {
             all.stated.extend(found.stated);
             all.blank.extend(found.blank);
+            all.rows.extend(found.rows);
         }
         all.stated.sort_unstable();
+        all.rows.sort_unstable();
         all.blank.sort_unstable_by_key(|run| run.start);
         Ok(all)
     }
@@ -71,6 +88,9 @@ impl Program {
                 None => is_live = row.address() != 0,
                 Some(last) if is_live && last.address() < row.address() => {
                     let run = last.address()..row.address();
+                    let position =
+                        Position { line: last.line().map_or(0, u64::from), column: last.column() };
+                    found.rows.extend(overlaps(&run).then_some((run.start, position)));
                     match (last.line(), last.is_stmt()) {
                         _ if !overlaps(&run) => {}
                         (None, _) => found.blank.push(run),

@@ -16,6 +16,8 @@ pub struct Seam {
     pub copy: InlinedCopy,
     /// The entry of the body that holds it.
     pub host: u64,
+    /// The line of the call that it replaces.
+    pub line: Option<u64>,
     /// Where the compiler says that a piece of it stood which has no instructions.
     pub traces: Vec<u64>,
 }
@@ -53,7 +55,9 @@ impl Program {
                 if let Some(body) = anywhere.and_then(|address| self.body_at(address)) {
                     let copy =
                         InlinedCopy { function: origins[index].1, depth: entry.depth, ranges };
-                    seams.push(Seam { copy, host: body.entry, traces });
+                    let call = units.entry(Die { unit, offset: entry.offset })?;
+                    let line = call.number(gimli::DW_AT_call_line);
+                    seams.push(Seam { copy, host: body.entry, line, traces });
                 }
             }
             Ok(seams)

@@ -198,6 +198,33 @@ pub fn follow_address(steps: &[Step], start: usize, mut visit: impl FnMut(usize)
     follow(steps, start, steps[start].pointers(), Direction::ToMakers, |index, _| visit(index));
 }
 
+/// The same for the steps that made what `register` holds at the call `steps[start]`.
+pub fn follow_argument(
+    steps: &[Step],
+    start: usize,
+    register: Register,
+    mut visit: impl FnMut(usize) -> bool,
+) {
+    let holders = vec![Holder::Register(register)];
+    follow(steps, start, holders, Direction::ToMakers, |index, _| visit(index));
+}
+
+/// Whether something reads the value that `register` has before `steps[start]`.
+pub fn is_live(steps: &[Step], start: usize, register: Register) -> bool {
+    let holder = Holder::Register(register);
+    let (mut pending, mut seen) = (vec![start], HashSet::from([start]));
+    while let Some(step) = pending.pop().map(|index| &steps[index]) {
+        // A push may only align the stack.
+        if step.reads.contains(&holder) && step.instruction.mnemonic() != Mnemonic::Push {
+            return true;
+        }
+        if !step.writes.contains(&holder) && !step.is_call() {
+            pending.extend(step.successors.iter().filter(|&&next| seen.insert(next)));
+        }
+    }
+    false
+}
+
 fn follow(
     steps: &[Step],
     start: usize,

@@ -6,11 +6,11 @@
 
 use std::collections::BTreeSet;
 
-use polytope_abi::rights::{Access, Effect, Exchange, Rights};
+use polytope_abi::rights::{Access, Exchange};
 
 use super::flow::{self, Direction};
 use super::host::{Claim, Destination, Host};
-use super::{added, inherits};
+use super::{added, inherits, reading};
 use crate::program::{Seam, ValueKind};
 
 impl Host<'_> {
@@ -20,6 +20,7 @@ impl Host<'_> {
         for seam in self.seams {
             around.retain(|outer| outer.copy.depth < seam.copy.depth);
             claims.extend(self.result_loads(seam));
+            claims.extend(self.duplicated_loads(seam));
             claims.extend(self.argument_loads(seam, &around));
             around.push(seam);
         }
@@ -31,9 +32,7 @@ impl Host<'_> {
         let Some(result) = self.setting.program.result_kind(seam.copy.function) else {
             return Vec::new();
         };
-        let readable = added(self.own_effect(seam)).iter();
-        let readable = readable.map(|(id, _)| Rights::only(id, Access::Read));
-        let reading = Effect { grants: readable.fold(Rights::NONE, Rights::union), ..Effect::NONE };
+        let reading = reading(added(self.own_effect(seam)));
         let (own, others): (Vec<_>, Vec<_>) =
             self.runs_at_ends(seam).into_iter().partition(|&index| self.is_in(seam, index));
         let loads = others.into_iter().filter(|&index| {
@@ -59,6 +58,31 @@ impl Host<'_> {
             chosen.extend(loads.iter().filter(|load| load.1 == Destination::Unknown));
         }
         chosen.into_iter().map(|&(index, _)| (index, self.effect_at(index).then(reading))).collect()
+    }
+
+    /// The loads of a partition's variables that stand where the copy's result is used, but far
+    /// from the copy: a loop's test is repeated before the loop, or each branch has its own load.
+    fn duplicated_loads(&self, seam: &Seam) -> Vec<Claim> {
+        let position = |index| self.setting.positions.at(self.address(index));
+        let mut users = Vec::from_iter(seam.traces.iter().map(|&at| self.index_from(at)));
+        users.retain(|&index| index < self.steps.len());
+        for own in self.instructions_of(seam) {
+            flow::follow_value(&self.steps, own, Direction::ToUsers, |index, is_address| {
+                users.extend((!is_address && !self.is_in(seam, index)).then_some(index));
+                false
+            });
+        }
+        let places = users.into_iter().filter_map(position).filter(|it| Some(it.line) == seam.line);
+        let places = BTreeSet::from_iter(places);
+        let reading = reading(added(self.own_effect(seam)));
+        let is_duplicate = |&index: &usize| {
+            self.can_carry(index, ValueKind::Scalar)
+                && position(index).is_some_and(|it| places.contains(&it))
+                && matches!(self.destination(index),
+                    Destination::Partition(id) if reading.grants.get(id) != Access::None)
+        };
+        let loads = (0..self.steps.len()).take_while(|_| !places.is_empty()).filter(is_duplicate);
+        loads.map(|index| (index, self.effect_at(index).then(reading))).collect()
     }
 
     /// The loads inside a copy that may fetch an argument with the rights of the code around it.

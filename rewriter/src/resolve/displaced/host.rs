@@ -6,6 +6,7 @@ use iced_x86::{Instruction, Mnemonic, OpKind, Register};
 use polytope_abi::rights::{Access, Effect, PartitionId, Rights};
 
 use super::flow::{self, Step};
+use super::promotion::Promotions;
 use super::{added, both, same_rights};
 use crate::code::Code;
 use crate::elf::Elf;
@@ -21,6 +22,7 @@ pub struct Setting<'a> {
     pub code: &'a Code,
     pub functions: &'a FunctionRules,
     pub data: &'a [Placement],
+    pub promotions: Promotions,
     pub positions: Positions,
     pub defaults: Rights,
     pub has_one_partition: bool,
@@ -60,7 +62,9 @@ impl<'a> Host<'a> {
     /// The instructions that need more rights than DWARF gives them, in order.
     pub fn displaced_accesses(&self) -> Vec<Region> {
         let mut effects = BTreeMap::new();
-        for (index, other) in self.moved_accesses().chain(self.folded_loads()) {
+        for (index, other) in
+            self.moved_accesses().chain(self.folded_loads()).chain(self.promoted_loads())
+        {
             let effect = effects.entry(index).or_insert_with(|| self.effect_at(index));
             *effect = both(*effect, other);
         }

@@ -1,14 +1,15 @@
-//! Finds the accesses that an optimiser carried across the edge of an inlined copy or of lines.
+//! Finds the accesses that an optimiser carried across the edge of a function or of lines.
 //!
 //! DWARF gives each instruction to one function, and for some that is the wrong one: a load that
-//! was hoisted out of a loop ([`motion`]), or folded into the instruction that uses it
-//! ([`folding`]). It would be denied there. Such an instruction, and no other, gets the rights of
-//! both sides, and the report lists it.
+//! was hoisted out of a loop ([`motion`]), folded into the instruction that uses it
+//! ([`folding`]), or left to a function's callers ([`promotion`]). It would be denied there. Such
+//! an instruction, and no other, gets the rights of both sides, and the report lists it.
 
 mod flow;
 mod folding;
 mod host;
 mod motion;
+mod promotion;
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -35,13 +36,16 @@ impl Resolver<'_> {
         for seam in program.seams(|id| added(functions.inlined_effect(id)) != Rights::NONE)? {
             seams.entry(seam.host).or_default().push(seam);
         }
+        let (promotions, callers) = self.promotions(rules);
         self.add_bare_hosts(seams.keys().copied(), rules);
+        self.add_bare_hosts(callers.iter().copied(), rules);
         let seams_of = |rule: &CodeRule| seams.get(&rule.body.entry).map_or(&[][..], Vec::as_slice);
         let has_edges = |rule: &&mut CodeRule| {
             let copies = seams_of(rule).iter().map(|it| functions.inlined_effect(it.copy.function));
             (copies.map(|effect| rule.effect.then(effect)))
                 .chain(rule.regions.iter().map(|region| region.effect))
                 .any(|effect| !same_rights(effect, rule.effect))
+                || callers.binary_search(&rule.body.entry).is_ok()
         };
         let hosts = Vec::from_iter(rules.iter_mut().filter(has_edges));
         let ranges = coalesce(hosts.iter().flat_map(|host| host.body.ranges.clone()).collect());
@@ -52,6 +56,7 @@ impl Resolver<'_> {
             code,
             functions,
             data,
+            promotions,
             positions: program.positions(&ranges)?,
             defaults: defaults.fold(Rights::NONE, Rights::union),
             has_one_partition: self.policy.partitions.len() == 1,
@@ -62,7 +67,7 @@ impl Resolver<'_> {
             found.iter().for_each(|region| overlay(&mut rule.regions, region.clone()));
             (!found.is_empty()).then(|| {
                 format!(
-                    "the optimiser carried an access across the edge of an inlined copy or of \
+                    "the optimiser carried an access across the edge of a function or of \
                      lines at {sites}, which has the rights of both sides"
                 )
             })
@@ -72,7 +77,7 @@ impl Resolver<'_> {
         Ok(sentences)
     }
 
-    /// Adds a rule for each host that has none, because its copies have no instructions.
+    /// Adds a rule for each host that has none, because none of its instructions has other rights.
     fn add_bare_hosts(&self, entries: impl Iterator<Item = u64>, rules: &mut Vec<CodeRule>) {
         let bare = entries
             .filter(|entry| rules.binary_search_by_key(entry, |rule| rule.body.entry).is_err())
@@ -104,6 +109,12 @@ fn added(effect: Effect) -> Rights {
         Exchange::Enter(id) => effect.grants.union(Rights::only(id, Access::ReadWrite)),
         Exchange::Keep => effect.grants,
     }
+}
+
+/// A grant to read wherever `rights` reach.
+fn reading(rights: Rights) -> Effect {
+    let readable = rights.iter().map(|(id, _)| Rights::only(id, Access::Read));
+    Effect { grants: readable.fold(Rights::NONE, Rights::union), ..Effect::NONE }
 }
 
 /// An effect that allows whatever either does.
