@@ -19,6 +19,8 @@ pub struct Positions {
     blank: Vec<Range<u64>>,
     /// Where each row starts, sorted.
     rows: Vec<(u64, Position)>,
+    /// Where gcc says that statements begin, sorted. Other compilers mark only changes of line.
+    statements: Vec<Position>,
 }
 
 /// A place in a source file.
@@ -26,13 +28,36 @@ pub struct Positions {
 pub struct Position {
     /// 0 if it is unknown.
     pub line: u64,
-    column: gimli::ColumnType,
+    /// 0 if it is unknown.
+    pub column: u64,
+}
+
+impl Position {
+    fn of(row: &gimli::LineRow) -> Self {
+        let column = match row.column() {
+            gimli::ColumnType::Column(column) => column.get(),
+            gimli::ColumnType::LeftEdge => 0,
+        };
+        Self { line: row.line().map_or(0, u64::from), column }
+    }
 }
 
 impl Positions {
     /// The position that the instruction at `address` has, or shares with the one before.
     pub fn at(&self, address: u64) -> Option<Position> {
         Some(self.rows[..self.rows.partition_point(|row| row.0 <= address)].last()?.1)
+    }
+
+    /// Whether gcc left the instruction at `address` without any row of its own.
+    pub fn is_unlisted(&self, address: u64) -> bool {
+        !self.statements.is_empty() && self.rows.binary_search_by_key(&address, |it| it.0).is_err()
+    }
+
+    /// Whether `first` is known to lie in the same statement as `second`, and not after it.
+    pub fn leads_up_to(&self, first: Position, second: Position) -> bool {
+        let before = &self.statements[..self.statements.partition_point(|&it| it <= second)];
+        let start = before.last().filter(|start| start.line == second.line && start.column != 0);
+        start.is_some_and(|start| (*start..=second).contains(&first))
     }
 
     /// Whether the instruction at `address` surely comes from where the debug info says.
@@ -58,9 +83,11 @@ impl Program {
             all.stated.extend(found.stated);
             all.blank.extend(found.blank);
             all.rows.extend(found.rows);
+            all.statements.extend(found.statements);
         }
         all.stated.sort_unstable();
         all.rows.sort_unstable();
+        all.statements.sort_unstable();
         all.blank.sort_unstable_by_key(|run| run.start);
         Ok(all)
     }
@@ -83,14 +110,15 @@ impl Program {
         let mut is_repeat = false;
         while let Some((_, row)) = rows.next_row()? {
             has_other_rows |= !row.is_stmt();
+            if row.is_stmt() && overlaps(&(row.address()..row.address().saturating_add(1))) {
+                found.statements.push(Position::of(row));
+            }
             match previous {
                 // The sequence of a discarded function starts at 0.
                 None => is_live = row.address() != 0,
                 Some(last) if is_live && last.address() < row.address() => {
                     let run = last.address()..row.address();
-                    let position =
-                        Position { line: last.line().map_or(0, u64::from), column: last.column() };
-                    found.rows.extend(overlaps(&run).then_some((run.start, position)));
+                    found.rows.extend(overlaps(&run).then_some((run.start, Position::of(&last))));
                     match (last.line(), last.is_stmt()) {
                         _ if !overlaps(&run) => {}
                         (None, _) => found.blank.push(run),
@@ -109,6 +137,7 @@ impl Program {
         let is_gcc = root.string(gimli::DW_AT_producer).is_some_and(|it| it.starts_with("GNU"));
         if !(is_gcc && has_other_rows) {
             found.stated.extend(doubtful);
+            found.statements.clear();
         }
         Ok(found)
     }

@@ -7,6 +7,7 @@ use gimli::RawRngListEntry::{
 
 use super::dwarf::{Die, Units};
 use super::inlined::CopyReader;
+use super::positions::Position;
 use super::types::is_pointer;
 use super::{FunctionId, InlinedCopy, Program};
 
@@ -16,8 +17,8 @@ pub struct Seam {
     pub copy: InlinedCopy,
     /// The entry of the body that holds it.
     pub host: u64,
-    /// The line of the call that it replaces.
-    pub line: Option<u64>,
+    /// Where the call stood that it replaces.
+    pub call: Position,
     /// Where the compiler says that a piece of it stood which has no instructions.
     pub traces: Vec<u64>,
 }
@@ -56,8 +57,10 @@ impl Program {
                     let copy =
                         InlinedCopy { function: origins[index].1, depth: entry.depth, ranges };
                     let call = units.entry(Die { unit, offset: entry.offset })?;
-                    let line = call.number(gimli::DW_AT_call_line);
-                    seams.push(Seam { copy, host: body.entry, line, traces });
+                    let [line, column] = [gimli::DW_AT_call_line, gimli::DW_AT_call_column]
+                        .map(|name| call.number(name).unwrap_or(0));
+                    let call = Position { line, column };
+                    seams.push(Seam { copy, host: body.entry, call, traces });
                 }
             }
             Ok(seams)

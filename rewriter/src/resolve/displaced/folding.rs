@@ -63,6 +63,9 @@ impl Host<'_> {
     /// The loads of a partition's variables that stand where the copy's result is used, but far
     /// from the copy: a loop's test is repeated before the loop, or each branch has its own load.
     fn duplicated_loads(&self, seam: &Seam) -> Vec<Claim> {
+        if self.setting.program.result_kind(seam.copy.function).is_none() {
+            return Vec::new();
+        }
         let position = |index| self.setting.positions.at(self.address(index));
         let mut users = Vec::from_iter(seam.traces.iter().map(|&at| self.index_from(at)));
         users.retain(|&index| index < self.steps.len());
@@ -72,16 +75,18 @@ impl Host<'_> {
                 false
             });
         }
-        let places = users.into_iter().filter_map(position).filter(|it| Some(it.line) == seam.line);
+        let places = users.into_iter().filter_map(position).filter(|it| it.line == seam.call.line);
         let places = BTreeSet::from_iter(places);
         let reading = reading(added(self.own_effect(seam)));
         let is_duplicate = |&index: &usize| {
             self.can_carry(index, ValueKind::Scalar)
-                && position(index).is_some_and(|it| places.contains(&it))
+                && position(index).is_some_and(|it| {
+                    places.contains(&it) || self.setting.positions.leads_up_to(it, seam.call)
+                })
                 && matches!(self.destination(index),
                     Destination::Partition(id) if reading.grants.get(id) != Access::None)
         };
-        let loads = (0..self.steps.len()).take_while(|_| !places.is_empty()).filter(is_duplicate);
+        let loads = (0..self.steps.len()).filter(is_duplicate);
         loads.map(|index| (index, self.effect_at(index).then(reading))).collect()
     }
 

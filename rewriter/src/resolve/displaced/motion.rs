@@ -3,6 +3,8 @@
 //! They lose their source position, so DWARF counts them to whatever surrounds them. Their value
 //! still tells where they belong: the copy uses what they load, or made what they store.
 
+use iced_x86::Register;
+
 use super::flow::{self, Direction};
 use super::host::{Claim, Destination, Host};
 use super::{inherits, same_rights};
@@ -27,9 +29,16 @@ impl Host<'_> {
             Destination::Partition(id) => {
                 let partners = Vec::from_iter(self.partners(index).into_iter().map(claim));
                 let allows = |(_, effect): &Claim| self.allows(*effect, index, id);
-                // A whole loop may shrink to one addition in memory, which has no partner.
+                // A whole loop may shrink to one addition in memory or one constant stored, and
+                // neither has a partner.
                 let step = &self.steps[index];
-                let is_orphan = is_blank || step.is_store() && !step.is_move();
+                let is_sunk_constant = step.instruction.try_immediate(1).is_ok()
+                    && step.access.is_some_and(|it| {
+                        it.base() == Register::None && it.index() == Register::None
+                    })
+                    && self.setting.positions.is_unlisted(self.address(index));
+                let is_orphan =
+                    is_blank || step.is_store() && (!step.is_move() || is_sunk_constant);
                 let copies = self.seams.iter().map(|seam| self.own_effect(seam));
                 let regions = self.rule.regions.iter().map(|region| region.effect).chain(copies);
                 let regions = regions.map(|effect| (index, effect));
