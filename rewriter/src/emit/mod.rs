@@ -102,8 +102,6 @@ pub struct Additions {
     pub pointers: Vec<(u64, u64)>,
     /// The new `DT_INIT`, which calls the old one.
     pub init: u64,
-    /// Not used: `DT_FINI` stays as it is.
-    pub fini: Option<u64>,
     /// Local function symbols for the new code.
     pub symbols: Vec<(String, Range<u64>)>,
 }

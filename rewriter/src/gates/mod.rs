@@ -201,7 +201,6 @@ impl<'a> Gates<'a> {
                 patches,
                 pointers,
                 init,
-                fini: None,
                 symbols: builder.symbols,
             },
             rights_writes,
