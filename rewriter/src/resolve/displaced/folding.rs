@@ -63,9 +63,9 @@ impl Host<'_> {
     /// The loads of a partition's variables that stand where the copy's result is used, but far
     /// from the copy: a loop's test is repeated before the loop, or each branch has its own load.
     fn duplicated_loads(&self, seam: &Seam) -> Vec<Claim> {
-        if self.setting.program.result_kind(seam.copy.function).is_none() {
+        let Some(result) = self.setting.program.result_kind(seam.copy.function) else {
             return Vec::new();
-        }
+        };
         let position = |index| self.setting.positions.at(self.address(index));
         let mut users = Vec::from_iter(seam.traces.iter().map(|&at| self.index_from(at)));
         users.retain(|&index| index < self.steps.len());
@@ -79,7 +79,8 @@ impl Host<'_> {
         let places = BTreeSet::from_iter(places);
         let reading = reading(added(self.own_effect(seam)));
         let is_duplicate = |&index: &usize| {
-            self.can_carry(index, ValueKind::Scalar)
+            self.can_carry(index, result)
+                && !self.is_addressed_by(seam, index)
                 && position(index).is_some_and(|it| {
                     places.contains(&it) || self.setting.positions.leads_up_to(it, seam.call)
                 })
