@@ -9,6 +9,14 @@ use std::process::Command;
 use std::{env, fs};
 
 const TARGET: &str = "x86_64-unknown-linux-gnu";
+/// Frame pointers and a little inlining each save more in unwind rules than they add in code.
+const CODE_FLAGS: [&str; 5] = [
+    "force-unwind-tables",
+    "force-frame-pointers",
+    "llvm-args=--inline-threshold=20",
+    "link-arg=-nostartfiles",
+    "link-arg=-lc",
+];
 const LINK_FLAGS: &str = "-Wl,-soname,libpolytope.so.1,-z,initfirst,-z,nodelete,-z,now,-z,relro,-z,defs,\
     -z,shstk,-Bsymbolic,--build-id=sha1,--hash-style=gnu,-O2";
 
@@ -33,11 +41,7 @@ fn main() -> Result<(), Box<dyn Error>> {
     fs::write(wrapper.join("lib.rs"), WRAPPER)?;
     fs::write(wrapper.join("Cargo.toml"), manifest(&runtime, &abi))?;
 
-    // Frame pointers save more in unwind rules than they add in code.
-    let mut flags =
-        ["force-unwind-tables", "force-frame-pointers", "link-arg=-nostartfiles", "link-arg=-lc"]
-            .map(|option| format!("-C{option}"))
-            .to_vec();
+    let mut flags = CODE_FLAGS.map(|option| format!("-C{option}")).to_vec();
     flags.push(format!("-Clink-arg={LINK_FLAGS}"));
     let cargo_home = path("CARGO_HOME").or_else(|_| path("HOME"))?;
     for (folder, name) in

@@ -9,7 +9,7 @@ use polytope_abi::rights::PartitionId;
 
 use crate::line::Line;
 use crate::regions::{Kind, Region};
-use crate::unwind::Position;
+use crate::unwind::{Position, Step};
 use crate::{attach, sealed, sys};
 
 /// Alternate signal stacks are often too small for the report.
@@ -68,7 +68,10 @@ fn print_and_die(partition: PartitionId, culprit: Culprit, subject: &dyn Fn(&mut
             Culprit::Call(return_address) => _ = describe(&mut line, return_address - 1),
             Culprit::Fault(context) => {
                 let position = Position::of(context);
-                let caller = position.protected_frames().next().unwrap_or(position.instruction);
+                let caller = position
+                    .protected_frames(&mut [Step::default()])
+                    .next()
+                    .unwrap_or(position.instruction);
                 describe(&mut line, caller);
                 if caller != position.instruction {
                     describe(line.text(" via "), position.instruction);

@@ -78,6 +78,16 @@ functions! {
     aio_fsync(c_int, *mut libc::aiocb) -> c_int;
     dlsym(Pointer, *const c_char) -> Pointer;
     dlmopen();
+    posix_spawn();
+    posix_spawnp();
+    system();
+    popen();
+    execve();
+    execvpe();
+    execv();
+    execvp();
+    execl();
+    execlp();
     setcontext(*const ucontext_t) -> c_int;
     exit(c_int) -> !;
     _exit(c_int) -> !;
@@ -110,7 +120,7 @@ macro_rules! alias {
 }
 pub(crate) use alias;
 
-/// The function in a field of [`Functions`] that was still empty. Without one the process ends.
+/// The function in a field of [`Functions`] that may still be empty. Without one the process ends.
 #[inline(always)]
 pub fn look_up_late<F: Copy>(field: *const Option<F>) -> F {
     // SAFETY: each field is a nullable function pointer, and this one is not null.

@@ -7,8 +7,10 @@ use polytope_abi::audit::FORMAT;
 
 use crate::line::{self, Line};
 use crate::lock::Exclusive;
-use crate::sys;
+use crate::unwind::Step;
+use crate::{sealed, sys};
 
+const STEPS: usize = 16381;
 const SLOTS: usize = 1 << 20;
 const TEXT_BYTES: usize = 256 << 20;
 /// The log's descriptor stays clear of those that programs count on.
@@ -32,6 +34,9 @@ pub struct Log {
     is_closing: bool,
     count: usize,
     used: usize,
+    /// Every allocation walks the stack, so the unwind rules are kept, until an object is unloaded.
+    steps: [Step; STEPS],
+    unloads: u64,
     /// Record numbers from 1, by hash.
     slots: [u32; SLOTS],
     records: [Record; SLOTS / 2],
@@ -131,6 +136,15 @@ impl Log {
         self.count += 1;
         self.slots[slot] = self.count as u32;
         self.slots[slot]
+    }
+
+    /// The unwind rules that earlier walks found.
+    pub fn steps(&mut self) -> &mut [Step] {
+        let unloads = sealed::get().loader.unloads;
+        if core::mem::replace(&mut self.unloads, unloads) != unloads {
+            self.steps.fill(Step::default());
+        }
+        &mut self.steps
     }
 
     /// The text of a record.

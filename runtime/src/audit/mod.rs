@@ -3,6 +3,7 @@
 //! Grants are left out of the real rights here, so that their use shows too.
 
 mod log;
+mod programs;
 pub mod record;
 pub mod step;
 pub mod system_calls;

@@ -142,7 +142,9 @@ fn place(line: &mut Line, address: usize) {
 }
 
 fn stack(line: &mut Line, position: Position) {
-    let mut frames = position.protected_frames().take(MAX_FRAMES);
-    place(line, frames.next().unwrap_or(0));
-    frames.for_each(|frame| place(line.text(","), frame));
+    log::with(|log| {
+        let mut frames = position.protected_frames(log.steps()).take(MAX_FRAMES);
+        place(line, frames.next().unwrap_or(0));
+        frames.for_each(|frame| place(line.text(","), frame));
+    });
 }

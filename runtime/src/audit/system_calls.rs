@@ -13,6 +13,7 @@ use crate::filter::{CALLER, Filter, NUMBER, Wide, argument};
 use crate::lock::Exclusive;
 use crate::regions::{self, Kind};
 use crate::sealed::{self, List};
+use crate::state::StateId;
 use crate::unwind::Position;
 use crate::{loader, sys};
 
@@ -102,7 +103,7 @@ pub fn perform(interrupted: &Interrupted, context: &mut ucontext_t) {
     let arguments =
         [libc::REG_RDI, libc::REG_RSI, libc::REG_RDX, libc::REG_R10, libc::REG_R8, libc::REG_R9]
             .map(|register| registers[register as usize] as usize);
-    let mut call = Call { interrupted, position, rights: interrupted.rights };
+    let mut call = Call::new(interrupted.state, interrupted.rights, position);
     let kinds =
         CALLS.iter().find(|call| i64::from(call.0) == number).map_or([b'-'; 6], |call| call.1);
     for (kind, pointer) in kinds.into_iter().zip(arguments) {
@@ -127,26 +128,45 @@ pub fn perform(interrupted: &Interrupted, context: &mut ucontext_t) {
 }
 
 /// A system call, and the rights that were opened for it.
-struct Call<'a> {
-    interrupted: &'a Interrupted,
+pub struct Call {
+    state: StateId,
+    /// The rights that the caller had.
+    held: Rights,
     position: Position,
     rights: Rights,
 }
 
-impl Call<'_> {
-    fn touch(&mut self, address: usize, is_write: bool) {
+impl Call {
+    fn new(state: StateId, held: Rights, position: Position) -> Self {
+        Self { state, held, position, rights: held }
+    }
+
+    /// One that the calling function is about to make.
+    #[inline(always)]
+    pub fn here() -> Self {
+        let state = backend::current();
+        Self::new(state, state.rights(), Position::here())
+    }
+
+    /// Touches an array of strings, which a null pointer ends.
+    pub fn touch_strings(&mut self, mut array: usize) {
+        self.touch(array, false);
+        while let Some(text @ 1..) = sys::read_word(array) {
+            self.touch(text, false);
+            array += 8;
+        }
+    }
+
+    /// Logs and opens what an access to `address` needs.
+    pub fn touch(&mut self, address: usize, is_write: bool) {
         let _exclusive = Exclusive::acquire();
         let Some(region) = regions::find(address) else { return };
         let needed =
             Rights::only(region.partition, if is_write { Access::ReadWrite } else { Access::Read });
-        if !self.interrupted.rights.covers(needed) {
-            record::access(
-                &Denied { address, is_write, region },
-                self.interrupted.state,
-                self.position,
-            );
+        if !self.held.covers(needed) {
+            record::access(&Denied { address, is_write, region }, self.state, self.position);
             self.rights = self.rights.union(needed);
-            backend::set_with(self.interrupted.state, self.rights);
+            backend::set_with(self.state, self.rights);
         }
     }
 

@@ -347,7 +347,7 @@ FUNCTION polytope_enter
     mov rsi, r11
     call {enter}
     test rax, rax
-    jz 1f
+    jz polytope_resume
     // The callee runs on another stack, in a copy of the frame at rax.
     mov rdi, rbx
     mov rsp, rax
@@ -355,7 +355,8 @@ FUNCTION polytope_enter
     mov rsi, rax
     call {arrive}
     mov rbx, rax
-1:  RESTORE
+polytope_resume:
+    RESTORE
     notrack jmp qword ptr [rsp - 16]
 END polytope_enter
 
@@ -417,8 +418,7 @@ FUNCTION polytope_leave
     mov rdi, rbx
     mov esi, r11d
     call {leave}
-    RESTORE
-    notrack jmp qword ptr [rsp - 16]
+    jmp polytope_resume
 END polytope_leave
 
 // The caller gets its own values back in all registers but the results.
@@ -503,8 +503,7 @@ FUNCTION polytope_change_back
     mov rdi, rbx
     mov esi, r12d
     call {come_back}
-    RESTORE
-    notrack jmp qword ptr [rsp - 16]
+    jmp polytope_resume
 END polytope_change_back
 
 FUNCTION polytope_transition_keys
@@ -590,8 +589,9 @@ FUNCTION polytope_check_branch
     SAVE
     mov rdi, rbx
     call {check_branch}
-    RESTORE
-    ret
+    lea rax, [rip + polytope_return]
+    mov [rbx + 392], rax
+    jmp polytope_resume
 END polytope_check_branch
 
 FUNCTION polytope_return

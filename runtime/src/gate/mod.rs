@@ -163,7 +163,8 @@ unsafe extern "C" {
     /// Calls `function` with three arguments in the default state.
     pub fn polytope_call_reset(first: usize, second: usize, third: usize, function: usize)
     -> usize;
-    fn polytope_return();
+    /// Only returns.
+    pub fn polytope_return();
     fn polytope_through_stub();
     fn polytope_same_stack_stubs();
     fn polytope_other_stack_stubs();

@@ -2,9 +2,8 @@
 
 use core::ffi::{c_char, c_int};
 
-use super::{is_known, libraries, refresh, retire, thunks, with_objects};
+use super::{DT_INIT, is_known, libraries, object_at, refresh, retire, thunks, with_objects};
 use crate::gate::address;
-use crate::heap::with_caller;
 use crate::line::Line;
 use crate::next::{Pointer, next};
 use crate::{local, sealed};
@@ -20,16 +19,57 @@ extern "C" fn construct(_: c_int, _: Pointer, environment: *const *const c_char)
     unsafe { crate::audit::start(environment) };
 }
 
-// Every object's `_init` calls this profiling hook if anything defines it. Wrapping `dlopen`
-// would come too late for constructors, and would change whose search path it uses.
-with_caller! {
-    __gmon_start__ => initialising, "rdi";
+/// Every object's `_init` calls this profiling hook if anything defines it. Wrapping `dlopen`
+/// would come too late for constructors, and would change whose search path it uses.
+#[unsafe(naked)]
+#[unsafe(no_mangle)]
+unsafe extern "C" fn __gmon_start__() {
+    core::arch::naked_asm!(
+        ".cfi_startproc",
+        "endbr64",
+        ".irp register, rdi, rsi, rdx",
+        "push \\register",
+        ".cfi_adjust_cfa_offset 8",
+        ".endr",
+        "mov rdi, [rsp + 24]",
+        "call {}",
+        ".irp register, rdx, rsi, rdi",
+        "pop \\register",
+        ".cfi_adjust_cfa_offset -8",
+        ".endr",
+        "test rax, rax",
+        "jnz 2f",
+        "ret",
+        // Drop this call and the frame of `_init`, from the shadow stack too.
+        "2: add rsp, 16",
+        "xor ecx, ecx",
+        "rdsspq rcx",
+        "jrcxz 3f",
+        "mov ecx, 1",
+        "incsspq rcx",
+        "3: jmp rax",
+        ".cfi_endproc",
+        sym initialising,
+    )
 }
 
-extern "C" fn initialising(caller: usize) {
-    if !is_known(caller) {
-        refresh(None);
+/// Returns the gate through which to start `_init` again, or 0. If its library has just joined a
+/// partition, the rest of it needs those rights: OpenSSL's has code of its own.
+extern "C" fn initialising(caller: usize) -> usize {
+    /// `sub rsp, 8`, and the start of the load of the hook. The call ends 18 bytes after it.
+    const OPENING: [u8; 7] = [0x48, 0x83, 0xec, 0x08, 0x48, 0x8b, 0x05];
+    const OPENING_TO_RETURN: usize = 18;
+    if is_known(caller) {
+        return 0;
     }
+    refresh(None);
+    let gate = object_at(caller).and_then(|object| object.address(DT_INIT)).unwrap_or(0);
+    let (init, opening) = (thunks::function_behind(gate), caller - OPENING_TO_RETURN);
+    // SAFETY: the bytes lie in `_init`, which may start with `endbr64`.
+    let is_usual = init != gate
+        && [init, init + 4].contains(&opening)
+        && unsafe { *(opening as *const [u8; 7]) } == OPENING;
+    if is_usual { gate } else { 0 }
 }
 
 /// Defines functions that pass their first argument to `$check`, which returns where to go on.

@@ -55,7 +55,8 @@ pub fn claim(name: &[u8], partition: PartitionId) {
     });
 }
 
-fn partition_of(object: &Object) -> Option<PartitionId> {
+/// The partition that a policy puts `object` in.
+pub fn partition_of(object: &Object) -> Option<PartitionId> {
     let claims = &sealed::get().loader.claims;
     let names = [object.name(), file_name(object.path())];
     claims.iter().find(|claim| names.contains(&&*claim.0)).map(|claim| claim.1)

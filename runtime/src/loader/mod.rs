@@ -24,7 +24,7 @@ use crate::sys::Scratch;
 use crate::{audit, heap, local, lockdown, next, regions, state};
 
 pub use hooks::dladdr;
-pub use libraries::claim;
+pub use libraries::{claim, partition_of};
 pub use object::{DT_INIT, Object, find_map, hash};
 pub use patch::{Patcher, pages};
 pub use thunks::{areas as thunk_areas, function_behind};
@@ -45,7 +45,7 @@ pub struct Tables {
     claims: libraries::Claims,
     thunks: thunks::Areas,
     /// How many objects the process had unloaded when `known` was last checked.
-    unloads: u64,
+    pub unloads: u64,
     known: List<Known, MAX_OBJECTS>,
 }
 

@@ -34,7 +34,7 @@ pub fn vet(object: &Object) {
     if object.segments(PT_LOAD).any(|(range, flags)| flags & PF_X != 0 && changes_rights(range)) {
         let mut line = Line::new();
         line.text("lockdown: ").text(object.name()).text(" holds the bytes of WRPKRU or XRSTOR; ");
-        line.text("if you trust it, link it into the program so that it is loaded at start-up")
+        line.text("if you trust it, name it in `libraries`, or have it loaded at start-up")
             .refuse();
     }
 }

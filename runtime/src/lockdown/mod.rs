@@ -44,7 +44,9 @@ pub fn is_on() -> bool {
 pub fn update(objects: &[Object], first_new: usize, has_grown: bool) {
     if is_on() {
         let is_trusted = |object: &&Object| {
-            loader::is_runtime(object) || attach::module_at(object.extent().start).is_some()
+            loader::is_runtime(object)
+                || loader::partition_of(object).is_some()
+                || attach::module_at(object.extent().start).is_some()
         };
         objects[first_new..].iter().filter(|object| !is_trusted(object)).for_each(code::vet);
     } else if attach::modules().iter().any(|module| module.header.lockdown) {

@@ -106,36 +106,90 @@ impl Position {
     }
 
     /// The instructions on the call stack that lie in protected modules, innermost first.
-    pub fn protected_frames(self) -> impl Iterator<Item = usize> {
-        let mut last: Option<Self> = None;
-        let positions = core::iter::from_fn(move || {
-            last = Some(last.map_or(Some(self), Self::caller)?);
-            last
-        });
-        let instructions = positions.take(MAX_FRAMES).map(|position| position.instruction);
-        instructions.filter(|&instruction| attach::module_at(instruction).is_some())
+    pub fn protected_frames(self, memo: &mut [Step]) -> Frames<'_> {
+        Frames { position: self, depth: 0, readable_page: 0, memo }
+    }
+}
+
+/// How to get from one instruction to its caller. It is for no instruction when zeroed.
+#[derive(Clone, Copy, Default)]
+pub struct Step {
+    instruction: usize,
+    base: usize,
+    offset: isize,
+    /// Where the return address, `rbp` and `rbx` are saved, or 0.
+    saved: [isize; 3],
+}
+
+impl Step {
+    fn at(instruction: usize) -> Self {
+        let frames = loader::object_at(instruction).and_then(|object| FrameIndex::of(&object));
+        let Rules { base, offset, saved } =
+            frames.and_then(|frames| frames.rules(instruction)).unwrap_or_default();
+        Self { instruction, base, offset, saved: [saved[RETURN_ADDRESS], saved[RBP], saved[RBX]] }
+    }
+}
+
+/// A walk up the call stack by the plain unwind rules that compilers emit. It stops at a gate.
+pub struct Frames<'a> {
+    position: Position,
+    depth: usize,
+    /// The number of the page that was read last, from 1.
+    readable_page: usize,
+    /// Steps from earlier walks, by instruction. It is not empty.
+    memo: &'a mut [Step],
+}
+
+impl Frames<'_> {
+    fn saved(&mut self, frame: usize, offset: isize) -> Option<usize> {
+        let address = frame.wrapping_add_signed(offset);
+        if offset == 0 || !address.is_multiple_of(8) {
+            return None;
+        }
+        if address / sys::PAGE + 1 != self.readable_page {
+            sys::read_word(address)?;
+            self.readable_page = address / sys::PAGE + 1;
+        }
+        // SAFETY: the kernel could read this page.
+        Some(unsafe { *(address as *const usize) })
     }
 
-    /// Follows the plain unwind rules that compilers emit. It stops at a gate.
-    fn caller(self) -> Option<Self> {
-        let rules =
-            FrameIndex::of(&loader::object_at(self.instruction)?)?.rules(self.instruction)?;
-        let base = match rules.base {
-            RSP => self.rsp,
-            RBP => self.rbp,
-            RBX => self.rbx,
+    fn caller(&mut self) -> Option<Position> {
+        let Position { instruction, rsp, rbp, rbx } = self.position;
+        let step = &mut self.memo[instruction % self.memo.len()];
+        if step.instruction != instruction {
+            *step = Step::at(instruction);
+        }
+        let Step { base, offset, saved, .. } = *step;
+        let frame = match base {
+            RSP => rsp,
+            RBP => rbp,
+            RBX => rbx,
             _ => return None,
         };
-        let frame = base.wrapping_add_signed(rules.offset);
-        let saved = |register: usize| match rules.saved[register] {
-            0 => None,
-            offset => sys::read_word(frame.wrapping_add_signed(offset)),
-        };
-        Some(Self {
-            instruction: saved(RETURN_ADDRESS)?.checked_sub(1)?,
+        let frame = frame.wrapping_add_signed(offset);
+        Some(Position {
+            instruction: self.saved(frame, saved[0])?.checked_sub(1)?,
             rsp: frame,
-            rbp: saved(RBP).unwrap_or(self.rbp),
-            rbx: saved(RBX).unwrap_or(self.rbx),
+            rbp: self.saved(frame, saved[1]).unwrap_or(rbp),
+            rbx: self.saved(frame, saved[2]).unwrap_or(rbx),
         })
+    }
+}
+
+impl Iterator for Frames<'_> {
+    type Item = usize;
+
+    fn next(&mut self) -> Option<usize> {
+        while self.depth < MAX_FRAMES {
+            if self.depth > 0 {
+                self.position = self.caller()?;
+            }
+            self.depth += 1;
+            if attach::module_at(self.position.instruction).is_some() {
+                return Some(self.position.instruction);
+            }
+        }
+        None
     }
 }

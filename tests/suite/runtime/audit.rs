@@ -63,6 +63,9 @@ fn every_access_is_let_through_and_counted() {
             ("denied write data=key libc.so.6 receives", 1),
             ("denied read data=key libc.so.6 gathers", 1),
             ("denied read data=key libc.so.6 opens", 1),
+            ("denied read data=key libpolytope.so.1 shells", 1),
+            ("denied read data=key libpolytope.so.1 spawns", 1),
+            ("denied read data=key libpolytope.so.1 replaces", 1),
             ("denied read data=key - after_fork", 3),
             ("denied read data=key - on_thread", 5),
         ];

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use polytope_tests::Backend::{self, Keys, Pages};
-use polytope_tests::{End, Job, Outcome, Scratch};
+use polytope_tests::{End, Job, Outcome, Scratch, protect};
 
 use super::{compile, compile_library, policy, protected};
 
@@ -84,11 +84,19 @@ fn only_gates_change_rights() {
 }
 
 #[test]
-fn a_library_that_could_change_rights_is_refused() {
+fn a_library_that_could_change_rights_is_refused_unless_the_policy_names_it() {
     with_programs(&[Keys], |backend, [open, locked]| {
         assert_eq!(run(open, "new_library", "data", backend).stdout, "through\n");
         let outcome = run(locked, "new_library", "data", backend);
         assert!(outcome.end == End::Exit(127) && outcome.stderr.contains("WRPKRU"), "{outcome}");
+
+        let folder = locked.parent().unwrap();
+        let (original, named) = (folder.join("side_doors"), folder.join("named"));
+        let trusting = policy("libraries: [libopener.so]") + "lockdown: true\n";
+        std::fs::write(named.with_extension("yaml"), trusting).unwrap();
+        protect(&original, &named.with_extension("yaml"), &named, backend);
+        // The library's constructor opens every key, and its gate closes them again.
+        run(&named, "new_library", "data", backend).expect_denied();
     });
 }
 
