@@ -127,38 +127,48 @@ fn forms_of_key(folder: &Path) -> [String; 3] {
     [hex(&limbs), hex(&scalar), hex(&second_line.as_bytes()[..26])]
 }
 
-fn check_nginx(policy: &str, backends: &[Backend]) {
-    let (scratch, tree) = (Scratch::new("nginx"), programs::nginx_tree());
-    let includes = ["objs", "src/core", "src/event", "src/os/unix", "src/http", "src/http/modules"]
-        .map(|folder| format!("-I{}", tree.join(folder).display()));
-    let (source, module) = (fixture("studies/nginx_scan.c"), scratch.join("scan.so"));
-    Build::named("gcc-O2").compile_library(
-        &[source],
-        &module,
-        &includes.each_ref().map(|it| &**it),
-    );
-    programs::make_certificate(&scratch);
-    programs::make_certificate(&scratch.folder("other"));
-    scratch.write("large", (0..100_000).map(|line| format!("{line}\n")).collect::<String>());
-    let secrets = forms_of_key(&scratch);
-    let session = |server: &Path| {
-        let job = Job::new(fixture("studies/nginx-session")).arg(server);
-        job.arg(programs::free_port().to_string())
-            .args(&secrets)
-            .in_folder(&scratch)
-            .hung_after(600)
-    };
+/// A folder that nginx can serve from, with the module that searches its workers for the key.
+struct Site {
+    scratch: Scratch,
+    original: PathBuf,
+    secrets: [String; 3],
+}
 
-    let server = tree.join("objs/nginx");
-    let original = session(&server).run().expect_success();
+impl Site {
+    fn new() -> Self {
+        let (scratch, tree) = (Scratch::new("nginx"), programs::nginx_tree());
+        let includes =
+            ["objs", "src/core", "src/event", "src/os/unix", "src/http", "src/http/modules"]
+                .map(|folder| format!("-I{}", tree.join(folder).display()));
+        let (source, module) = (fixture("studies/nginx_scan.c"), scratch.join("scan.so"));
+        let flags = includes.each_ref().map(String::as_str);
+        Build::named("gcc-O2").compile_library(&[source], &module, &flags);
+        programs::make_certificate(&scratch);
+        programs::make_certificate(&scratch.folder("other"));
+        scratch.write("large", (0..100_000).map(|line| format!("{line}\n")).collect::<String>());
+        Self { secrets: forms_of_key(&scratch), original: tree.join("objs/nginx"), scratch }
+    }
+
+    fn session(&self, server: &Path) -> Job {
+        let job = Job::new(fixture("studies/nginx-session")).arg(server);
+        let job = job.arg(programs::free_port().to_string()).args(&self.secrets);
+        job.in_folder(&self.scratch).hung_after(600)
+    }
+
+    fn under(&self, policy: &str, backend: Backend) -> Outcome {
+        self.session(&protected(&self.scratch, &self.original, policy, backend)).run_on(backend)
+    }
+}
+
+fn check_nginx(policy: &str, backends: &[Backend]) {
+    let site = Site::new();
+    let original = site.session(&site.original).run().expect_success();
     let (copies, replies) = split_copies(&original);
     assert!(matches!(copies[..], [(1..), _, _, (1..), _, _]), "{original}");
-
     assert!(replies.contains(&".r shows resumption"), "{original}");
 
     for &backend in backends {
-        let server = protected(&scratch, &server, policy, backend);
-        let outcome = session(&server).run_on(backend).expect_success();
+        let outcome = site.under(policy, backend).expect_success();
         assert_eq!(split_copies(&outcome), (vec![0; 6], replies.clone()), "{outcome}");
         assert_eq!(outcome.stderr, "", "a worker died or complained");
     }
@@ -174,6 +184,19 @@ fn nginx_cannot_read_its_tls_key() {
 #[test]
 fn nginx_runs_under_lockdown() {
     check_nginx(&(example("nginx.yaml") + "lockdown: true\n"), &[Backend::Keys]);
+}
+
+#[test]
+#[ignore = "slow under emulation"]
+fn nginx_needs_its_grant_and_its_allocations_rule() {
+    let (site, policy) = (Site::new(), example("nginx.yaml"));
+    let (rest, grants) = policy.split_at(policy.find("grants:").unwrap());
+    let outcome = site.under(rest, Backend::Keys);
+    assert!(outcome.stderr.contains("(partition tls) by ngx_ssl_error"), "{outcome}");
+
+    let partitions = rest.split("allocations:").next().unwrap();
+    let outcome = site.under(&format!("{partitions}{grants}"), Backend::Keys);
+    assert!(outcome.stderr.contains("of heap (partition tls) by ngx_"), "{outcome}");
 }
 
 #[test]
