@@ -19,17 +19,17 @@ pub fn keys(bench: &Bench, report: &mut Report) {
     let time = format!("added time ({})", bench.keys);
     let mut table = Table::new(
         "One round trip on the keys backend",
-        &["route", "WRPKRU", "added instructions", "target", &time],
+        &["route", "`WRPKRU`", "target", "added instructions", "target", &time],
     );
-    for (route, limit) in [
-        (Route::HELPER, 0),
-        (Route::DIRECT, 24),
-        (Route::NESTED, 24),
-        (Route::POINTER, 24),
-        (Route::LIBRARY, 24),
-        (Route::INLINED, 24),
-        (Route::PRIVATE, 45),
-        (Route::PRIVATE_LIBRARY, 45),
+    for (route, writes, instructions) in [
+        (Route::HELPER, 0, 0),
+        (Route::DIRECT, 2, 24),
+        (Route::NESTED, 2, 24),
+        (Route::POINTER, 2, 24),
+        (Route::LIBRARY, 2, 24),
+        (Route::INLINED, 2, 24),
+        (Route::PRIVATE, 2, 45),
+        (Route::PRIVATE_LIBRARY, 2, 45),
     ] {
         let counts = crossings::count(&bench.scratch, &original, route);
         let protected = bench.protect(&original, &route.policy(), Backend::Keys);
@@ -38,8 +38,9 @@ pub fn keys(bench: &Bench, report: &mut Report) {
         table.add([
             route.title.to_owned(),
             counts.writes.to_string(),
+            verdict(&writes.to_string(), counts.writes <= writes),
             counts.instructions.to_string(),
-            verdict(&limit.to_string(), counts.instructions <= limit),
+            verdict(&instructions.to_string(), counts.instructions <= instructions),
             format!("{:.1} ns", after.less(&before).median().max(0.0)),
         ]);
     }

@@ -14,7 +14,7 @@ mod stand_in;
 
 use std::path::{Path, PathBuf};
 use std::sync::LazyLock;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use polytope_tests::{Backend, Job, Scratch, rewriter};
 
@@ -33,6 +33,8 @@ const GROUPS: [(&str, Group); 9] = [
     ("rewriting", rewriting::speed),
     ("pages", crossings::pages),
 ];
+
+static STAND_IN: LazyLock<PathBuf> = LazyLock::new(stand_in::build);
 
 /// What every benchmark needs.
 struct Bench {
@@ -60,8 +62,7 @@ impl Bench {
 
     /// A copy of `input` with the keys backend's gates and no protection.
     fn stand_in(&self, input: &Path, policy: &str) -> PathBuf {
-        static TOOL: LazyLock<PathBuf> = LazyLock::new(stand_in::build);
-        let output = self.rewrite(&TOOL, input, policy, Backend::Keys);
+        let output = self.rewrite(&STAND_IN, input, policy, Backend::Keys);
         stand_in::check(&output);
         output
     }
@@ -88,11 +89,18 @@ fn main() {
         pace: if is_quick { 0.1 } else { 1.0 },
         keys: if Backend::Keys.is_native() { Basis::Hardware } else { Basis::StandIn },
     };
+    if chosen.is_empty() {
+        // It also counts crossings. If it no longer builds, that should show before the long wait.
+        eprintln!("building the stand-in");
+        LazyLock::force(&STAND_IN);
+    }
     let mut report = Report::new(bench.keys);
     for (name, group) in GROUPS {
         if chosen.is_empty() || chosen.iter().any(|word| word == name) {
-            eprintln!("measuring {name}");
+            eprint!("measuring {name}: ");
+            let start = Instant::now();
             group(&bench, &mut report);
+            eprintln!("{} s", start.elapsed().as_secs());
         }
     }
     println!("{report}");

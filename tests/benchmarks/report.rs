@@ -37,9 +37,9 @@ pub struct Table {
 }
 
 impl Table {
-    pub fn new(title: &str, headings: &[&str]) -> Self {
+    pub fn new(title: &str, headings: &[impl ToString]) -> Self {
         let mut table = Self { title: title.to_owned(), rows: Vec::new() };
-        table.add(headings.iter().map(|&heading| heading.to_owned()));
+        table.add(headings.iter().map(ToString::to_string));
         table.rows.push("|---".repeat(headings.len()) + "|");
         table
     }
@@ -64,6 +64,8 @@ pub struct Report {
     pub rows: Vec<Row>,
     pub tables: Vec<Table>,
     clock: f64,
+    /// Cycles for a `WRPKRU`: the range among CPUs, then this one's.
+    prices: Vec<f64>,
     implied: Table,
 }
 
@@ -78,22 +80,25 @@ impl Report {
         let machine = Job::script(describe).run().expect_success().stdout;
         let (seconds, clock) = (cpu::write_time(keys), cpu::clock_rate());
         let cost = format!("{:.1} ns, or {:.0} cycles", seconds * 1e9, seconds * clock);
+        let own_price = (keys == Basis::Hardware).then_some(seconds * clock);
         let keys = match keys {
             Basis::StandIn => "Times for the keys backend are stand-ins, whose `lfence` takes",
             _ => "The CPU has protection keys, and a `WRPKRU` takes",
         };
+        let prices: Vec<_> = [25.0, 100.0, 260.0].into_iter().chain(own_price).collect();
+        let mut headings = vec!["work".to_owned(), "`WRPKRU` executed".to_owned()];
+        headings.extend(prices.iter().map(|price| format!("at {price:.0} cycles")));
         let implied = Table::new(
             &format!("What `WRPKRU` alone would add, calculated for {:.1} GHz", clock / 1e9),
-            &["work", "`WRPKRU` executed", "at 25 cycles", "at 100 cycles", "at 260 cycles"],
+            &headings,
         );
         let setting = format!("{machine}. {keys} {cost}.");
-        Self { setting, rows: Vec::new(), tables: Vec::new(), clock, implied }
+        Self { setting, rows: Vec::new(), tables: Vec::new(), clock, prices, implied }
     }
 
     /// Adds what so many `writes` of PKRU would cost work that takes `seconds` unprotected.
     pub fn imply(&mut self, work: &str, writes: f64, seconds: f64) {
-        let shares =
-            [25.0, 100.0, 260.0].map(|it| change(1.0 + writes * it / self.clock / seconds));
+        let shares = self.prices.iter().map(|it| change(1.0 + writes * it / self.clock / seconds));
         self.implied.add([work.to_owned(), format!("{writes:.0}")].into_iter().chain(shares));
     }
 
