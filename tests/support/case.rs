@@ -21,7 +21,7 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use crate::{Backend, Build, Job, Outcome, Scratch, rewrite};
+use crate::{Backend, Build, Job, Outcome, Scratch, rewrite, rewriter};
 
 const PROGRAM: &str = "program";
 
@@ -166,6 +166,10 @@ impl Case {
                 let outcome = job.args(["--backend", backend.name()]).run();
                 if !outcome.succeeded() {
                     return Err(format!("was not rewritten\n{outcome}"));
+                }
+                let outcome = Job::new(rewriter()).arg("verify").arg(to.join(&file)).run();
+                if !outcome.succeeded() {
+                    return Err(format!("does not verify\n{outcome}"));
                 }
             } else {
                 fs::copy(from.join(&file), to.join(&file)).unwrap();
