@@ -119,18 +119,17 @@ fn store(sections: &mut SectionTable, id: SectionId, bytes: Vec<u8>) -> Result<(
 
 /// Replaces the build id by a hash of everything that is loaded, and returns it.
 ///
-/// The old id is among the hashed bytes, and stands for the debug info.
+/// `hasher` has seen the copied part of the file. The old id is among the hashed bytes, and stands
+/// for the debug info.
 pub(super) fn renew_build_id<'a>(
     elf: &Elf<'a>,
     sections: &mut SectionTable<'a>,
-    image: &[u8],
+    mut hasher: blake3::Hasher,
 ) -> Vec<u8> {
     let notes = elf.sections.iter().enumerate().filter(|(_, it)| it.kind == SHT_NOTE);
     let mut found =
         notes.filter_map(|(id, it)| Some((id, find_build_id(elf.section_bytes(it), it.align)?)));
     let Some((id, range)) = found.next() else { return Vec::new() };
-    let mut hasher = blake3::Hasher::new();
-    hasher.update(image);
     for (_, entry) in sections.iter().filter(|(other, it)| it.is_allocated() || *other == id) {
         hasher.update(entry.content.as_deref().unwrap_or_default());
     }

@@ -145,15 +145,14 @@ pub fn write<'a>(
         old.copy_from_slice(&layout.dynamic.encode_left_behind(elf, &values));
     }
 
-    debug_info::update_sections(
-        elf,
-        &mut sections,
-        layout,
-        additions,
-        options.debug_file.is_some(),
-    )?;
-    let addresses = update_symbols(elf, &mut sections, layout, additions, &import);
-    let build_id = debug_info::renew_build_id(elf, &mut sections, &image.file);
+    let mut hasher = blake3::Hasher::new();
+    let describe = || -> Result<_> {
+        let has_debug_file = options.debug_file.is_some();
+        debug_info::update_sections(elf, &mut sections, layout, additions, has_debug_file)?;
+        Ok(update_symbols(elf, &mut sections, layout, additions, &import))
+    };
+    let addresses = rayon::join(describe, || hasher.update(&image.file)).0?;
+    let build_id = debug_info::renew_build_id(elf, &mut sections, hasher);
     let debug_file = options.debug_file.map(|old| {
         let output = debug_info::Output {
             elf,
