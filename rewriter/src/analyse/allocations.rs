@@ -2,15 +2,16 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use anyhow::{Result, bail};
-use iced_x86::Mnemonic;
+use anyhow::{Result, bail, ensure};
+use iced_x86::{Mnemonic, OpKind};
 use polytope_abi::rights::{Effect, Exchange, Heap, PartitionId, Steering};
 
 use super::facts::Exit;
 use super::routines::{Callee, Routines};
-use super::sites::Site;
+use super::sites::{Kind, Site};
+use super::storage::Storage;
 use super::trace::Tracer;
-use super::{Input, StoredAllocation};
+use super::{Block, Input, StoredAllocation, got};
 use crate::code::Usage;
 use crate::resolve::AllocatorRole;
 
@@ -54,21 +55,53 @@ const STORE_MEMORY: &[(&str, u8)] = &[
 /// How many wrappers may stand between a call and the allocator.
 const WRAPPER_LIMIT: u8 = 4;
 
-/// `uses` are the operands that refer to writable variables of partitions with private heaps.
+/// An instruction that names a writable variable of a partition with a private heap.
+struct Use {
+    at: u64,
+    how: Naming,
+    partition: PartitionId,
+}
+
+enum Naming {
+    Operand(Usage),
+    /// It reads the variable's address from this GOT slot.
+    Slot(u64),
+}
+
+/// The uses among the sites that follow a block, and those that go through the GOT.
+fn uses(input: &Input, storage: &Storage, moved: impl Iterator<Item = (Site, usize)>) -> Vec<Use> {
+    let operands = moved.filter_map(|(site, block)| match site.kind {
+        Kind::Operand(usage) => Some((site.at, Naming::Operand(usage), block)),
+        _ => None,
+    });
+    let loads = got::loads(input.elf, input.code).filter_map(|(load, address)| {
+        Some((load.site, Naming::Slot(load.target), storage.block_at(address)?))
+    });
+    let uses = operands.chain(loads).filter_map(|(at, how, block)| {
+        let Block { ref range, partition } = storage.blocks[block];
+        let has_heap = input.resolved.partitions[partition.index()].private_heap;
+        (has_heap && storage.cell_at(range.start)?.is_writable).then_some(Use {
+            at,
+            how,
+            partition,
+        })
+    });
+    uses.collect()
+}
+
+/// `moved` are the sites that follow a block, each with that block.
 pub fn find(
     input: &Input,
+    storage: &Storage,
     routines: &Routines,
-    uses: &[(Site, PartitionId)],
+    moved: impl Iterator<Item = (Site, usize)>,
 ) -> Result<Vec<StoredAllocation>> {
     let mut finder =
         Finder { input, routines, tracer: Tracer::new(routines), wrappers: HashMap::new() };
     let mut by_function: BTreeMap<u64, Vec<_>> = BTreeMap::new();
-    for (site, partition) in uses {
-        let ranges = routines.function_ranges(site.at);
-        by_function
-            .entry(ranges.first().map_or(0, |it| it.start))
-            .or_default()
-            .push((site, *partition));
+    for it in uses(input, storage, moved) {
+        let start = routines.function_ranges(it.at).first().map_or(0, |range| range.start);
+        by_function.entry(start).or_default().push(it);
     }
     let mut found: Vec<_> =
         by_function.values().flat_map(|uses| finder.in_function(uses)).collect();
@@ -82,21 +115,32 @@ pub fn find(
         if matches!(effect.steering, Steering::Rule(_)) {
             continue;
         }
-        if let Some(&(_, other)) = stores.get(1) {
-            let name = |id: PartitionId| &input.resolved.partitions[id.index()].name;
+        let name = |id: PartitionId| &input.resolved.partitions[id.index()].name;
+        let rule = || {
             let function =
                 input.program.function_at(site).map(|it| &input.program.function(it).name);
+            let function = function.map_or("FUNCTION", String::as_str);
+            format!("allocations: [{{code: [{function:?}], partition: {}}}]", name(partition))
+        };
+        if let Some(&(_, other)) = stores.get(1) {
             bail!(
                 "{}: the memory allocated here is stored in variables of both `{}` and `{}`; choose \
-                 with `allocations: [{{code: [{:?}], partition: {}}}]`",
+                 with `{}`",
                 input.program.locate(site),
                 name(partition),
                 name(other),
-                function.map_or("FUNCTION", String::as_str),
-                name(partition),
+                rule(),
             );
         }
         if effect.exchange != Exchange::Enter(partition) {
+            ensure!(
+                finder.callee(site) != Callee::Unknown,
+                "{}: the memory allocated here is stored in a variable of `{}`, but a call through \
+                 a register cannot be steered by itself; add `{}`",
+                input.program.locate(site),
+                name(partition),
+                rule(),
+            );
             allocations.push(StoredAllocation { site, heap: Heap::Private(partition) });
         }
     }
@@ -125,23 +169,23 @@ struct Finder<'a> {
 
 impl<'a> Finder<'a> {
     /// The (call, partition) pairs of one function.
-    fn in_function(&mut self, uses: &[(&Site, PartitionId)]) -> Vec<(u64, PartitionId)> {
+    fn in_function(&mut self, uses: &[Use]) -> Vec<(u64, PartitionId)> {
         let mut found = Vec::new();
         let mut stores = Vec::new();
-        for &(site, partition) in uses {
-            if site.is_direct() {
-                let writes =
-                    |point| self.routines.instruction(point).op0_kind() == iced_x86::OpKind::Memory;
-                stores.extend(
-                    self.routines
-                        .point(site.at)
-                        .is_some_and(writes)
-                        .then_some((site.at, partition)),
-                );
-                continue;
-            }
-            let is_immediate = site.kind == super::sites::Kind::Operand(Usage::Immediate);
-            let facts = self.tracer.operand(site.at, is_immediate, false);
+        for &Use { at, ref how, partition } in uses {
+            let facts = match *how {
+                Naming::Operand(Usage::Access | Usage::BranchSlot) => {
+                    let writes =
+                        |point| self.routines.instruction(point).op0_kind() == OpKind::Memory;
+                    stores.extend(
+                        self.routines.point(at).is_some_and(writes).then_some((at, partition)),
+                    );
+                    continue;
+                }
+                Naming::Operand(Usage::GotOffset) => self.tracer.got_offset(at, false),
+                Naming::Operand(usage) => self.tracer.operand(at, usage == Usage::Immediate, false),
+                Naming::Slot(slot) => self.tracer.load_within_function(at, slot),
+            };
             stores.extend(
                 facts.accesses.iter().filter(|it| it.is_write).map(|it| (it.at, partition)),
             );
@@ -158,14 +202,16 @@ impl<'a> Finder<'a> {
             return found;
         }
         stores.sort_unstable();
-        for (call, _) in self.calls(uses[0].0.at).into_iter().filter(|(_, is_tail)| !is_tail) {
+        let far = self.far_allocator_calls(uses[0].at);
+        let near = self.calls(uses[0].at).into_iter().filter(|(_, is_tail)| !is_tail);
+        for call in near.map(|it| it.0).chain(far.iter().copied()) {
             let facts = self.tracer.result(call);
             let kept = facts.escapes.iter().filter(|it| it.exit == Exit::Store);
             let homes: Vec<_> = kept
                 .filter_map(|it| stores.binary_search_by_key(&it.at, |store| store.0).ok())
                 .map(|index| (call, stores[index].1))
                 .collect();
-            if !homes.is_empty() && self.allocates(call, WRAPPER_LIMIT) {
+            if !homes.is_empty() && (far.contains(&call) || self.allocates(call, WRAPPER_LIMIT)) {
                 found.extend(homes);
             }
         }
@@ -187,6 +233,24 @@ impl<'a> Finder<'a> {
             }
         }
         calls
+    }
+
+    /// Large-model code calls through registers. These are all such calls of the function around
+    /// `address`, if it takes an allocator's address.
+    fn far_allocator_calls(&self, address: u64) -> Vec<u64> {
+        let Input { elf, code, .. } = *self.input;
+        let ranges = self.routines.function_ranges(address);
+        let mut operands = ranges.iter().flat_map(|range| code.operands_in(range));
+        let takes_allocator = operands.any(|it| {
+            let slot = || code.plt_slot(elf, it.target).unwrap_or(it.target);
+            it.field_size == 8
+                && matches!(self.routines.callee_in(slot()), Callee::Import(name) if is_allocator(name))
+        });
+        let ranges = ranges.into_iter().filter(|_| takes_allocator);
+        let instructions = ranges.flat_map(|range| code.instructions(elf, range));
+        let calls =
+            instructions.filter(|it| it.is_call_near_indirect() && !it.is_ip_rel_memory_operand());
+        calls.map(|it| it.ip()).collect()
     }
 
     fn callee(&self, call: u64) -> Callee<'a> {

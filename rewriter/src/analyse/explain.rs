@@ -5,7 +5,7 @@ use std::fmt::Write;
 use anyhow::{Context, Result};
 
 use super::Input;
-use super::facts::{Facts, Value};
+use super::facts::{Facts, Index, Value};
 use super::judge::{Judge, Owner, Studies};
 use super::routines::Routines;
 use super::sites::Sites;
@@ -36,7 +36,8 @@ pub fn explain(
     let mut judge = Judge::new(&input, &storage, &sites, &routines, &studies);
 
     let mut text = format!("{:#x}: {:?} {:#x}\n", site.at, site.kind, site.target);
-    let ranking = judge.rank(site);
+    let study = judge.study(site, false);
+    let ranking = judge.rank(site, &study);
     let facts = &judge.witness(site, true).facts;
     write_facts(&mut text, facts)?;
     for &(cost, owner) in ranking.iter().take(SHOWN) {
@@ -77,10 +78,24 @@ fn write_facts(text: &mut String, facts: &Facts) -> std::fmt::Result {
     }
 }
 
+fn describe_index(index: &Index) -> String {
+    let notes = [
+        Some(format!("index of stride {}", index.stride)),
+        index.first.map(|it| format!("from {it}")),
+        (index.step != 0).then(|| format!("by {}", index.step)),
+        index.bound.map(|it| format!("up to {it}")),
+        index.range.map(|(low, high)| format!("within {low}..={high}")),
+        (index.bias != 0).then(|| format!("with {:+}", index.bias)),
+        index.is_negated.then(|| "negated".into()),
+        index.is_mixed.then(|| "of either sign".into()),
+    ];
+    Vec::from_iter(notes.into_iter().flatten()).join(" ")
+}
+
 fn describe(value: &Value) -> String {
     let notes = [
         (value.step != 0).then(|| format!("step {}", value.step)),
-        value.index.map(|index| format!("{index:?}")),
+        value.index.map(|index| describe_index(&index)),
         value.is_certain.then(|| "certain".into()),
         value.is_remote.then(|| "remote".into()),
         value.is_recalled.then(|| "recalled".into()),

@@ -54,6 +54,12 @@ impl Value {
         Some(Self { index: None, ..self.plus(index.first?) })
     }
 
+    /// The best guess at an address that it really takes, given its origin.
+    pub fn landing(&self, origin: u64) -> u64 {
+        let index = self.index.unwrap_or_default();
+        self.plus(index.lowest().or(index.bound).unwrap_or(index.bias)).address(origin)
+    }
+
     /// Its constant part, given its origin.
     pub fn address(&self, origin: u64) -> u64 {
         origin.wrapping_add_signed(self.offset)
@@ -115,6 +121,8 @@ pub struct Facts {
     pub accesses: Vec<Access>,
     pub escapes: Vec<Escape>,
     pub meetings: Vec<Meeting>,
+    /// The stack slots that it is put in unchanged, in its own function.
+    pub slots: Vec<Place>,
     /// The instructions that add an unknown to it.
     pub sums: Vec<u64>,
     /// How many instructions treat it as a number: by masking, scaling or narrowing it.
@@ -124,14 +132,31 @@ pub struct Facts {
 }
 
 impl Facts {
-    /// Whether the value is only ever the limit that other pointers are measured against.
-    pub fn is_limit(&self) -> bool {
-        let measures = |it: &Meeting| it.kind != Relation::Equality || it.other_step != 0;
+    /// Whether the value is only ever measured against other pointers, and how.
+    pub fn role(&self) -> Role {
         let is_read = |it: &Escape| matches!(it.exit, Exit::Library(_)) && it.value.is_origin();
-        self.accesses.is_empty()
-            && !self.escapes.iter().any(is_read)
-            && self.meetings.iter().any(|it| measures(it) && it.value.is_origin())
+        if !self.accesses.is_empty() || self.escapes.iter().any(is_read) {
+            return Role::Pointer;
+        }
+        let roles =
+            self.meetings.iter().filter(|it| it.value.is_origin()).map(|it| match it.kind {
+                _ if it.other_step != 0 => Role::Limit,
+                Relation::Difference => Role::Limit,
+                Relation::Order => Role::Compared,
+                Relation::Equality => Role::Pointer,
+            });
+        roles.max().unwrap_or(Role::Pointer)
     }
+}
+
+/// What a value is for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Role {
+    Pointer,
+    /// It is only put in order with another: as a limit, or to learn what holds it.
+    Compared,
+    /// A moving pointer runs up to it, or a length is measured from it.
+    Limit,
 }
 
 /// Memory is read or written through the value.
@@ -139,6 +164,7 @@ impl Facts {
 pub struct Access {
     pub at: u64,
     pub value: Value,
+    /// 0 if a library function makes the access.
     pub size: u64,
     pub is_write: bool,
 }
@@ -150,7 +176,6 @@ pub struct Escape {
     pub value: Value,
     pub exit: Exit,
     /// Where it is just before.
-    #[allow(dead_code, reason = "the policy tools will use it")]
     pub place: Place,
     /// How many calls below the origin.
     pub depth: u8,
@@ -181,6 +206,8 @@ pub struct Meeting {
     pub kind: Relation,
     /// The other operand, unless it is a constant or in memory other than the stack.
     pub other: Option<Place>,
+    /// The other operand, if it is a constant.
+    pub constant: Option<u64>,
     /// What a loop adds to the other operand on each turn, or else what has just been added.
     pub other_step: i64,
 }

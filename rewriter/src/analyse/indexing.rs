@@ -43,7 +43,7 @@ impl Claim<'_> {
         let offset = (address.wrapping_sub(array.start) as i64).rem_euclid(*stride as i64);
         let address = array.start.saturating_add(offset as u64);
         match self.layout(address).map(|it| it.leaf) {
-            _ if access.size >= 16 => 0,
+            _ if access.size >= 16 || access.size == 0 => 0,
             Some(Some(leaf)) if leaf.start != address => 3,
             Some(Some(leaf)) if leaf.end - leaf.start == 8 && access.size < 4 => 4,
             Some(None) => 4,
@@ -56,10 +56,11 @@ impl Claim<'_> {
         let is_free = index.lowest().is_none() && !index.is_negated;
         let room = index.stride.max(access.size).saturating_mul(if is_free { 2 } else { 0 });
         // `text[i - 1]`
-        let is_just_before =
-            (1..=2 * access.size).contains(&self.site.target.wrapping_sub(address));
+        let is_just_before = !index.is_negated
+            && !index.is_mixed
+            && (1..=2 * access.size).contains(&self.site.target.wrapping_sub(address));
         let address = if is_just_before { self.site.target } else { address };
-        if !self.holds(address, room) && !(self.cell.is_padding && self.holds(address, 1)) {
+        if !self.holds(address, if self.cell.is_padding { room.min(1) } else { room }) {
             return 10;
         }
         let (elf, program) = (self.input.elf, self.input.program);
@@ -78,13 +79,14 @@ impl Claim<'_> {
         let start = bytes.iter().take(8);
         let is_string = start.clone().filter(|it| is_text(it)).count() >= 5
             && start.clone().all(|it| is_text(it) || *it == 0);
-        let is_inside_one = || elf.bytes_from(address - 1).is_some_and(|it| is_text(&it[0]));
+        let is_inside_one =
+            || elf.bytes_from(address.wrapping_sub(1)).is_some_and(|it| is_text(&it[0]));
         match label {
             Some(_) if label == user && access.size >= 4 && address.is_multiple_of(4) => -6,
             Some(_) if label != user => 9,
             _ if is_string && access.size > 1 && index.stride > 1 => 8,
             _ if is_string && is_inside_one() => 5,
-            _ if !address.is_multiple_of(access.size.min(8)) && index.stride > 1 => 8,
+            _ if !address.is_multiple_of(access.size.clamp(1, 8)) && index.stride > 1 => 8,
             _ => 1,
         }
     }

@@ -4,14 +4,14 @@ use std::collections::HashMap;
 use std::ops::Range;
 use std::sync::{Arc, Mutex, PoisonError};
 
-use super::facts::Facts;
-use super::routines::Routines;
+use super::facts::{Access, Escape, Exit, Facts, Relation};
+use super::routines::{Callee, Routines};
 use super::sites::{Kind, Site, Sites};
 use super::storage::Storage;
 use super::trace::Tracer;
-use super::verdict::lead;
+use super::verdict::{Verdict, lead};
 use super::weigh::{Claim, Cost, IMPOSSIBLE};
-use super::{Input, numbers};
+use super::{Input, library, numbers};
 use crate::code::Usage;
 
 /// How many cells on each side of a value are considered as its owner.
@@ -30,6 +30,16 @@ pub enum Owner {
     Cell(usize),
     /// Nothing that moves: it is a number, or the edge of a section.
     Nothing,
+}
+
+impl Owner {
+    /// The block that it moves with.
+    pub fn block(self, storage: &Storage) -> Option<usize> {
+        match self {
+            Self::Cell(position) => storage.cells[position].block,
+            Self::Nothing => None,
+        }
+    }
 }
 
 /// Possible owners, cheapest first.
@@ -65,13 +75,48 @@ impl<'a> Judge<'a> {
         Self { input, storage, sites, routines, tracer: Tracer::new(routines), studies }
     }
 
-    /// Ranks the owners of a site that is not direct.
-    pub fn rank(&mut self, site: &Site) -> Ranking {
-        let mut ranking = self.rank_at_depth(site, false);
+    /// Decides what happens to a site that is not direct.
+    pub fn decide(&mut self, site: &Site) -> Verdict {
+        if self.is_got_base(site) {
+            return Verdict::certain(None);
+        }
+        let facts = self.trace(site, false);
+        let is_indexed = site.kind == Kind::Operand(Usage::Indexed);
+        if !is_indexed && !self.sites.is_near(site.target) && !self.is_led_to_a_block(site, &facts)
+        {
+            return Verdict::certain(None);
+        }
+        let study = self.price(site, facts);
+        let ranking = self.rank(site, &study);
+        let alone = ranking.first().and_then(|best| study.ranking.iter().find(|it| it.1 == best.1));
+        let probed = self.blocks_to_probe(site, &ranking, alone.map_or(IMPOSSIBLE, |it| it.0));
+        Verdict::of(&ranking, probed, self.storage)
+    }
+
+    /// Code that counts from the GOT takes its address, which may be where some array ends.
+    fn is_got_base(&self, site: &Site) -> bool {
+        let code = self.input.code;
+        let counts_from_it =
+            |range| code.operands_in(range).iter().any(|it| it.usage == Usage::GotOffset);
+        site.kind == Kind::Operand(Usage::Materialise)
+            && code.got_base == Some(site.target)
+            && self.routines.function_ranges(site.at).iter().any(counts_from_it)
+    }
+
+    /// Whether a known index takes the value into data that moves.
+    fn is_led_to_a_block(&self, site: &Site, facts: &Facts) -> bool {
+        let mut landings = facts.accesses.iter().map(|it| it.value.landing(site.target));
+        landings.any(|it| self.sites.is_near(it))
+    }
+
+    /// Ranks the owners of a site, given what is known of it within its function.
+    pub fn rank(&mut self, site: &Site, study: &Study) -> Ranking {
+        let mut ranking = self.rank_in_company(site, study, false);
         if lead(&ranking, self.storage).is_none_or(|(lead, _)| lead >= SETTLED) {
             return ranking;
         }
-        ranking = self.rank_at_depth(site, true);
+        let study = self.study(site, true);
+        ranking = self.rank_in_company(site, &study, true);
         for (cost, owner) in &mut ranking {
             if let Owner::Cell(position) = *owner {
                 *cost += self.neglect(site, position);
@@ -81,10 +126,9 @@ impl<'a> Judge<'a> {
         ranking
     }
 
-    fn rank_at_depth(&mut self, site: &Site, is_deep: bool) -> Ranking {
-        let study = self.study(site, is_deep);
+    fn rank_in_company(&mut self, site: &Site, study: &Study, is_deep: bool) -> Ranking {
         let mut ranking = study.ranking.clone();
-        self.weigh_company(site, &study, is_deep, &mut ranking);
+        self.weigh_company(site, study, is_deep, &mut ranking);
         ranking.sort_unstable();
         ranking
     }
@@ -105,15 +149,41 @@ impl<'a> Judge<'a> {
         study
     }
 
-    fn study(&mut self, site: &Site, is_deep: bool) -> Study {
+    pub(super) fn study(&mut self, site: &Site, is_deep: bool) -> Study {
+        let facts = self.trace(site, is_deep);
+        self.price(site, facts)
+    }
+
+    fn trace(&mut self, site: &Site, is_deep: bool) -> Facts {
         let is_immediate = site.kind == Kind::Operand(Usage::Immediate);
-        let facts = match site.kind {
+        let mut facts = match site.kind {
             Kind::Operand(Usage::GotOffset) => self.tracer.got_offset(site.at, is_deep),
             Kind::Operand(_) if is_deep => self.tracer.operand_anywhere(site.at, is_immediate),
             Kind::Operand(_) => self.tracer.operand(site.at, is_immediate, false),
             _ if is_deep => self.tracer.word_anywhere(site.place),
             _ => Facts::default(),
         };
+        // Being measured against its own address says nothing of a value.
+        facts.meetings.retain(|it| {
+            it.kind == Relation::Equality
+                || it.value.varies()
+                || it.constant != Some(it.value.address(site.target))
+        });
+        let passed =
+            facts.escapes.iter().filter(|it| it.value.is_indexed() && self.is_dereferenced(it));
+        let access = |it: &Escape| Access { at: it.at, value: it.value, size: 0, is_write: false };
+        facts.accesses.extend(passed.map(access));
+        facts
+    }
+
+    fn is_dereferenced(&self, escape: &Escape) -> bool {
+        let Exit::Library(position) = escape.exit else { return false };
+        let call = self.routines.point(escape.at).map(|it| self.routines.instruction(it));
+        matches!(call.map(|it| self.routines.callee(it)),
+            Some(Callee::Import(name)) if library::dereferences(name, position))
+    }
+
+    fn price(&mut self, site: &Site, facts: Facts) -> Study {
         let mut ranking: Ranking = (self.candidates(site, &facts).into_iter())
             .map(|position| (self.claim(site, position).cost(&facts), Owner::Cell(position)))
             .collect();
@@ -137,9 +207,7 @@ impl<'a> Judge<'a> {
         let mut positions: Vec<_> =
             (here.saturating_sub(width)..cells.len().min(here + width)).collect();
         for access in &facts.accesses {
-            let index = access.value.index.unwrap_or_default();
-            let shift = index.lowest().or(index.bound).unwrap_or(index.bias);
-            let there = self.storage.position(access.value.plus(shift).address(site.target));
+            let there = self.storage.position(access.value.landing(site.target));
             positions.extend(there.saturating_sub(1)..cells.len().min(there + 2));
         }
         positions.sort_unstable();
@@ -154,7 +222,12 @@ impl<'a> Judge<'a> {
             let end = it.range().end;
             [it.address, end, end.next_multiple_of(8)].contains(&site.target)
         });
-        let is_edge = is_edge && facts.accesses.is_empty();
+        // A linker that drops an empty section leaves its symbols between the others.
+        let is_between = || {
+            self.input.elf.section_at(site.target).is_none()
+                && self.input.elf.load_at(site.target).is_some()
+        };
+        let is_edge = (is_edge || is_between()) && facts.accesses.is_empty();
         is_edge.then(|| if self.measures_an_empty_section(site) { -IMPOSSIBLE } else { 11 })
     }
 
@@ -191,7 +264,7 @@ impl<'a> Judge<'a> {
             Some(_) if may_be_meant => -2,
             Some(variable) if variable.is_external || variable.unit.is_none() => -2,
             Some(_) => -5,
-            None if cell.range.contains(&site.target) => -4,
+            None if cell.range.contains(&site.target) && !cell.is_foreign => -4,
             None => 0,
         }
     }

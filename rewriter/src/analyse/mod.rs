@@ -5,16 +5,20 @@
 //! before `table`, and in a fixed-address file a number can look like either. So each value near a
 //! block is traced ([`trace`]), every possible owner is priced by the value's own uses ([`weigh`])
 //! and by the pointers that it meets ([`partners`]), and the cheapest wins if its lead is clear
-//! ([`verdict`]).
+//! ([`verdict`]). Where it is not, an access is settled at run time ([`probes`]), and anything else
+//! is refused.
 
 mod allocations;
 mod explain;
 pub(crate) mod facts;
+mod got;
 mod index;
 mod indexing;
 mod judge;
+mod library;
 mod numbers;
 mod partners;
+mod probes;
 mod roam;
 pub(crate) mod routines;
 mod scope;
@@ -38,7 +42,7 @@ use rayon::prelude::*;
 pub use self::explain::explain;
 use self::judge::{Judge, Studies};
 use self::routines::Routines;
-use self::sites::{Kind, Site, Sites};
+use self::sites::{Site, Sites};
 use self::storage::Storage;
 use self::verdict::{Verdict, Wording};
 use crate::code::Code;
@@ -53,6 +57,8 @@ pub struct Analysis {
     pub blocks: Vec<Block>,
     /// Every word or operand that must change with a block.
     pub references: Vec<Reference>,
+    /// The accesses that are settled at run time, sorted by site.
+    pub probes: Vec<Probe>,
     /// Calls whose fresh memory is stored in a partition's variable.
     pub stored_allocations: Vec<StoredAllocation>,
     /// What was decided without proof, one sentence each, for the report.
@@ -92,6 +98,16 @@ pub enum Form {
     /// Four bytes that count from the block, as in a relative table that itself moves. They change
     /// by the opposite distance, on top of any [`Form::Field32`] at the same place.
     Origin32,
+}
+
+/// An indexed access that follows whichever of some blocks holds the address that it forms, and
+/// stays if none does. It has no [`Reference`].
+#[derive(Clone, Debug)]
+pub struct Probe {
+    /// The instruction.
+    pub site: u64,
+    /// Indices into [`Analysis::blocks`], likeliest first.
+    pub blocks: Vec<usize>,
 }
 
 /// A call whose result is stored in a partition's variable.
@@ -141,24 +157,22 @@ pub fn analyse(elf: &Elf, program: &Program, code: &Code, resolved: &Resolved) -
     }
     let assumptions = assumed.iter().map(|(site, it)| wording().assumption(site, it)).collect();
 
-    let moved = || verdicts.iter().filter_map(|(site, verdict)| Some((**site, verdict.block?)));
     let mut references = tables::references(&input, &storage, &routines);
-    references.extend(moved().map(|(site, block)| Reference {
-        place: site.place,
-        block,
-        form: site.form,
-    }));
+    let fixed = verdicts.iter().filter(|(_, verdict)| verdict.probed.is_empty());
+    references.extend(
+        fixed
+            .filter_map(|(site, verdict)| Some((site, verdict.block?)))
+            .map(|(site, block)| Reference { place: site.place, block, form: site.form }),
+    );
     references.sort_by_key(|reference| reference.place);
 
-    let heap_uses: Vec<_> = moved()
-        .filter(|(site, _)| matches!(site.kind, Kind::Operand(_)))
-        .map(|(site, block)| (site, &storage.blocks[block]))
-        .filter(|(_, block)| storage.cell_at(block.range.start).is_some_and(|it| it.is_writable))
-        .map(|(site, block)| (site, block.partition))
-        .filter(|(_, partition)| resolved.partitions[partition.index()].private_heap)
-        .collect();
-    let stored_allocations = allocations::find(&input, &routines, &heap_uses)?;
-    Ok(Analysis { blocks: storage.blocks.clone(), references, stored_allocations, assumptions })
+    let probed = verdicts.iter().filter(|(_, verdict)| !verdict.probed.is_empty());
+    let probes =
+        probed.map(|(site, it)| Probe { site: site.at, blocks: it.probed.clone() }).collect();
+
+    let moved = verdicts.iter().filter_map(|(site, verdict)| Some((**site, verdict.block?)));
+    let stored_allocations = allocations::find(&input, &storage, &routines, moved)?;
+    Ok(Analysis { blocks: storage.blocks, references, probes, stored_allocations, assumptions })
 }
 
 /// Judges every site: a function's operands together, since they are evidence for each other.
@@ -179,7 +193,7 @@ fn decide<'a>(
             let verdict = match input.overrides.get(&site.at) {
                 _ if site.is_direct() => Verdict::certain(storage.block_at(site.target)),
                 Some(&variable) => Verdict::certain(input.block_of(storage, variable, site)),
-                None => Verdict::of(&judge.rank(site), storage),
+                None => judge.decide(site),
             };
             (site, verdict)
         });
@@ -213,7 +227,10 @@ impl<'a> Input<'a> {
         site: &Site,
     ) -> Option<usize> {
         let distance = |piece: &&Range<u64>| {
-            piece.start.saturating_sub(site.target).max((site.target + 1).saturating_sub(piece.end))
+            piece
+                .start
+                .saturating_sub(site.target)
+                .max(site.target.saturating_add(1).saturating_sub(piece.end))
         };
         storage.block_at(self.program.variable(variable?).pieces.iter().min_by_key(distance)?.start)
     }

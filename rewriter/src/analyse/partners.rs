@@ -5,7 +5,9 @@ use std::ops::Range;
 use super::facts::{Exit, Meeting, Relation};
 use super::judge::{Judge, Owner, Ranking, Study};
 use super::sites::Site;
+use super::trace::Place;
 use super::weigh::{Cost, HEARSAY_LIMIT, Shape};
+use crate::code::Code;
 
 /// The most that disagreeing with the pointers it is compared with can cost a site.
 const PARTNER_LIMIT: Cost = 14;
@@ -49,10 +51,15 @@ impl Judge<'_> {
                 false => 0,
             };
             let mut starts = others.iter().filter(names);
-            if site.target == cell.range.end
-                && self.is_array(site, position)
-                && starts.any(|start| self.travel_together(site, study, start))
-            {
+            if site.target != cell.range.end || !self.is_array(site, position) {
+                continue;
+            }
+            // Only by chance does a table name an array and also the literal that follows it.
+            let is_nameless =
+                self.storage.cell_at(site.target).is_some_and(|it| it.variable.is_none());
+            if is_nameless && !site.is_operand() {
+                *cost -= 10;
+            } else if starts.any(|start| self.travel_together(site, study, start)) {
                 *cost -= if site.is_operand() { 3 } else { 5 };
             }
         }
@@ -105,13 +112,15 @@ impl Judge<'_> {
             let pairs = (study.facts.meetings.iter()).flat_map(|mine| {
                 theirs.facts.meetings.iter().filter(is_news).map(move |it| (mine, it))
             });
-            let limits = pairs.filter(|(mine, it)| implies_one_object(mine, it)).map(|(a, b)| {
-                if a.value.is_recalled || b.value.is_recalled {
-                    HEARSAY_LIMIT
-                } else {
-                    PARTNER_LIMIT
-                }
-            });
+            let limits = pairs
+                .filter(|(mine, it)| implies_one_object(self.input.code, mine, it))
+                .map(|(a, b)| {
+                    if a.value.is_recalled || b.value.is_recalled {
+                        HEARSAY_LIMIT
+                    } else {
+                        PARTNER_LIMIT
+                    }
+                });
             partners.extend(limits.max().map(|limit| (limit, theirs.clone())));
         }
         let Some(limit) = partners.iter().map(|it| it.0).max() else { return };
@@ -151,7 +160,7 @@ impl Judge<'_> {
         let cells = plausible(ranking, 2 * PARTNER_LIMIT);
         let ranges = cells.map(|position| self.storage.cells[position].range.clone());
         let all = ranges.reduce(|a, b| a.start.min(b.start)..a.end.max(b.end)).unwrap_or_default();
-        all.start.saturating_sub(MARGIN)..all.end + MARGIN
+        all.start.saturating_sub(MARGIN)..all.end.saturating_add(MARGIN)
     }
 
     /// Whether two values go to one call or are stored side by side, as a start and an end do.
@@ -165,13 +174,23 @@ impl Judge<'_> {
         let theirs = self.witness(start, false);
         let mut mine =
             study.facts.escapes.iter().filter(|it| it.depth == 0 && !it.value.is_recalled);
-        mine.any(|mine| {
-            theirs.facts.escapes.iter().any(|it| match (mine.exit, it.exit) {
-                (Exit::Call, Exit::Call) => mine.at == it.at,
-                (Exit::Store, Exit::Store) => mine.at.abs_diff(it.at) <= COMPANION_DISTANCE,
-                _ => false,
+        let follows_theirs = |slot: &Place| match *slot {
+            Place::Stack(base, offset) => {
+                theirs.facts.slots.contains(&Place::Stack(base, offset.wrapping_sub(8)))
+            }
+            _ => false,
+        };
+        // A spilled pointer is used again, unlike the end of a range that is passed by address.
+        let is_in_a_range =
+            study.facts.accesses.is_empty() && study.facts.slots.iter().any(follows_theirs);
+        is_in_a_range
+            || mine.any(|mine| {
+                theirs.facts.escapes.iter().any(|it| match (mine.exit, it.exit) {
+                    (Exit::Call, Exit::Call) => mine.at == it.at,
+                    (Exit::Store, Exit::Store) => mine.at.abs_diff(it.at) <= COMPANION_DISTANCE,
+                    _ => false,
+                })
             })
-        })
     }
 
     /// Whether two data words are members of one structure, and not rows of one table.
@@ -201,7 +220,7 @@ fn plausible(ranking: &Ranking, margin: Cost) -> impl Iterator<Item = usize> {
 
 /// Whether these are the two sides of one instruction, in more than a test of identity, or the two
 /// limits of one pointer.
-fn implies_one_object(mine: &Meeting, theirs: &Meeting) -> bool {
+fn implies_one_object(code: &Code, mine: &Meeting, theirs: &Meeting) -> bool {
     let ((here, my_call), (there, their_call)) = (mine.at, theirs.at);
     if my_call != their_call && my_call != 0 && their_call != 0 {
         return false;
@@ -214,4 +233,5 @@ fn implies_one_object(mine: &Meeting, theirs: &Meeting) -> bool {
         && mine.other.is_some()
         && mine.other == theirs.other
         && here.abs_diff(there) <= COMPANION_DISTANCE
+        && code.part_index(here) == code.part_index(there)
 }

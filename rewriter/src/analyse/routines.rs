@@ -6,33 +6,10 @@ use std::sync::OnceLock;
 use iced_x86::{FlowControl, Instruction, InstructionInfoFactory, Mnemonic, Register};
 
 use super::transfer::writes;
+use super::{got, library};
 use crate::code::{Code, Usage, falls_through};
 use crate::elf::Elf;
 use crate::program::Program;
-
-/// Library functions that never return. What follows a call to one is unrelated code.
-const NEVER_RETURN: &[&str] = &[
-    "abort",
-    "exit",
-    "_exit",
-    "_Exit",
-    "quick_exit",
-    "err",
-    "errx",
-    "verr",
-    "verrx",
-    "longjmp",
-    "_longjmp",
-    "siglongjmp",
-    "__longjmp_chk",
-    "pthread_exit",
-    "__assert_fail",
-    "__stack_chk_fail",
-    "__cxa_throw",
-    "__cxa_rethrow",
-    "_Unwind_Resume",
-    "_ZSt9terminatev",
-];
 
 /// What a call, or a jump that stands for one, reaches.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -129,7 +106,11 @@ impl<'a> Routines<'a> {
     /// The instructions that read or write exactly at `address`.
     pub fn accesses_to(&self, address: u64) -> impl Iterator<Item = u64> {
         let direct = self.code.operands.iter().filter(|it| it.usage == Usage::Access);
-        users_of(&self.accesses, direct.map(|it| (it.target, it.site)), address)
+        users_of(
+            &self.accesses,
+            direct.map(|it| (it.target, it.site)).chain(got::accesses(self.elf, self.code)),
+            address,
+        )
     }
 
     /// The direct calls of the function that holds `address`.
@@ -176,10 +157,7 @@ impl<'a> Routines<'a> {
             return falls_through(instruction);
         }
         match self.callee(instruction) {
-            Callee::Import(name) => {
-                !(NEVER_RETURN.contains(&name)
-                    || name.starts_with("_ZSt") && name.contains("__throw_"))
-            }
+            Callee::Import(name) => !library::never_returns(name),
             Callee::Local(entry) => {
                 self.code.part_index(entry).is_none_or(|it| self.may_return(it))
             }

@@ -78,6 +78,8 @@ pub struct Sites {
     pub words: Vec<Site>,
     /// For each cell, how many operands and words point into it.
     pub landings: Vec<u32>,
+    /// The addresses that may have been computed from a block's with a small offset.
+    near: Vec<Range<u64>>,
     /// Every data word that may be an address, as (place, target), sorted.
     all_words: Vec<(u64, u64)>,
     /// Every site that is not direct, sorted by target; built on first use.
@@ -88,14 +90,15 @@ impl Sites {
     pub fn collect(input: &Input, storage: &Storage) -> Self {
         let moving = storage.cells.iter().filter(|cell| cell.block.is_some());
         let near = coalesce(moving.map(|cell| reach(input, cell)).collect());
-        let is_near = |target: u64| {
-            near.get(near.partition_point(|it| it.end <= target))
-                .is_some_and(|it| it.start <= target)
-        };
+        let is_near = |target: u64| holds(&near, target);
         let is_overridden = |at| input.overrides.contains_key(&at);
         let is_below_a_block = |target: u64| {
-            let next = storage.blocks.partition_point(|block| block.range.start <= target);
-            storage.blocks.get(next).is_some_and(|it| it.range.start - target < FOLDED_BYTES)
+            // Below a file that is linked at zero, addresses wrap.
+            let next = storage.blocks.partition_point(|it| it.range.start as i64 <= target as i64);
+            storage
+                .blocks
+                .get(next)
+                .is_some_and(|it| it.range.start.wrapping_sub(target) < FOLDED_BYTES)
         };
 
         let mut landings = vec![0u32; storage.cells.len()];
@@ -109,9 +112,9 @@ impl Sites {
         for site in input.code.operands.iter().map(Site::from) {
             count(site.target);
             let may_be_folded = || {
-                site.kind == Kind::Operand(Usage::Indexed)
+                !site.is_direct()
                     && is_below_a_block(site.target)
-                    && storage.cell_at(site.target).is_none_or(|it| it.range.start != site.target)
+                    && !starts_something(input, storage, &site)
             };
             if is_near(site.target) || may_be_folded() || is_overridden(site.at) {
                 operands.push(site);
@@ -120,16 +123,16 @@ impl Sites {
         let relative = input.elf.relocations.iter().filter(|it| it.kind == R_X86_64_RELATIVE);
         let mut all_words: Vec<_> = relative.map(|it| (it.place, it.addend as u64)).collect();
         let mut words = Vec::new();
-        if !input.elf.is_position_independent {
-            fixed_words(input, storage, |place, value| {
-                let is_wanted = is_overridden(place)
-                    || is_near(value) && word_kind(input, place) == Kind::Pointer;
-                if place.is_multiple_of(8) || is_wanted {
-                    all_words.push((place, value));
-                }
-            });
-            all_words.sort_unstable();
+        for &(place, value) in input.code.fixed_words(input.elf) {
+            let is_wanted = || {
+                is_overridden(place) || is_near(value) && word_kind(input, place) == Kind::Pointer
+            };
+            if (place.is_multiple_of(8) || is_wanted()) && input.elf.relocation_at(place).is_none()
+            {
+                all_words.push((place, value));
+            }
         }
+        all_words.sort();
         for &(place, target) in &all_words {
             if is_near(target) || is_overridden(place) {
                 let site = Site::of_word(input, place, target);
@@ -140,7 +143,12 @@ impl Sites {
             }
             count(target);
         }
-        Self { operands, words, landings, all_words, by_target: OnceLock::new() }
+        Self { operands, words, landings, near, all_words, by_target: OnceLock::new() }
+    }
+
+    /// Whether an address is in or close to a block.
+    pub fn is_near(&self, address: u64) -> bool {
+        holds(&self.near, address)
     }
 
     /// The data words at places in `range`, whatever they point to.
@@ -165,6 +173,26 @@ impl Sites {
     }
 }
 
+fn holds(sorted: &[Range<u64>], address: u64) -> bool {
+    sorted.get(sorted.partition_point(|it| it.end <= address)).is_some_and(|it| it.start <= address)
+}
+
+/// Whether the site names a variable, a function or a string, and so needs no other explanation.
+fn starts_something(input: &Input, storage: &Storage, site: &Site) -> bool {
+    let Some(cell) = storage.cell_at(site.target) else { return false };
+    if cell.variable.is_some() || site.kind == Kind::Operand(Usage::Indexed) {
+        return cell.range.start == site.target && !cell.is_foreign;
+    }
+    if cell.is_code {
+        return input.code.part_at(site.target).is_some_and(|it| it.start == site.target);
+    }
+    let is_text = |byte: &u8| byte.is_ascii_graphic() || byte.is_ascii_whitespace();
+    let around =
+        input.elf.bytes_from(site.target.wrapping_sub(1)).and_then(|it| it.first_chunk::<4>());
+    !cell.is_foreign
+        && around.is_some_and(|[before, text @ ..]| *before == 0 && text.iter().all(is_text))
+}
+
 /// The addresses that may have been computed from a cell's.
 fn reach(input: &Input, cell: &Cell) -> Range<u64> {
     let stride = |address| {
@@ -180,21 +208,6 @@ fn reach(input: &Input, cell: &Cell) -> Range<u64> {
     };
     let after = stray(cell.range.end - 1).saturating_add(1);
     cell.range.start.saturating_sub(stray(cell.range.start))..cell.range.end.saturating_add(after)
-}
-
-/// Visits every word, aligned or not, whose value is near the image and that the loader leaves.
-fn fixed_words(input: &Input, storage: &Storage, mut visit: impl FnMut(u64, u64)) {
-    let Some((first, last)) = storage.cells.first().zip(storage.cells.last()) else { return };
-    let image = first.range.start..last.range.end + STRAY_BYTES;
-    for range in input.code.data_ranges(input.elf) {
-        let words = input.elf.bytes(range.clone()).unwrap_or_default().windows(8);
-        for (word, place) in words.zip(range) {
-            let value = u64::from_le_bytes(word.try_into().unwrap_or_default());
-            if image.contains(&value) && input.elf.relocation_at(place).is_none() {
-                visit(place, value);
-            }
-        }
-    }
 }
 
 fn word_kind(input: &Input, place: u64) -> Kind {

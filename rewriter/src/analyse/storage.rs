@@ -12,6 +12,10 @@ use crate::program::VariableId;
 /// No alignment that compilers choose by themselves leaves a longer gap.
 const PADDING_LIMIT: u64 = 64;
 
+/// How the names of the loader's and the unwinder's sections start.
+const FOREIGN_SECTIONS: [&str; 7] =
+    [".eh_frame", ".gcc_except_table", ".dynsym", ".dynstr", ".rela.", ".gnu.hash", ".gnu.version"];
+
 /// A variable, or a run of nameless bytes: literals, compilers' tables, padding, code.
 #[derive(Clone, Debug)]
 pub struct Cell {
@@ -20,23 +24,42 @@ pub struct Cell {
     /// Whether these are nameless zeros that only align what follows.
     pub is_padding: bool,
     pub is_writable: bool,
+    /// Whether these nameless bytes are instructions.
+    pub is_code: bool,
+    /// Whether they are that, or tables for the loader or the unwinder: no data of the program's.
+    pub is_foreign: bool,
     /// Whether the toolchain has merged other variables with this one.
     pub is_shared: bool,
     /// The block that it moves with.
     pub block: Option<usize>,
 }
 
+/// A variable that moves and starts with an array.
+pub struct Array {
+    pub start: u64,
+    pub stride: u64,
+    pub block: usize,
+}
+
 /// Every loaded byte, in address order.
 pub struct Storage {
     pub cells: Vec<Cell>,
     pub blocks: Vec<Block>,
+    /// Sorted.
+    arrays: Vec<Array>,
 }
 
 impl Storage {
     pub fn new(input: &Input) -> Result<Self> {
-        let mut storage = Self { cells: cells(input), blocks: Vec::new() };
+        let mut storage = Self { cells: cells(input), blocks: Vec::new(), arrays: Vec::new() };
         storage.mark_shared(input);
         storage.form_blocks(input);
+        let array = |cell: &Cell| {
+            let (start, block) = (cell.range.start, cell.block?);
+            let stride = input.program.layout_at(cell.variable?, start)?.arrays.first()?.1;
+            Some(Array { start, stride, block })
+        };
+        storage.arrays = storage.cells.iter().filter_map(array).collect();
         storage.check_linker_sets(input)?;
         Ok(storage)
     }
@@ -53,6 +76,12 @@ impl Storage {
     pub fn block_at(&self, address: u64) -> Option<usize> {
         let index = self.blocks.partition_point(|block| block.range.end <= address);
         self.blocks.get(index)?.range.contains(&address).then_some(index)
+    }
+
+    /// The moving arrays that start in `range`.
+    pub fn arrays_in(&self, range: Range<u64>) -> &[Array] {
+        let rest = &self.arrays[self.arrays.partition_point(|it| it.start < range.start)..];
+        &rest[..rest.partition_point(|it| it.start < range.end)]
     }
 
     /// The cells of a block, with their positions.
@@ -162,7 +191,17 @@ fn cells(input: &Input) -> Vec<Cell> {
     let mut named = named.into_iter().peekable();
     for section in sections {
         let is_writable = section.flags & SHF_WRITE != 0;
-        let cell = |range, variable, is_padding| Cell {
+        let is_executable = section.flags & SHF_EXECINSTR != 0;
+        let has_data = |range: &Range<u64>| {
+            let data = &input.code.embedded_data;
+            data.get(data.partition_point(|it| it.end <= range.start))
+                .is_some_and(|it| it.start < range.end)
+        };
+        let is_code = |range: &Range<u64>| is_executable && !has_data(range);
+        let is_table = FOREIGN_SECTIONS.iter().any(|it| section.name.starts_with(it));
+        let cell = |range, variable: Option<VariableId>, is_padding| Cell {
+            is_code: variable.is_none() && is_code(&range),
+            is_foreign: variable.is_none() && (is_table || is_code(&range)),
             range,
             variable,
             is_padding,

@@ -90,9 +90,17 @@ impl<'a> Tracer<'a> {
     }
 
     /// What becomes of the word at `address` that the instruction at `site` reads.
-    #[allow(dead_code, reason = "the policy tools will use it")]
     pub fn load(&mut self, site: u64, address: u64) -> Facts {
-        self.run(site, true, |tracer, point| {
+        self.follow_load(site, address, true)
+    }
+
+    /// Like [`Self::load`], but not into callees.
+    pub(super) fn load_within_function(&mut self, site: u64, address: u64) -> Facts {
+        self.follow_load(site, address, false)
+    }
+
+    fn follow_load(&mut self, site: u64, address: u64, descends: bool) -> Facts {
+        self.run(site, descends, |tracer, point| {
             let mut state = State::new(Place::Static(address));
             state.value.is_certain = false;
             tracer.use_as_source(point, state);
@@ -129,7 +137,6 @@ impl<'a> Tracer<'a> {
     }
 
     /// What the function at `entry` does with its argument in this position.
-    #[allow(dead_code, reason = "the policy tools will use it")]
     pub fn argument(&mut self, entry: u64, position: usize) -> Facts {
         self.run(entry, false, |tracer, point| {
             tracer.queue.push_back((point, State::new(Place::Register(ARGUMENTS[position]))));

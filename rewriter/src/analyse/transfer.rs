@@ -128,6 +128,13 @@ impl Tracer<'_> {
         let state = State { is_high: state.is_high || fills_high_word(instruction), ..state };
         let copy = |tracer: &mut Self, value: Value| match target {
             Some(place @ (Place::Register(_) | Place::Stack(..))) => {
+                if let Place::Stack(base, offset) = place
+                    && value.is_origin()
+                    && state.depth == 0
+                {
+                    let offset = offset.wrapping_add_unsigned(state.lane_offset());
+                    tracer.facts.slots.push(Place::Stack(base, offset));
+                }
                 tracer.define(point, State { place, value, ..state });
             }
             _ => {
@@ -240,7 +247,16 @@ impl Tracer<'_> {
         let at = (instruction.ip(), state.context);
         let is_minuend = kind == Relation::Difference && is_first;
         let value = state.value.plus(if is_minuend { added_later(following) } else { 0 });
-        self.facts.meetings.push(Meeting { at, value, is_first, kind, other, other_step });
+        let constant = constant(instruction).filter(|_| is_first).map(|it| it as u64);
+        self.facts.meetings.push(Meeting {
+            at,
+            value,
+            is_first,
+            kind,
+            other,
+            constant,
+            other_step,
+        });
     }
 }
 

@@ -13,14 +13,16 @@ use crate::resolve::Selectors;
 const DECISIVE: Cost = 3;
 
 /// A lead smaller than this is reported as an assumption.
-const CONCLUSIVE: Cost = 7;
+pub const CONCLUSIVE: Cost = 7;
 
 /// What happens to a site.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 pub struct Verdict {
     /// The block that it follows, if any.
     pub block: Option<usize>,
     pub doubt: Option<Doubt>,
+    /// The blocks that its address is tested against at run time.
+    pub probed: Vec<usize>,
 }
 
 /// A second owner that would give the site another fate.
@@ -34,30 +36,24 @@ pub struct Doubt {
 
 impl Verdict {
     pub fn certain(block: Option<usize>) -> Self {
-        Self { block, doubt: None }
+        Self { block, doubt: None, probed: Vec::new() }
     }
 
-    pub fn of(ranking: &Ranking, storage: &Storage) -> Self {
+    pub fn of(ranking: &Ranking, probed: Vec<usize>, storage: &Storage) -> Self {
         let Some(&(_, chosen)) = ranking.first() else { return Self::certain(None) };
-        let close = lead(ranking, storage).filter(|&(lead, _)| lead < CONCLUSIVE);
+        let close =
+            lead(ranking, storage).filter(|&(lead, _)| lead < CONCLUSIVE && probed.is_empty());
         let doubt =
             close.map(|(lead, rival)| Doubt { chosen, rival, is_undecided: lead < DECISIVE });
-        Self { block: fate(chosen, storage), doubt }
+        Self { block: chosen.block(storage), doubt, probed }
     }
 }
 
 /// How far the best owner is ahead of its rival. Only one that would end up elsewhere matters.
 pub fn lead(ranking: &Ranking, storage: &Storage) -> Option<(Cost, Owner)> {
     let &(lowest, chosen) = ranking.first()?;
-    let rival = ranking.iter().find(|it| fate(it.1, storage) != fate(chosen, storage))?;
+    let rival = ranking.iter().find(|it| it.1.block(storage) != chosen.block(storage))?;
     Some((rival.0 - lowest, rival.1))
-}
-
-fn fate(owner: Owner, storage: &Storage) -> Option<usize> {
-    match owner {
-        Owner::Cell(position) => storage.cells[position].block,
-        Owner::Nothing => None,
-    }
 }
 
 /// Words doubts in the policy's own terms.

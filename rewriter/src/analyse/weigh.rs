@@ -6,7 +6,7 @@
 use std::ops::Range;
 
 use super::Input;
-use super::facts::{Exit, Facts, Relation};
+use super::facts::{Exit, Facts, Relation, Role};
 use super::sites::{Kind, Site};
 use super::storage::Cell;
 use crate::code::Usage;
@@ -74,6 +74,11 @@ impl Claim<'_> {
         }
     }
 
+    /// The stride of the array at the byte nearest to `address`.
+    pub(super) fn stride(&self, address: u64) -> Option<u64> {
+        Some(self.layout(address)?.arrays.first()?.1)
+    }
+
     /// Whether the cell is a constant, terminated array of characters.
     pub(super) fn is_string(&self) -> bool {
         let last = self.cell.range.end - 1;
@@ -85,19 +90,40 @@ impl Claim<'_> {
 
     /// An address outside the cell is no surprise if its index is known to start far enough in.
     fn position(&self, facts: &Facts) -> Cost {
-        let plain = self.position_of(self.site.target, facts.is_limit());
+        let is_read = !facts.accesses.is_empty();
+        if self.cell.is_foreign && (is_read || !self.cell.is_code) {
+            return if self.cell.range.contains(&self.site.target) { 14 } else { IMPOSSIBLE };
+        }
+        if self.may_be_an_unseen_end(facts) {
+            return 2;
+        }
+        let plain = self.position_of(self.site.target, facts.role());
         let explained = facts.accesses.iter().filter(|_| plain > 4).filter_map(|access| {
             let index = access.value.index.filter(|it| !it.is_negated)?;
             let shift = index.lowest().unwrap_or(index.bias);
             let first = access.value.plus(shift).address(self.site.target);
             (shift != 0 && self.cell.variable.is_some() && self.holds(first, access.size))
-                .then(|| self.position_of(first, false).min(6) + 4)
+                .then(|| self.position_of(first, Role::Pointer).min(6) + 4)
         });
         explained.fold(plain, Cost::min)
     }
 
+    /// A lone pointer variable is often an array's end, and only its uses can say that it is not.
+    fn may_be_an_unseen_end(&self, facts: &Facts) -> bool {
+        let (program, word) = (self.input.program, self.site.at..self.site.at + 8);
+        let is_lone = |id| program.variable(id).pieces == std::slice::from_ref(&word);
+        self.site.target == self.cell.range.end
+            && !self.site.is_operand()
+            && facts.accesses.is_empty()
+            && facts.meetings.is_empty()
+            && !facts.escapes.iter().any(|it| matches!(it.exit, Exit::Library(_)))
+            && program.variable_at(word.start).is_some_and(is_lone)
+            && self.stride(self.site.target).is_some()
+            && !self.is_string()
+    }
+
     /// Compilers name a variable's start far more often than its inside, its end or beyond.
-    fn position_of(&self, target: u64, is_limit: bool) -> Cost {
+    fn position_of(&self, target: u64, role: Role) -> Cost {
         let Range { start, end } = self.cell.range;
         match self.cell.range.contains(&target) {
             // A nameless table may start with zeros.
@@ -107,14 +133,19 @@ impl Claim<'_> {
             true if self.cell.is_padding => 12,
             false if self.cell.is_padding => IMPOSSIBLE,
             // Only arrays have pointers that run through them.
-            true if target == start => match is_limit.then(|| self.shape(target)) {
-                Some(Shape::Scalar) => 9,
-                Some(Shape::Record) => 5,
+            true if target == start && role == Role::Pointer => 0,
+            true if target == start => match (self.shape(target), role) {
+                (Shape::Scalar, Role::Limit) => 9,
+                (Shape::Record, Role::Limit) => 5,
+                (Shape::Scalar | Shape::Record, _) => 3,
                 _ => 0,
             },
             true => self.position_inside(target),
-            false if target < start => self.position_outside(target, start - target, is_limit),
-            false => self.position_outside(target, target - end, is_limit),
+            // Below a file that is linked at zero, addresses wrap.
+            false if (target as i64) < start as i64 => {
+                self.position_before(start.wrapping_sub(target), role)
+            }
+            false => self.position_after(target - end, role),
         }
     }
 
@@ -133,25 +164,41 @@ impl Claim<'_> {
         }
     }
 
-    fn position_outside(&self, target: u64, distance: u64, is_limit: bool) -> Cost {
-        let (stride, unusual) = match self.shape(target) {
-            Shape::Array(stride) => (stride, 0),
-            Shape::Opaque => (8, 3),
-            Shape::Record => (8, 6),
-            Shape::Scalar if distance == 0 => return 12,
-            Shape::Scalar => return IMPOSSIBLE,
+    fn position_before(&self, distance: u64, role: Role) -> Cost {
+        let Some((stride, unusual)) = self.as_array(self.cell.range.start) else {
+            return IMPOSSIBLE;
         };
-        let elements = distance.div_ceil(stride);
         unusual
-            + match (target < self.cell.range.start, elements) {
-                (false, 0) if is_limit => 1,
-                (false, 0) if self.is_in_a_table() || self.is_string() => 8,
-                (false, 0) => 5,
-                (true, 1) => 6,
-                (false, 1) => 8,
-                (true, _) => 7 + elements.ilog2() as Cost,
-                (false, _) => 11 + elements.ilog2() as Cost,
+            + match distance.div_ceil(stride) {
+                1 if role == Role::Compared => 8,
+                1 => 6,
+                elements if is_familiar(elements) => 8,
+                elements => 7 + elements.ilog2() as Cost,
             }
+    }
+
+    fn position_after(&self, distance: u64, role: Role) -> Cost {
+        let Some((stride, unusual)) = self.as_array(self.cell.range.end) else {
+            return if distance == 0 { 12 } else { IMPOSSIBLE };
+        };
+        unusual
+            + match distance.div_ceil(stride) {
+                0 if role != Role::Pointer => 1,
+                0 if self.is_in_a_table() || self.is_string() => 8,
+                0 => 5,
+                1 => 8,
+                elements => 11 + elements.ilog2() as Cost,
+            }
+    }
+
+    /// The stride at the edge nearest to `address`, and the cost of taking it for an array's.
+    fn as_array(&self, address: u64) -> Option<(u64, Cost)> {
+        match self.shape(address) {
+            Shape::Array(stride) => Some((stride, 0)),
+            Shape::Opaque => Some((8, 3)),
+            Shape::Record => Some((8, 6)),
+            Shape::Scalar => None,
+        }
     }
 
     /// The type around a data word.
@@ -284,6 +331,13 @@ impl Claim<'_> {
         });
         costs.max().unwrap_or(0)
     }
+}
+
+/// Whether programs often subtract this from an index: a character, a year or a round number.
+pub fn is_familiar(elements: u64) -> bool {
+    let is_character = u8::try_from(elements).is_ok_and(|it| b" 01Aa".contains(&it));
+    let is_round = elements.is_multiple_of(256) && elements < 1 << 16;
+    is_character || is_round || [100, 128, 1000, 1900, 1970, 2000].contains(&elements)
 }
 
 /// How many observations agree with a claim, and how many do not.

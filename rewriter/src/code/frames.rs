@@ -147,9 +147,10 @@ impl Code {
             let Some(table) = fde.lsda().map(|it| it.pointer()).filter(|&it| it != 0) else {
                 continue;
             };
-            read_call_sites(elf, table, fde.initial_address(), &mut sites).with_context(|| {
-                format!("{table:#x}: cannot read this exception table; rewrite an intact input")
-            })?;
+            read_call_sites(elf, table, fde.initial_address()..fde.end_address(), &mut sites)
+                .with_context(|| {
+                    format!("{table:#x}: cannot read this exception table; rewrite an intact input")
+                })?;
         }
         sites.sort_by_key(|site| site.range.start);
         sites.dedup();
@@ -185,11 +186,17 @@ fn frame_rule(rule: &CfaRule<usize>, section: &EhFrame<Bytes>) -> Option<FrameRu
     }
 }
 
-fn read_call_sites(elf: &Elf, table: u64, function: u64, sites: &mut Vec<CallSite>) -> Result<()> {
+fn read_call_sites(
+    elf: &Elf,
+    table: u64,
+    function: Range<u64>,
+    sites: &mut Vec<CallSite>,
+) -> Result<()> {
     let mut bytes =
         Bytes::new(elf.bytes_from(table).context("it is not in the file")?, LittleEndian);
-    let pads_from = match DwEhPe(bytes.read_u8()?) {
-        constants::DW_EH_PE_omit => function,
+    let pads_encoding = DwEhPe(bytes.read_u8()?);
+    let pads_from = match pads_encoding {
+        constants::DW_EH_PE_omit => function.start,
         encoding if encoding.application() == constants::DW_EH_PE_pcrel => {
             read_number(&mut bytes, encoding)?.wrapping_add(table + 1)
         }
@@ -202,12 +209,26 @@ fn read_call_sites(elf: &Elf, table: u64, function: u64, sites: &mut Vec<CallSit
     ensure!(encoding == encoding.format(), "its call sites are not plain offsets");
     let length = bytes.read_uleb128()?;
     let mut rows = bytes.split(usize::try_from(length)?)?;
-    while !rows.is_empty() {
-        let start = function.wrapping_add(read_number(&mut rows, encoding)?);
-        let range = start..start.wrapping_add(read_number(&mut rows, encoding)?);
-        let pad = read_number(&mut rows, encoding)?;
+    let read_row = |rows: &mut Bytes| -> Result<CallSite> {
+        let start = function.start.wrapping_add(read_number(rows, encoding)?);
+        let range = start..start.wrapping_add(read_number(rows, encoding)?);
+        let pad = read_number(rows, encoding)?;
         let landing_pad = (pad != 0).then(|| pads_from.wrapping_add(pad));
-        sites.push(CallSite { range, landing_pad, action: rows.read_uleb128()? });
+        Ok(CallSite { range, landing_pad, action: rows.read_uleb128()? })
+    };
+    let mut done = function.start;
+    while !rows.is_empty() {
+        let row = read_row(&mut rows);
+        // When clang splits a function, each piece's table runs on over those of the later pieces.
+        let is_own = |it: &CallSite| {
+            done <= it.range.start && !it.range.is_empty() && it.range.end <= function.end
+        };
+        if pads_encoding != constants::DW_EH_PE_omit && !row.as_ref().is_ok_and(is_own) {
+            break;
+        }
+        let row = row?;
+        done = row.range.end;
+        sites.push(row);
     }
     Ok(())
 }

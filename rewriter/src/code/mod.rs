@@ -4,6 +4,7 @@ mod frames;
 mod parts;
 mod sweep;
 mod targets;
+mod words;
 
 use std::ops::Range;
 use std::sync::OnceLock;
@@ -29,9 +30,12 @@ pub struct Code {
     pub operands: Vec<AddressOperand>,
     /// The bytes of executable sections that are neither code nor padding, sorted.
     pub embedded_data: Vec<Range<u64>>,
+    /// What a [`Usage::GotOffset`] counts from.
+    pub got_base: Option<u64>,
     frames: frames::FrameIndex,
     /// The code addresses that data holds, sorted; found on first use.
     stored_pointers: OnceLock<Vec<u64>>,
+    fixed_words: OnceLock<Vec<(u64, u64)>>,
 }
 
 /// A direct call or jump.
@@ -91,7 +95,8 @@ impl Code {
         let frames = frames::FrameIndex::read(elf)?;
         let (parts, embedded_data) = parts::divide(elf, program, &frames);
         let (branches, operands) = sweep::sweep(elf, &parts);
-        Ok(Self { parts, branches, operands, embedded_data, frames, ..Self::default() })
+        let got_base = sweep::got_base(elf);
+        Ok(Self { parts, branches, operands, embedded_data, got_base, frames, ..Self::default() })
     }
 
     /// The part that holds `address`.

@@ -36,7 +36,7 @@ pub(super) fn sweep(elf: &Elf, parts: &[Range<u64>]) -> (Vec<Branch>, Vec<Addres
 }
 
 /// What `@GOTOFF` counts from.
-fn got_base(elf: &Elf) -> Option<u64> {
+pub(super) fn got_base(elf: &Elf) -> Option<u64> {
     let entry = elf.dynamic.iter().find(|(tag, _)| *tag == DT_PLTGOT.0);
     let section = || elf.section(".got.plt").or(elf.section(".got")).map(|it| it.address);
     entry.map(|&(_, address)| address).or_else(section)
@@ -48,8 +48,6 @@ struct Sweep {
     /// The numbers that may be addresses: none in position-independent code.
     absolute: Range<u64>,
     got: Option<u64>,
-    /// The last address of its own that the part took, from which it may compute the GOT's.
-    anchor: u64,
     branches: Vec<Branch>,
     operands: Vec<AddressOperand>,
 }
@@ -57,7 +55,7 @@ struct Sweep {
 impl Sweep {
     fn part(&mut self, elf: &Elf, part: &Range<u64>) {
         let mut decoder = decoder(elf, part.clone());
-        let mut instruction = Instruction::default();
+        let (mut instruction, first) = (Instruction::default(), self.operands.len());
         while decoder.can_decode() {
             decoder.decode_out(&mut instruction);
             if instruction.op0_kind() == OpKind::NearBranch64 {
@@ -66,12 +64,26 @@ impl Sweep {
             }
             let relative = instruction.memory_base() == Register::RIP;
             if relative || self.absolute.contains(&instruction.memory_displacement64()) {
-                self.displacement(&decoder, &instruction, part);
+                self.displacement(&decoder, &instruction);
             }
             if !self.absolute.is_empty() || instruction.code() == Opcode::Mov_r64_imm64 {
                 self.immediate(&decoder, &instruction);
             }
         }
+        if self.operands[first..].iter().any(|it| it.usage == Usage::GotOffset) {
+            self.drop_distances_to_got(first, part);
+        }
+    }
+
+    /// Large-model code finds the GOT by adding a constant to an address of its own.
+    fn drop_distances_to_got(&mut self, first: usize, part: &Range<u64>) {
+        let (got, mut own) = (self.got.unwrap_or(0), self.operands.split_off(first));
+        let anchors =
+            own.iter().filter(|it| it.usage == Usage::Materialise && part.contains(&it.target));
+        let targets: Vec<_> =
+            anchors.map(|it| got.wrapping_add(got).wrapping_sub(it.target)).collect();
+        own.retain(|it| it.usage != Usage::GotOffset || !targets.contains(&it.target));
+        self.operands.append(&mut own);
     }
 
     fn branch(&mut self, instruction: &Instruction, part: &Range<u64>) {
@@ -87,7 +99,7 @@ impl Sweep {
         }
     }
 
-    fn displacement(&mut self, decoder: &Decoder, instruction: &Instruction, part: &Range<u64>) {
+    fn displacement(&mut self, decoder: &Decoder, instruction: &Instruction) {
         let offsets = decoder.get_constant_offsets(instruction);
         if offsets.displacement_size() < 4
             || instruction.mnemonic() == Mnemonic::Nop
@@ -104,9 +116,6 @@ impl Sweep {
             _ => Usage::Access,
         };
         let target = instruction.memory_displacement64();
-        if usage == Usage::Materialise && part.contains(&target) {
-            self.anchor = target;
-        }
         self.operands.push(AddressOperand {
             site: instruction.ip(),
             target,
@@ -147,7 +156,6 @@ impl Sweep {
         let target = got.wrapping_add(value);
         (instruction.code() == Opcode::Mov_r64_imm64
             && i32::try_from(value as i64).is_ok()
-            && self.anchor.wrapping_add(value) != got
             && self.image.contains(&target))
         .then_some(target)
     }

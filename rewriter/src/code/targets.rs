@@ -118,18 +118,11 @@ impl Code {
                 Some(base.wrapping_add_signed(relocation.addend))
             });
             let mut pointers: Vec<u64> = relocated.filter(|it| text.contains(it)).collect();
-            if !elf.is_position_independent {
-                for range in self.data_ranges(elf) {
-                    let words = elf.bytes(range.clone()).unwrap_or_default().windows(8);
-                    for (word, place) in words.zip(range) {
-                        let value = u64::from_le_bytes(word.try_into().unwrap_or_default());
-                        // Packed structures misalign pointers to functions, but not to labels.
-                        if text.contains(&value) && (place % 8 == 0 || self.starts(value)) {
-                            pointers.push(value);
-                        }
-                    }
-                }
-            }
+            // Packed structures misalign pointers to functions, but not to labels.
+            let words = self.fixed_words(elf).iter().filter(|&&(place, value)| {
+                text.contains(&value) && (place % 8 == 0 || self.starts(value))
+            });
+            pointers.extend(words.map(|word| word.1));
             pointers.sort_unstable();
             pointers.dedup();
             pointers

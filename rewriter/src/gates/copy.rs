@@ -283,6 +283,10 @@ impl<'a, 'b> Copier<'a, 'b> {
             self.checked_branch(&instruction);
             return Ok(());
         }
+        let probes = &self.builder.input.analysis.probes;
+        if let Ok(index) = probes.binary_search_by_key(&address, |probe| probe.site) {
+            return self.probed_access(original, &probes[index]);
+        }
         if stray::would_form(self.builder.out.bytes(), bytes) {
             self.stand_for(address);
             op!(self.builder.out, Nopd);

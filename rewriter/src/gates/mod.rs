@@ -14,6 +14,7 @@ mod inline;
 mod keeping;
 mod links;
 mod patches;
+mod probe;
 mod record;
 mod rights;
 mod space;
@@ -110,6 +111,8 @@ struct Builder<'a> {
     input: &'a Input<'a>,
     image: &'a Image,
     links: Links,
+    /// Where each of the analysis's blocks has gone.
+    block_addresses: &'a [u64],
     out: Assembler,
     /// Whether the input is marked for indirect branch tracking.
     tracks_branches: bool,
@@ -144,11 +147,12 @@ impl<'a> Gates<'a> {
         let steered = steered_branches(input, image)?;
         let is_short = |it: &&Instruction| (it.len() as u64) < patches::JUMP_SIZE;
         let forced = steered.iter().filter(is_short).map(Instruction::ip);
+        let forced = forced.chain(input.analysis.probes.iter().map(|probe| probe.site));
         let extents =
             extent::choose(input, &Vec::from_iter(forced.chain(variation.copied.clone())))?;
 
         let links = Links { address: layout.link_table, ..Links::new(input.plan, &self.inline) };
-        let mut builder = Builder::new(input, image, links, layout.text, variation.padding);
+        let mut builder = Builder::new(input, image, links, layout, variation.padding);
         let inline: BTreeMap<_, _> =
             self.inline.iter().map(|&it| (it, builder.out.label())).collect();
         builder.open_doors(&extents, &inline);
@@ -243,14 +247,15 @@ impl<'a> Builder<'a> {
         input: &'a Input<'a>,
         image: &'a Image,
         links: Links,
-        address: u64,
+        layout: &'a Layout,
         padding: usize,
     ) -> Self {
         Self {
             input,
             image,
             links,
-            out: Assembler::new(address),
+            block_addresses: &layout.block_addresses,
+            out: Assembler::new(layout.text),
             tracks_branches: tracks_branches(input.elf),
             padding,
             doors: Vec::new(),

@@ -1,0 +1,76 @@
+//! Chooses the accesses whose owner is left to be found at run time.
+//!
+//! In fixed-address code `table[c - '0']` has a displacement inside some earlier variable, and may
+//! look just like an access to that one. But the address that the instruction finally forms lies in
+//! the variable that it means. So where there is doubt, a copy of the instruction compares that
+//! address with each block that it may mean.
+
+use iced_x86::{FlowControl, Instruction, Mnemonic, Register};
+
+use super::judge::{Judge, Owner, Ranking};
+use super::sites::{FOLDED_BYTES, Kind, Site};
+use super::verdict::{CONCLUSIVE, lead};
+use super::weigh::{Cost, is_familiar};
+use crate::code::Usage;
+
+/// The most blocks that one access is compared with.
+const BLOCK_LIMIT: usize = 8;
+
+/// An owner that costs this much by itself is not what compilers usually mean...
+const UNUSUAL: Cost = 5;
+/// ...and one that costs this much explains nothing.
+const IMPLAUSIBLE: Cost = 12;
+
+impl Judge<'_> {
+    /// The blocks to test the site's address against, likeliest first; none if the ranking can be
+    /// trusted or no test would help. `cost` is that of the best owner by itself.
+    pub(super) fn blocks_to_probe(&self, site: &Site, ranking: &Ranking, cost: Cost) -> Vec<usize> {
+        let Some(&(lowest, chosen)) = ranking.first() else { return Vec::new() };
+        let is_close = lead(ranking, self.storage).is_some_and(|(lead, _)| lead < CONCLUSIVE);
+        let is_unusual = cost >= UNUSUAL && !self.starts_at_the_front(site, chosen);
+        let Some(access) = self.plain_access(site).filter(|_| is_close || is_unusual) else {
+            return Vec::new();
+        };
+        let size = access.memory_size().element_size() as u64;
+        let within = |margin: Cost| {
+            let close = ranking.iter().take_while(move |it| it.0 < lowest + margin);
+            close.filter_map(|it| it.1.block(self.storage))
+        };
+        let folded = self.storage.arrays_in(site.target..site.target + FOLDED_BYTES).iter();
+        let folded = folded.filter(|array| {
+            let elements = (array.start - site.target).div_ceil(array.stride);
+            is_unusual && size <= array.stride && (cost >= IMPLAUSIBLE || is_familiar(elements))
+        });
+        let mut blocks = Vec::new();
+        for block in within(IMPLAUSIBLE).chain(folded.map(|it| it.block)) {
+            if blocks.len() < BLOCK_LIMIT && !blocks.contains(&block) {
+                blocks.push(block);
+            }
+        }
+        if within(CONCLUSIVE).all(|it| blocks.contains(&it)) { blocks } else { Vec::new() }
+    }
+
+    /// Whether the site is in the first element of an array, or just before it.
+    fn starts_at_the_front(&self, site: &Site, owner: Owner) -> bool {
+        const VECTOR: u64 = 16;
+        let Owner::Cell(position) = owner else { return false };
+        let start = self.storage.cells[position].range.start;
+        self.claim(site, position).stride(start).is_some_and(|stride| {
+            (start.saturating_sub(stride.max(VECTOR))..start.saturating_add(stride))
+                .contains(&site.target)
+        })
+    }
+
+    /// The site's instruction, if it reads or writes at the one address that it forms, and goes on.
+    fn plain_access(&self, site: &Site) -> Option<&Instruction> {
+        let point = (site.kind == Kind::Operand(Usage::Indexed))
+            .then(|| self.routines.point(site.at))??;
+        let is_plain = |it: Register| it == Register::None || it.is_gpr64() && it != Register::RSP;
+        Some(self.routines.instruction(point)).filter(|it| {
+            it.mnemonic() != Mnemonic::Lea
+                && it.flow_control() == FlowControl::Next
+                && is_plain(it.memory_base())
+                && is_plain(it.memory_index())
+        })
+    }
+}
