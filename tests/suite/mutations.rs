@@ -27,6 +27,7 @@ fn withstands(
     path: impl Fn(&[u8]) -> anyhow::Result<()>,
 ) {
     path(sound).expect("the sound input is accepted");
+    let rounds = rounds * std::env::var("POLYTOPE_TEST_EFFORT").map_or(1, |it| it.parse().unwrap());
     let mut refused = 0;
     for seed in 0..rounds {
         let (mut bytes, mut rng) = (sound.to_vec(), Rng::with_seed(seed));

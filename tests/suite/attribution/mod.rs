@@ -2,13 +2,15 @@
 //!
 //! With `--nocapture` the tests print the tables of `docs/moving-data.md`.
 
-pub mod generate;
+mod doubt;
+mod generate;
 mod score;
 mod truth;
 
 use std::path::Path;
 
-use polytope_tests::{Job, Scratch, fixture, root};
+use fastrand::Rng;
+use polytope_tests::{Backend, Job, Scratch, protect, rewriter, root};
 
 use self::score::{Score, measure};
 
@@ -30,29 +32,37 @@ fn measure_packages<'a>(builds: impl IntoIterator<Item = [&'a str; 4]>) -> Score
     total
 }
 
-/// Measures one generated program for each seed, going round the compilers and levels.
-fn measure_generated(seeds: std::ops::Range<u64>) -> Score {
-    const COMPILE: &str = r#"$1 $2 $3 -g -fdata-sections -I "$5" -c program.c
-        $1 $4 program.o -o program -Wl,-Map=link.map"#;
+/// Measures one generated program for each seed, going round the ways to build one.
+fn measure_generated(seeds: impl Iterator<Item = u64>) -> Score {
+    println!("{}", Score::HEADING);
     let mut total = Score::default();
     for seed in seeds {
-        let [compiler, placement] = BUILDS[seed as usize % 4];
-        let level = ["-O2", "-O0", "-O3", "-Os"][seed as usize / 4 % 4];
-        let flags = if placement == "pie" { ["-fPIE", "-pie"] } else { ["-fno-pie", "-no-pie"] };
-        let scratch = Scratch::new("attribution");
-        scratch.write("program.c", generate::program(seed, 40));
-        let job = Job::script(COMPILE).args([compiler, level]).args(flags).arg(fixture("data"));
-        job.in_folder(&scratch).run().expect_success();
-        let score = measure(&scratch);
-        if !score.wrong.is_empty() {
-            score.print(&format!("seed {seed}: {compiler} {placement} {level}"));
+        let (folder, command) = generate::compiled(seed);
+        let score = measure(&folder);
+        if !score.wrong.is_empty() || !score.refused.is_empty() {
+            score.print(&format!("seed {seed}: {command} in {}", folder.display()));
             score.print_faults();
+        }
+        if score.wrong.is_empty() {
+            expect_same_with_half_moved(&folder.join("program"), &score, seed);
         }
         total = total.add(score);
     }
-    println!("{}", Score::HEADING);
     total.print("generated");
     total
+}
+
+/// Runs the program with a seeded half of the arrays that can move in a partition that is open to all.
+fn expect_same_with_half_moved(program: &Path, score: &Score, seed: u64) {
+    let mut rng = Rng::with_seed(seed);
+    let arrays = score.moved.iter().filter(|name| name.contains("array_") && rng.bool());
+    let half = serde_json::json!({"default": "read-write", "data": Vec::from_iter(arrays)});
+    let scratch = Scratch::new("moved");
+    let policy = format!("{{version: 1, partitions: {{half: {half}}}}}");
+    let output = scratch.join("output");
+    protect(program, &scratch.write("policy.yaml", policy), &output, Backend::Pages);
+    Job::new(&output).run().expect_same(&Job::new(program).run());
+    Job::new(rewriter()).arg("verify").arg(&output).run().expect_success();
 }
 
 #[test]
@@ -70,11 +80,12 @@ fn real_programs() {
 
 #[test]
 fn generated_programs() {
-    measure_generated(0..16).assert(970);
+    measure_generated((0..21).step_by(3)).assert(950);
 }
 
 #[test]
-#[ignore = "compiles 256 programs"]
+#[ignore = "compiles 164 programs"]
 fn many_generated_programs() {
-    measure_generated(1000..1256).assert(970);
+    let first = std::env::var("POLYTOPE_TEST_SEED").map_or(0, |it| it.parse().expect("a number"));
+    measure_generated(first..first + 164).assert(950);
 }

@@ -22,26 +22,35 @@ pub struct Score {
     pub references: usize,
     /// Variables moved with at least one reported assumption.
     pub assumed: usize,
+    /// Variables with at least one access that is settled at run time.
+    pub probed: usize,
+    /// The names of those that moved.
+    pub moved: Vec<String>,
     pub refused: Vec<String>,
     pub wrong: Vec<String>,
 }
 
 impl Score {
-    pub const HEADING: &str = "| build | variables | references | wrong | refused | assumed |";
+    pub const HEADING: &str =
+        "| build | variables | references | wrong | refused | assumed | probed |";
 
     pub fn add(mut self, other: Self) -> Self {
         self.variables += other.variables;
         self.references += other.references;
         self.assumed += other.assumed;
+        self.probed += other.probed;
+        self.moved.extend(other.moved);
         self.refused.extend(other.refused);
         self.wrong.extend(other.wrong);
         self
     }
 
     pub fn print(&self, title: &str) {
-        let Self { variables, references, assumed, .. } = self;
+        let Self { variables, references, assumed, probed, .. } = self;
         let (refused, wrong) = (self.refused.len(), self.wrong.len());
-        println!("| {title} | {variables} | {references} | {wrong} | {refused} | {assumed} |");
+        println!(
+            "| {title} | {variables} | {references} | {wrong} | {refused} | {assumed} | {probed} |"
+        );
     }
 
     pub fn print_faults(&self) {
@@ -103,7 +112,14 @@ fn judge(
         }
         Ok(analysis) => {
             let followers = analysis.references.iter().filter(|it| it.form != Form::Origin32);
-            let found: BTreeSet<u64> = followers.map(|it| it.place).collect();
+            let mut found: BTreeSet<u64> = followers.map(|it| it.place).collect();
+            // A probe follows the variable just when the access is to it.
+            for probe in &analysis.probes {
+                let operands = code.operands_in(&(probe.site..probe.site + 1));
+                let place = probe.site + u64::from(operands[0].field_offset);
+                found.extend(expected.get(&place));
+            }
+            score.probed = usize::from(!analysis.probes.is_empty());
             let faults = expected.symmetric_difference(&found).map(|&place| {
                 fault(if found.contains(&place) { "took one" } else { "missed one" }, place)
             });
@@ -111,6 +127,7 @@ fn judge(
             score
                 .wrong
                 .extend((!faults.is_empty()).then(|| format!("{}: {faults}", variable.name)));
+            score.moved.push(variable.name.clone());
             score.assumed = usize::from(!analysis.assumptions.is_empty());
         }
     }

@@ -8,6 +8,7 @@ use std::fs;
 use std::path::Path;
 
 use object::elf::*;
+use object::read::archive::ArchiveFile;
 use object::{
     Object, ObjectSection, ObjectSymbol, RelocationFlags, RelocationTarget, SectionFlags,
 };
@@ -18,7 +19,7 @@ pub fn read(folder: &Path, elf: &Elf) -> BTreeMap<u64, u64> {
     let map = fs::read_to_string(folder.join("link.map")).unwrap();
     let mut truth = BTreeMap::new();
     for (path, addresses) in placements(&map) {
-        let data = fs::read(folder.join(path)).unwrap();
+        let data = object_file(folder, path);
         let file = object::File::parse(&*data).unwrap();
         for section in file.sections() {
             let name = section.name().unwrap();
@@ -42,6 +43,16 @@ pub fn read(folder: &Path, elf: &Elf) -> BTreeMap<u64, u64> {
         }
     }
     truth
+}
+
+/// Reads `file.o` or `archive(member.o)`.
+fn object_file(folder: &Path, name: &str) -> Vec<u8> {
+    let Some((archive, name)) = name.strip_suffix(')').and_then(|it| it.split_once('(')) else {
+        return fs::read(folder.join(name)).unwrap();
+    };
+    let data = fs::read(folder.join(archive)).unwrap();
+    let mut members = ArchiveFile::parse(&*data).unwrap().members().map(Result::unwrap);
+    members.find(|it| it.name() == name.as_bytes()).unwrap().data(&*data).unwrap().to_vec()
 }
 
 fn has_flag(section: &object::Section, flag: u64) -> bool {
@@ -83,7 +94,7 @@ fn placements(map: &str) -> HashMap<&str, HashMap<&str, u64>> {
     for entry in words.windows(4) {
         let number = |text: &str| u64::from_str_radix(text.strip_prefix("0x")?, 16).ok();
         if let (Some(address), Some(1..)) = (number(entry[1]), number(entry[2]))
-            && entry[3].ends_with(".o")
+            && entry[3].trim_end_matches(')').ends_with(".o")
         {
             objects.entry(entry[3]).or_default().insert(entry[0], address);
         }
