@@ -104,6 +104,7 @@ impl Layout {
         fixups.sort_by_key(|fixup| fixup.place);
         layout.fixups = fixups;
         layout.waivers = waivers::references(elf, code, &layout);
+        layout.waivers.extend(waivers::probed(code, &analysis.probes, &layout));
         layout.pinned_notes = repack::referenced_notes(elf, code);
         // The partitions can share one segment; the link table, code and tables take one each.
         let fewest = elf.segments.len()

@@ -9,7 +9,7 @@ use anyhow::{Context, Result};
 use super::bytes::push;
 use super::layout::Fixup;
 use super::{Additions, Layout};
-use crate::analyse::Form;
+use crate::analyse::{Form, Probe};
 use crate::code::{Code, Usage};
 use crate::elf::Elf;
 use crate::elf::consts::*;
@@ -64,6 +64,20 @@ pub(super) fn references(elf: &Elf, code: &Code, layout: &Layout) -> Vec<Waiver>
             if is_near(&span, u64::from_le_bytes(*word)) {
                 consider(place, place, u64::from_le_bytes(*word));
             }
+        }
+    }
+    waivers
+}
+
+/// The same for the copies that the gates make of a probed access, one for each of its blocks.
+pub(super) fn probed(code: &Code, probes: &[Probe], layout: &Layout) -> Vec<Waiver> {
+    let mut waivers = Vec::new();
+    for Probe { site, blocks } in probes {
+        for operand in code.operands_in(&(*site..site + 1)) {
+            let distances = blocks.iter().map(|&block| layout.blocks[block].distance());
+            let targets = distances.map(|distance| operand.target.wrapping_add_signed(distance));
+            let vacated = targets.filter(|&target| layout.block_at(target).is_some());
+            waivers.extend(vacated.map(|target| (*site, target)));
         }
     }
     waivers
