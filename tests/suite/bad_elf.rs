@@ -106,3 +106,29 @@ fn an_already_protected_file() {
     shell(r#"strip "$1""#, &[&protected]);
     expect_refusal(&keeper, &protected, &["already protected"]);
 }
+
+#[test]
+fn what_the_runtime_rests_on() {
+    let keeper = Keeper::new(PLAIN);
+    let runtime = keeper.protect(Backend::Pages).with_file_name("libpolytope.so.1");
+    let system = ["/lib/x86_64-linux-gnu/libc.so.6", "/lib64/ld-linux-x86-64.so.2"].map(Path::new);
+    for input in system.into_iter().chain([&*runtime]) {
+        expect_refusal(&keeper, input, &["needed to start", "the program that uses it"]);
+    }
+}
+
+#[test]
+fn a_sanitized_program() {
+    let keeper = Keeper::new(PLAIN);
+    let source = keeper.scratch.write("empty.c", "int main(void) {}");
+    let input = keeper.scratch.join("input");
+    for (build, flag) in [
+        ("gcc-O2", "-fsanitize=address"),
+        ("gcc-O2", "-fsanitize=leak"),
+        ("gcc-O2", "-fsanitize=thread"),
+        ("clang-lld", "-fsanitize=memory"),
+    ] {
+        Build::named(build).compile(std::slice::from_ref(&source), &input, &[flag]);
+        expect_refusal(&keeper, &input, &["a sanitizer", flag]);
+    }
+}

@@ -24,6 +24,7 @@ pub(super) fn decode(elf: &mut Elf) -> Result<()> {
     elf.needed = needed_libraries(elf)?;
     check_is_unprotected(elf)?;
     check_is_glibc(elf)?;
+    check_can_load_runtime(elf)?;
     elf.relocations = relocations(elf)?;
     Ok(())
 }
@@ -106,9 +107,11 @@ fn needed_libraries<'a>(elf: &Elf<'a>) -> Result<Vec<std::borrow::Cow<'a, str>>>
     names.collect::<Option<_>>().with_context(|| format!("a library has a bad name: {DAMAGED}"))
 }
 
+fn is_runtime(path: &str) -> bool {
+    path.rsplit('/').next().is_some_and(|name| name.starts_with("libpolytope.so"))
+}
+
 fn check_is_unprotected(elf: &Elf) -> Result<()> {
-    let is_runtime =
-        |path: &str| path.rsplit('/').next().is_some_and(|name| name.starts_with("libpolytope.so"));
     ensure!(
         !elf.sections.iter().any(|section| section.name.starts_with(".polytope."))
             && !elf.needed.iter().any(|path| is_runtime(path)),
@@ -133,6 +136,35 @@ fn check_is_glibc(elf: &Elf) -> Result<()> {
         Some(name) => bail!("its C library is {name:?}; {WAY_OUT}"),
         None => Ok(()),
     }
+}
+
+/// Refuses what the runtime itself rests on, and what competes with it for libc's functions.
+fn check_can_load_runtime(elf: &Elf) -> Result<()> {
+    let table = elf.dynamic_value(DT_STRTAB).and_then(|address| elf.bytes_from(address));
+    let offset = elf.dynamic_value(DT_SONAME).and_then(|offset| offset.try_into().ok());
+    if let Some(name) = table.zip(offset).and_then(|(table, at)| Names::new(table).get(at)) {
+        ensure!(
+            !matches!(&*name, "libc.so.6" | "ld-linux-x86-64.so.2") && !is_runtime(&name),
+            "{name} is needed to start the protection, so it cannot be protected itself; \
+             protect the program that uses it"
+        );
+    }
+    const SANITIZERS: [(&str, &str); 4] = [
+        ("__asan_init", "address"),
+        ("__lsan_init", "leak"),
+        ("__msan_init", "memory"),
+        ("__tsan_init", "thread"),
+    ];
+    // A weak reference only asks whether a sanitizer is there.
+    for symbol in elf.dynamic_symbols.iter().filter(|it| it.binding != STB_WEAK) {
+        if let Some((_, kind)) = SANITIZERS.iter().find(|it| it.0 == symbol.name) {
+            bail!(
+                "built with a sanitizer, which takes over the allocator and signals as the \
+                 runtime must; build it without -fsanitize={kind}"
+            );
+        }
+    }
+    Ok(())
 }
 
 fn relocations(elf: &Elf) -> Result<Vec<Relocation>> {
