@@ -35,9 +35,8 @@ fn check(program: &str, libraries: &str, script: &str) {
 }
 
 macro_rules! programs {
-    ($($(#[$mark:meta])* $name:ident [$libraries:literal] $script:literal;)*) => {$(
+    ($($name:ident [$libraries:literal] $script:literal;)*) => {$(
         #[test]
-        $(#[$mark])*
         fn $name() {
             check(stringify!($name), $libraries, $script);
         }
@@ -46,21 +45,15 @@ macro_rules! programs {
 
 programs! {
     sort [""] "LC_ALL=C $1 -n text";
-    #[ignore = "refused at the end of .data"]
     sed [""] r"$1 -E 's/([0-9]+) (l.*)/\2:\1/; 100q' text";
     gzip [""] "$1 -9n <text | $1 -d";
     find [""] "$1 /usr/include/linux -maxdepth 1 -name 'a*.h' -printf '%f %s\n' | sort";
-    #[ignore = "refused at the end of .data"]
     bash [""] r#"$1 -c 'trap "echo trapped" USR1; f() { echo $(($1 * 2)); }; f $(f 4); kill -USR1 $$; eval "(" 2>&- || echo failed'"#;
-    #[ignore = "refused at the end of .data"]
     make [""] "printf 'all: a b\\na b:\\n\\t@echo $@ $(shell echo made)\\n' | $1 -sf -";
-    #[ignore = "refused at the end of .data"]
     grep ["libpcre2-8.so.0"] r"$1 -P '^(\d)\1+ ' text";
     xz ["liblzma.so.5"] "$1 -1 <text | $1 -d";
     openssl ["libssl.so.3, libcrypto.so.3"] "$1 dgst -sha256 -hmac key text";
     curl ["libcurl.so.4"] r#"$1 -s "file://$PWD/text""#;
-    #[ignore = "refused at the end of .data"]
     perl [""] r#"$1 -e 'my %h = map { $_ => 1 / $_ } 1..50; eval { die "x\n" }; print $@, join(",", sort { $a <=> $b } keys %h)'"#;
-    #[ignore = "denied in a library destructor at exit"]
     patchelf [""] "$1 --print-needed /usr/bin/sort; ! $1 --print-needed text";
 }
