@@ -50,6 +50,44 @@ fn rare_linker_options() {
 }
 
 #[test]
+#[ignore = "links, rewrites and strips in 30 more ways"]
+fn further_compiler_and_linker_options() {
+    const LINKINGS: [Linking; 30] = [
+        ("gcc-O2", &["-Wl,-z,max-page-size=0x200000,-z,common-page-size=0x200000"]),
+        ("gcc-O2", &["-Wl,-z,pack-relative-relocs,-z,norelro"]),
+        ("gcc-O2", &["-fno-asynchronous-unwind-tables", "-fno-unwind-tables"]),
+        ("gcc-O2", &["-ffunction-sections", "-fdata-sections", "-Wl,--gc-sections"]),
+        ("gcc-O2", &["-fPIC", "-Wl,--no-relax"]),
+        ("gcc-O2", &["-fPIC", "-mtls-dialect=gnu2", "-rdynamic", "-Wl,--default-symver"]),
+        ("gcc-O2", &["-mcmodel=medium", "-mlarge-data-threshold=16"]),
+        ("gcc-O2", &["-mcmodel=large"]),
+        ("gcc-O2", &["-Wl,--build-id=0x12,--package-metadata={}"]),
+        ("gcc-O2", &["-Wl,-z,x86-64-v2,-z,indirect-extern-access"]),
+        ("gcc-O2", &["-mindirect-branch=thunk", "-mfunction-return=thunk", "-fcf-protection=none"]),
+        ("gcc-O2", &["-fpatchable-function-entry=7,2", "-Wa,--gsframe"]),
+        ("gcc-O2", &["-gdwarf64", "-fsanitize=undefined"]),
+        ("gcc-nopie", &["-mcmodel=large"]),
+        ("gcc-nopie", &["-Wl,-Ttext=0x500000"]),
+        ("gcc-nopie", &["-Wl,--section-start=.rodata=0x9000000"]),
+        ("gcc-gold", &["-Wl,-z,now,--hash-style=sysv"]),
+        ("gcc-gold", &["-fcommon", "-fsplit-stack"]),
+        ("clang-lld", &["-Wl,-z,norelro,--hash-style=sysv,-z,max-page-size=0x200000"]),
+        ("clang-lld", &["-fcf-protection", "-Wl,-z,force-ibt,-z,separate-code"]),
+        ("clang-lld", &["-ffunction-sections", "-Wl,--icf=all,--gc-sections,--build-id=fast"]),
+        ("clang-lld", &["-Wl,--image-base=0x10000000,--emit-relocs"]),
+        ("clang-lld", &["-fbasic-block-sections=all"]),
+        ("clang-lld", &["-flto", "-fvisibility=hidden", "-fsanitize=cfi"]),
+        ("clang-nopie", &["-Wl,--no-rosegment"]),
+        ("clang-mold", &["-fno-pie", "-no-pie"]),
+        ("clang-mold", &["-Wl,-z,separate-code,--hash-style=sysv,--emit-relocs"]),
+        ("clang-mold", &["-Wl,--no-rosegment"]),
+        ("clang-mold", &["-fPIC", "-Wl,--no-relax,-z,ibtplt"]),
+        ("clang-mold", &["-ggnu-pubnames", "-Wl,--gdb-index,--compress-debug-sections=zstd"]),
+    ];
+    LINKINGS.into_iter().for_each(|linking| expect_sound(&Keeper::new(linking)));
+}
+
+#[test]
 fn a_partition_of_zeros_beside_a_large_bss() {
     let scratch = Scratch::new("zeros");
     let source = scratch.write(
