@@ -17,7 +17,9 @@ mod suggest;
 mod symbols;
 pub mod usage;
 
+use std::cell::RefCell;
 use std::collections::HashMap;
+use std::rc::Rc;
 
 use polytope_abi::rights::{Access, Effect, Exchange, PartitionId};
 
@@ -45,6 +47,8 @@ pub struct Study<'a> {
     toolchain: Toolchain<'a>,
     /// The partition of each function that a partition's library defines.
     imports: HashMap<String, PartitionId>,
+    /// What each function that has been walked through calls, by its entry.
+    loans: RefCell<foldhash::HashMap<u64, Rc<reach::Loans<'a>>>>,
 }
 
 impl<'a> Study<'a> {
@@ -70,6 +74,7 @@ impl<'a> Study<'a> {
             routines: Routines::new(elf, program, code),
             toolchain: Toolchain::new(elf, program, code),
             imports: HashMap::new(),
+            loans: RefCell::default(),
         }
     }
 

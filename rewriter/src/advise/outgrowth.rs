@@ -48,6 +48,9 @@ impl Study<'_> {
         let is_shrinking = names::is_destructor(&self.program.function(proposal.function).name);
         let written = proposal.needs.iter().filter(is_store).filter(|_| !is_shrinking);
         let written = BTreeSet::from_iter(written.map(|need| &*need.memory));
+        if written.is_empty() {
+            return BTreeSet::new();
+        }
         let holders = (self.resolved.data.iter().filter_map(|placement| placement.variable))
             .map(|id| (id, &*self.program.variable(id).name))
             .filter(|(id, name)| written.contains(name) && self.holds_pointers(*id));
@@ -78,9 +81,8 @@ impl Study<'_> {
         };
         let mut calls = self.calls_in(&self.map.copies_of(proposal.function).concat());
         calls.retain(|call| is_open(call.site));
-        let borrowers = self.borrowers(calls.clone()).entries;
-        calls.extend(borrowers.into_iter().flat_map(|entry| self.calls_of(entry)));
-        calls.iter().any(|call| {
+        let inner = self.borrowing_entries(calls.clone()).flat_map(|entry| self.calls_of(entry));
+        calls.into_iter().chain(inner).any(|call| {
             let Callee::Import(name) = call.callee else { return false };
             (ALLOCATORS.contains(&name) || MANGLED_ALLOCATORS.iter().any(|it| name.starts_with(it)))
                 && is_open(call.site)

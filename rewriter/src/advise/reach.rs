@@ -1,8 +1,10 @@
 //! Where rights flow: code in no partition runs with its caller's.
 
-use std::collections::{BTreeSet, HashMap, HashSet};
+use std::collections::BTreeSet;
 use std::ops::Range;
+use std::rc::Rc;
 
+use foldhash::{HashMap, HashSet};
 use polytope_abi::rights::{Access, Exchange, PartitionId};
 
 use super::Study;
@@ -21,6 +23,14 @@ pub struct Borrowers {
     pub imports: BTreeSet<String>,
     /// The calls through pointers, which can reach any function whose address is taken.
     pub indirect_calls: BTreeSet<u64>,
+}
+
+/// The callees that take on the rights of some code.
+#[derive(Default)]
+pub struct Loans<'a> {
+    entries: Vec<u64>,
+    imports: Vec<&'a str>,
+    indirect_calls: Vec<u64>,
 }
 
 impl<'a> Study<'a> {
@@ -44,27 +54,57 @@ impl<'a> Study<'a> {
     }
 
     /// What `calls` reach, through code that keeps its caller's rights.
-    pub(super) fn borrowers(&self, mut calls: Vec<Call<'a>>) -> Borrowers {
-        let mut found = Borrowers::default();
-        while let Some(Call { site, callee, .. }) = calls.pop() {
+    pub(super) fn borrowers(&self, calls: Vec<Call<'a>>) -> Borrowers {
+        let own = Rc::new(self.loans(calls));
+        let entries = BTreeSet::from_iter(self.reached(&own));
+        let all = Vec::from_iter(entries.iter().map(|entry| self.loans_of(*entry)).chain([own]));
+        let imports = BTreeSet::from_iter(all.iter().flat_map(|loans| &loans.imports));
+        Borrowers {
+            imports: imports.into_iter().map(|name| names::source_name(name)).collect(),
+            indirect_calls: all.iter().flat_map(|it| it.indirect_calls.clone()).collect(),
+            entries,
+        }
+    }
+
+    /// The entries among [`Self::borrowers`], found only as far as they are asked for.
+    pub(super) fn borrowing_entries(&self, calls: Vec<Call<'a>>) -> impl Iterator<Item = u64> {
+        self.reached(&self.loans(calls))
+    }
+
+    fn reached<'s>(&'s self, first: &Loans) -> impl Iterator<Item = u64> + use<'s, 'a> {
+        let mut pending = first.entries.clone();
+        let mut seen = HashSet::from_iter(pending.iter().copied());
+        std::iter::from_fn(move || {
+            let entry = pending.pop()?;
+            pending.extend(self.loans_of(entry).entries.iter().filter(|it| seen.insert(**it)));
+            Some(entry)
+        })
+    }
+
+    /// Whom the function at `entry` lends its caller's rights to.
+    fn loans_of(&self, entry: u64) -> Rc<Loans<'a>> {
+        let find = || {
+            let ranges = self.routines.function_ranges(entry);
+            let calls = self.calls_in(&ranges).into_iter().chain(self.callbacks_in(&ranges));
+            Rc::new(self.loans(calls.filter(|call| self.inherits(call.site)).collect()))
+        };
+        Rc::clone(self.loans.borrow_mut().entry(entry).or_insert_with(find))
+    }
+
+    fn loans(&self, calls: Vec<Call<'a>>) -> Loans<'a> {
+        let mut loans = Loans::default();
+        for Call { site, callee, .. } in calls {
             match callee {
                 Callee::Import(name) if self.imports.contains_key(name) => {}
-                Callee::Import(name) => _ = found.imports.insert(names::source_name(name)),
-                Callee::Unknown => _ = found.indirect_calls.insert(site),
-                Callee::Local(target) => {
-                    let Some(entry) = self.entry_of(target) else { continue };
-                    if self.body_effect(entry).exchange == Exchange::Keep
-                        && found.entries.insert(entry)
-                    {
-                        let ranges = self.routines.function_ranges(entry);
-                        let inner =
-                            self.calls_in(&ranges).into_iter().chain(self.callbacks_in(&ranges));
-                        calls.extend(inner.filter(|call| self.inherits(call.site)));
-                    }
-                }
+                Callee::Import(name) => loans.imports.push(name),
+                Callee::Unknown => loans.indirect_calls.push(site),
+                Callee::Local(target) => loans.entries.extend(self.entry_of(target)),
             }
         }
-        found
+        loans.entries.sort_unstable();
+        loans.entries.dedup();
+        loans.entries.retain(|entry| self.body_effect(*entry).exchange == Exchange::Keep);
+        loans
     }
 
     /// Taking a function's address may be as good as calling it, as with `qsort`.
@@ -135,7 +175,7 @@ impl<'s, 'a> Callers<'s, 'a> {
             },
             || study.code.address_taken(study.elf),
         );
-        Self { study, branches, address_taken, known: HashMap::new() }
+        Self { study, branches, address_taken, known: HashMap::default() }
     }
 
     /// Whether the function at `site` can be entered without `access`. Whatever has its address
@@ -143,7 +183,7 @@ impl<'s, 'a> Callers<'s, 'a> {
     fn may_lack(&mut self, site: u64, partition: PartitionId, access: Access) -> bool {
         let study = self.study;
         let Some(start) = study.entry_of(site) else { return true };
-        let (mut pending, mut seen) = (vec![start], HashSet::from([start]));
+        let (mut pending, mut seen) = (vec![start], HashSet::from_iter([start]));
         while let Some(entry) = pending.pop() {
             let known = self.known.get(&(entry, partition, access)).copied();
             if known == Some(false) {

@@ -46,7 +46,7 @@ impl Study<'_> {
         needs: &'n [Need],
         grain: &Grain,
     ) -> (Vec<Proposal<'n>>, Vec<&'n Need>) {
-        let mut chooser = Chooser { study: self, needs, helpers: HashMap::new() };
+        let mut chooser = Chooser::new(self, needs);
         let mut groups: BTreeMap<_, Charged> = BTreeMap::new();
         let mut nameless = Vec::new();
         for need in needs {
@@ -119,9 +119,9 @@ impl Study<'_> {
     /// Moves needs out of a helper that the compiler specialised for one constant pointer, to the
     /// calls of that helper.
     pub(super) fn lift_from_clones(&self, needs: Vec<Need>) -> Vec<Need> {
-        let mut chooser = Chooser { study: self, needs: &needs, helpers: HashMap::new() };
+        let mut chooser = Chooser::new(self, &needs);
         let address_taken = self.code.address_taken(self.elf);
-        let (mut lifted, mut seen) = (Vec::new(), HashSet::new());
+        let (mut lifted, mut seen, mut callers) = (Vec::new(), HashSet::new(), HashMap::new());
         let mut pending = Vec::from_iter(needs.iter().cloned().enumerate());
         while let Some((origin, need)) = pending.pop() {
             let entry = self.entry_of(need.site).filter(|entry| {
@@ -134,14 +134,17 @@ impl Study<'_> {
                     || self.program.function(host.function).clones.contains(entry)
                         && chooser.is_helper(host, need.partition)
             });
-            let branches = self.code.branches.iter().take_while(|_| host.is_some());
-            let calls = Vec::from_iter(branches.filter(|it| Some(it.target) == entry));
+            let calls = host.map_or(&[][..], |(_, entry)| {
+                callers.entry(entry).or_insert_with(|| {
+                    Vec::from_iter(self.code.branches.iter().filter(|it| it.target == entry))
+                })
+            });
             let Some((host, _)) = host.filter(|_| !calls.is_empty()) else {
                 lifted.push(need);
                 continue;
             };
             let through = Some(self.program.function(host.function).name.clone());
-            for call in calls.into_iter().filter(|call| seen.insert((origin, call.site))) {
+            for call in calls.iter().filter(|call| seen.insert((origin, call.site))) {
                 let need = Need { site: call.site, through: through.clone(), ..need.clone() };
                 pending.push((origin, need));
             }
@@ -156,9 +159,19 @@ struct Chooser<'s, 'a> {
     /// Sorted by site.
     needs: &'s [Need],
     helpers: HashMap<(FunctionId, Option<u32>, PartitionId), bool>,
+    exposed: foldhash::HashMap<(FunctionId, PartitionId), bool>,
+    /// How many functions a grant may lend its rights to.
+    lending_limit: usize,
 }
 
-impl Chooser<'_, '_> {
+impl<'s, 'a> Chooser<'s, 'a> {
+    fn new(study: &'s Study<'a>, needs: &'s [Need]) -> Self {
+        let all = study.program.functions.iter().filter(|it| it.details.is_described());
+        let all = all.filter(|it| it.is_inlined || !it.bodies.is_empty()).count();
+        let (helpers, exposed) = Default::default();
+        Self { study, needs, helpers, exposed, lending_limit: all / LENDING_RATIO }
+    }
+
     /// The innermost function at the need's site that does not merely serve the one around it.
     fn frame(&mut self, need: &Need, is_coarse: bool) -> Option<Frame> {
         let mut frames = self.study.open_frames(need.site);
@@ -206,7 +219,7 @@ impl Chooser<'_, '_> {
     }
 
     /// If the function would lend its rights too widely, the lines that a range must not span.
-    fn fences(&self, function: FunctionId, charged: &Charged) -> Option<Fences> {
+    fn fences(&mut self, function: FunctionId, charged: &Charged) -> Option<Fences> {
         let (study, partition) = (self.study, charged[0].0.partition);
         let Function { name, aliases, .. } = study.program.function(function);
         // No selector tells one function's lambdas apart if gcc has left them no symbols.
@@ -247,20 +260,26 @@ impl Chooser<'_, '_> {
                 lines.insert(line);
             }
         }
-        let called = study
-            .borrowers(calls)
-            .entries
-            .into_iter()
-            .filter_map(|it| study.program.function_at(it));
-        borrowers.extend(called.filter(|id| self.is_exposed(*id, partition)));
-        let all = study.program.functions.iter().filter(|it| it.details.is_described());
-        let all = all.filter(|it| it.is_inlined || !it.bodies.is_empty()).count();
-        (borrowers.len() * LENDING_RATIO > all).then_some(Fences::At(lines))
+        for id in study.borrowing_entries(calls).filter_map(|it| study.program.function_at(it)) {
+            if borrowers.len() > self.lending_limit {
+                break;
+            }
+            borrowers.extend(self.is_exposed(id, partition).then_some(id));
+        }
+        (borrowers.len() > self.lending_limit).then_some(Fences::At(lines))
+    }
+
+    fn is_exposed(&mut self, id: FunctionId, partition: PartitionId) -> bool {
+        let known = self.exposed.get(&(id, partition)).copied();
+        known.unwrap_or_else(|| {
+            let could_misuse = self.could_misuse(id, partition);
+            *self.exposed.entry((id, partition)).or_insert(could_misuse)
+        })
     }
 
     /// Whether a bug in the function could misuse rights that it has no need of: it is the
     /// program's own, and follows pointers or calls something.
-    fn is_exposed(&self, id: FunctionId, partition: PartitionId) -> bool {
+    fn could_misuse(&self, id: FunctionId, partition: PartitionId) -> bool {
         let study = self.study;
         let is_risky = |it: iced_x86::Instruction| {
             let is_fixed = [Register::None, Register::RIP, Register::RSP, Register::RBP]

@@ -1,6 +1,5 @@
 //! What each grant is used for: how often the logs show it, and whether it gives too much.
 
-use std::collections::BTreeSet;
 use std::ops::Range;
 
 use anyhow::Result;
@@ -34,7 +33,7 @@ struct Logged {
 struct Extent {
     ranges: Vec<Range<u64>>,
     /// The entries of the functions that it lends them to.
-    borrowers: BTreeSet<u64>,
+    borrowers: foldhash::HashSet<u64>,
 }
 
 impl<'s, 'a> Usage<'s, 'a> {
@@ -94,7 +93,7 @@ impl<'s, 'a> Usage<'s, 'a> {
     }
 
     fn extent(&self, ranges: Vec<Range<u64>>) -> Extent {
-        let borrowers = self.study.borrowers(self.study.calls_in(&ranges)).entries;
+        let borrowers = self.study.borrowing_entries(self.study.calls_in(&ranges)).collect();
         Extent { ranges, borrowers }
     }
 

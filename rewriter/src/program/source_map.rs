@@ -1,9 +1,9 @@
 //! From an instruction back to its source: its line, and the inlined calls that it stands in.
 
-use std::collections::HashMap;
 use std::ops::Range;
 
 use anyhow::{Context, Result};
+use foldhash::HashMap;
 
 use super::dwarf::{Die, Units};
 use super::inlined::CopyReader;
@@ -18,6 +18,8 @@ pub struct SourceMap<'a> {
     rows: Vec<(Range<u64>, Position)>,
     /// The copies in each body, by its entry, each with the position of its call.
     copies: HashMap<u64, Vec<(InlinedCopy, Position)>>,
+    /// Where each function's copies are in `copies`, in order.
+    by_function: Vec<(FunctionId, u64, usize)>,
 }
 
 /// One function among those that an instruction belongs to.
@@ -56,10 +58,13 @@ impl Program {
             map.rows.extend(rows);
             for copy in copies {
                 if let Some(body) = self.body_at(copy.0.ranges[0].start) {
-                    map.copies.entry(body.entry).or_default().push(copy);
+                    let in_body = map.copies.entry(body.entry).or_default();
+                    map.by_function.push((copy.0.function, body.entry, in_body.len()));
+                    in_body.push(copy);
                 }
             }
         }
+        map.by_function.sort_unstable();
         map.rows.sort_by_key(|row| row.0.start);
         Ok(map)
     }
@@ -88,7 +93,8 @@ impl Program {
 impl<'a> SourceMap<'a> {
     /// A map that knows only out-of-line functions.
     pub fn empty(program: &'a Program) -> Self {
-        Self { program, files: Vec::new(), rows: Vec::new(), copies: HashMap::new() }
+        let (files, rows, copies, by_function) = Default::default();
+        Self { program, files, rows, copies, by_function }
     }
 
     /// The functions that the instruction at `address` belongs to: the innermost inlined copy
@@ -114,8 +120,9 @@ impl<'a> SourceMap<'a> {
     /// The code of each copy of a function, out of line or inlined.
     pub fn copies_of(&self, id: FunctionId) -> Vec<&[Range<u64>]> {
         let function = self.program.function(id);
-        let inlined = self.inlined_copies().take_while(|_| function.is_inlined);
-        let inlined = inlined.filter(|copy| copy.function == id);
+        let places = &self.by_function[self.by_function.partition_point(|it| it.0 < id)..];
+        let places = places.iter().take_while(|it| it.0 == id);
+        let inlined = places.map(|(_, entry, index)| &self.copies[entry][*index].0);
         let bodies = function.bodies.iter().map(|body| &*body.ranges);
         bodies.chain(inlined.map(|copy| &*copy.ranges)).collect()
     }
