@@ -108,10 +108,14 @@ impl<'a> Passes<'a> {
     /// Resolves, analyses and plans.
     pub fn run(binary: &'a Binary<'a>, policy: &'a Policy, progress: Progress) -> Result<Self> {
         let Binary { elf, program, code, .. } = binary;
-        progress("looking up names");
-        let resolved = resolve(policy, elf, program, code)?;
-        progress("following references");
-        let analysis = analyse(elf, program, code, &resolved)?;
+        let (resolved, analysis) = rayon::in_place_scope(|scope| {
+            // `code` keeps this for the plan, and the passes before that leave a core idle.
+            scope.spawn(|_| _ = code.address_taken(elf));
+            progress("looking up names");
+            let resolved = resolve(policy, elf, program, code)?;
+            progress("following references");
+            analyse(elf, program, code, &resolved).map(|analysis| (resolved, analysis))
+        })?;
         progress("finding crossings");
         let plan = plan(elf, program, code, &resolved, &analysis)?;
         Ok(Self { binary, policy, resolved, analysis, plan })

@@ -6,7 +6,9 @@
 
 use std::borrow::Cow;
 
-use super::dwarf::{DEPTH_LIMIT, Die, Units};
+use gimli::{AttributeValue, UnitOffset};
+
+use super::dwarf::{DEPTH_LIMIT, Die, DwarfUnit, Units, text};
 use super::names;
 use super::outline::Scope;
 
@@ -61,22 +63,46 @@ impl<'a> Units<'a> {
         let (mut name, mut file, mut line) = (None, None, None);
         let mut is_namespace = false;
         for _ in 0..DEPTH_LIMIT {
-            let entry = self.entry(die)?;
-            is_namespace = entry.tag() == gimli::DW_TAG_namespace;
-            name = name.or_else(|| entry.string(gimli::DW_AT_name));
-            file = file.or_else(|| Some((die.unit, entry.number(gimli::DW_AT_decl_file)?)));
-            line = line.or_else(|| entry.number(gimli::DW_AT_decl_line));
-            found.linkage_name = (found.linkage_name)
-                .or_else(|| entry.string(gimli::DW_AT_linkage_name))
-                .or_else(|| entry.string(gimli::DW_AT_MIPS_linkage_name));
-            found.kind = found.kind.or_else(|| entry.reference(gimli::DW_AT_type));
-            found.is_external |= entry.flag(gimli::DW_AT_external);
-            found.has_custom_convention |= entry.tag() == gimli::DW_TAG_subprogram
-                && entry.number(gimli::DW_AT_calling_convention).is_some_and(|code| code != 1);
+            let DwarfUnit { dwarf, unit, .. } = &self.list[die.unit as usize];
+            let mut entries = unit.entries_raw(Some(UnitOffset(die.offset as usize)))?;
+            let shape = entries.read_abbreviation()?;
+            let shape = shape.ok_or(gimli::Error::NoEntryAtGivenOffset(die.offset.into()))?;
+            is_namespace = shape.tag() == gimli::DW_TAG_namespace;
+            let mut origin = None;
+            // Every named item comes through here, so each attribute is looked at just once.
+            for &specification in shape.attributes() {
+                let attribute = entries.read_attribute_inline(specification)?;
+                let string = || dwarf.attr_string(unit, attribute.raw_value()).ok().map(text);
+                let reference = || self.follow(die.unit, attribute.raw_value());
+                match specification.name() {
+                    gimli::DW_AT_name => name = name.or_else(string),
+                    gimli::DW_AT_decl_file => {
+                        file = file.or_else(|| Some((die.unit, attribute.udata_value()?)));
+                    }
+                    gimli::DW_AT_decl_line => line = line.or_else(|| attribute.udata_value()),
+                    gimli::DW_AT_linkage_name | gimli::DW_AT_MIPS_linkage_name => {
+                        found.linkage_name = found.linkage_name.or_else(string);
+                    }
+                    gimli::DW_AT_type => found.kind = found.kind.or_else(reference),
+                    gimli::DW_AT_external => {
+                        found.is_external |=
+                            matches!(attribute.raw_value(), AttributeValue::Flag(true));
+                    }
+                    gimli::DW_AT_calling_convention if shape.tag() == gimli::DW_TAG_subprogram => {
+                        found.has_custom_convention |=
+                            attribute.udata_value().is_some_and(|it| it != 1);
+                    }
+                    gimli::DW_AT_abstract_origin => origin = reference().or(origin),
+                    gimli::DW_AT_specification | gimli::DW_AT_signature => {
+                        origin = origin.or_else(reference)
+                    }
+                    _ => {}
+                }
+            }
             if self.outlines[die.unit as usize].is_source {
                 found.crosses_units |= *found.source_unit.get_or_insert(die.unit) != die.unit;
             }
-            let Some(origin) = entry.origin() else { break };
+            let Some(origin) = origin else { break };
             die = origin;
         }
         let line = line.unwrap_or(0) as u32;

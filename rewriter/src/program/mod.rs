@@ -7,6 +7,7 @@ mod absent;
 mod arguments;
 mod arrivals;
 mod collect;
+mod cursor;
 mod describe;
 mod dwarf;
 mod files;

@@ -3,9 +3,10 @@
 use std::sync::OnceLock;
 
 use anyhow::{Result, ensure};
-use gimli::{Abbreviation, Attribute, AttributeValue, DwAt, UnitOffset};
+use gimli::{AttributeValue, DwAt};
 
-use super::dwarf::{Die, Slice, Units};
+use super::cursor::Cursor;
+use super::dwarf::{Die, Units};
 use super::location::{self, Storage};
 
 /// What one unit defines. Offsets are relative to the unit.
@@ -63,8 +64,6 @@ struct Context {
     depth: u32,
 }
 
-type Entries<'u, 'a> = gimli::EntriesRaw<'u, Slice<'a>>;
-
 impl Outline {
     /// Walks the unit at `index`.
     pub fn scan(units: &Units, index: u32) -> Result<Self> {
@@ -84,12 +83,11 @@ impl Outline {
             ..Self::default()
         };
 
-        let mut entries = home.unit.entries_raw(None)?;
+        let mut entries = Cursor::new(&home.unit, key_of)?;
         let mut outer: Vec<Context> = Vec::new();
         let mut here = Context::default();
-        while !entries.is_empty() {
-            let offset = entries.next_offset().0 as u32;
-            let Some(shape) = entries.read_abbreviation()? else {
+        while let Some(offset) = entries.offset() {
+            let Some(shape) = entries.shape()? else {
                 let left = std::mem::replace(&mut here, outer.pop().unwrap_or_default());
                 if let Some(scope) = left.scope.filter(|_| left.scope != here.scope) {
                     outline.scopes[scope as usize].end = offset;
@@ -98,36 +96,33 @@ impl Outline {
             };
             let mut inside = here;
             let mut opens_scope = false;
-            let is_declaration = || has(shape, gimli::DW_AT_declaration);
-            let holds_no_definitions = match shape.tag() {
+            let holds_no_definitions = match shape.tag {
                 gimli::DW_TAG_structure_type | gimli::DW_TAG_union_type => is_c,
                 gimli::DW_TAG_enumeration_type => !outline.is_rust,
-                gimli::DW_TAG_subprogram => is_c && is_declaration(),
+                gimli::DW_TAG_subprogram => is_c && shape.is_declaration,
                 gimli::DW_TAG_subroutine_type
                 | gimli::DW_TAG_call_site
                 | gimli::DW_TAG_GNU_call_site => true,
                 _ => false,
             };
-            match shape.tag() {
-                _ if holds_no_definitions && shape.has_children() => {
-                    let sibling = read_one(&mut entries, shape, gimli::DW_AT_sibling)?;
+            match shape.tag {
+                _ if holds_no_definitions && shape.has_children => {
+                    let sibling = entries.key(&shape)?;
                     if let Some(AttributeValue::UnitRef(next)) = sibling.map(|it| it.raw_value())
-                        && next > UnitOffset(offset as usize)
-                        && let Ok(rest) = home.unit.entries_raw(Some(next))
+                        && entries.jump(next)
                     {
-                        entries = rest;
                         continue;
                     }
                 }
                 gimli::DW_TAG_variable => {
-                    let place = read_one(&mut entries, shape, gimli::DW_AT_location)?;
+                    let place = entries.key(&shape)?;
                     let expression = place.and_then(|place| place.exprloc_value());
                     if let Some(storage) = expression.and_then(|it| location::decode(home, it)) {
                         outline.variables.push((offset, storage));
                     }
                 }
                 gimli::DW_TAG_inlined_subroutine => {
-                    let origin = read_one(&mut entries, shape, gimli::DW_AT_abstract_origin)?;
+                    let origin = entries.key(&shape)?;
                     inside.depth += 1;
                     if let Some(origin) = origin.and_then(|it| units.follow(index, it.raw_value()))
                     {
@@ -136,16 +131,16 @@ impl Outline {
                     }
                 }
                 tag => {
-                    entries.skip_attributes(shape.attributes())?;
                     outline.has_parameters |= tag == gimli::DW_TAG_formal_parameter;
-                    if tag == gimli::DW_TAG_subprogram && !is_declaration() {
+                    if tag == gimli::DW_TAG_subprogram && !shape.is_declaration {
                         outline.functions.push(offset);
                         (inside.host, inside.depth) = (offset, 0);
                     }
                     opens_scope = names_a_scope(tag);
                 }
             }
-            if !shape.has_children() {
+            entries.pass(&shape)?;
+            if !shape.has_children {
                 continue;
             }
             if opens_scope {
@@ -154,7 +149,7 @@ impl Outline {
                     start: offset,
                     end: u32::MAX,
                     parent: here.scope,
-                    is_function: shape.tag() == gimli::DW_TAG_subprogram,
+                    is_function: shape.tag == gimli::DW_TAG_subprogram,
                     name: OnceLock::new(),
                 });
             }
@@ -191,22 +186,11 @@ fn names_a_scope(tag: gimli::DwTag) -> bool {
     )
 }
 
-fn has(shape: &Abbreviation, name: DwAt) -> bool {
-    shape.attributes().iter().any(|attribute| attribute.name() == name)
-}
-
-/// Moves past an entry's attributes, decoding only the one called `name`.
-fn read_one<'a>(
-    entries: &mut Entries<'_, 'a>,
-    shape: &Abbreviation,
-    name: DwAt,
-) -> gimli::Result<Option<Attribute<Slice<'a>>>> {
-    let all = shape.attributes();
-    let Some(position) = all.iter().position(|attribute| attribute.name() == name) else {
-        return entries.skip_attributes(all).map(|()| None);
-    };
-    entries.skip_attributes(&all[..position])?;
-    let attribute = entries.read_attribute(all[position])?;
-    entries.skip_attributes(&all[position + 1..])?;
-    Ok(Some(attribute))
+/// The one attribute that the walk reads of an entry.
+fn key_of(tag: gimli::DwTag) -> DwAt {
+    match tag {
+        gimli::DW_TAG_variable => gimli::DW_AT_location,
+        gimli::DW_TAG_inlined_subroutine => gimli::DW_AT_abstract_origin,
+        _ => gimli::DW_AT_sibling,
+    }
 }

@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 use std::sync::OnceLock;
+use std::sync::atomic::{AtomicU32, Ordering};
 
 use foldhash::{HashMap, HashMapExt};
 
@@ -44,7 +45,11 @@ impl Item<'_> {
 pub struct Selectors<'a> {
     program: &'a Program,
     by_name: [OnceLock<NameIndex<'a>>; 2],
+    searches: [AtomicU32; 2],
 }
+
+/// An index costs about as much as this many searches, and a small policy makes fewer.
+const SEARCHES_PER_INDEX: u32 = 6;
 
 /// Each name's last entry in `chain`, where an entry is an item and the entry before it.
 struct NameIndex<'a> {
@@ -55,7 +60,7 @@ struct NameIndex<'a> {
 impl<'a> Selectors<'a> {
     /// Prepares to search `program`.
     pub fn new(program: &'a Program) -> Self {
-        Self { program, by_name: Default::default() }
+        Self { program, by_name: Default::default(), searches: Default::default() }
     }
 
     /// The variables that `selector` matches.
@@ -126,6 +131,22 @@ impl<'a> Selectors<'a> {
 
     /// The items that go by `name`, with any template arguments, in any file.
     pub(super) fn named(&self, kind: Kind, name: &str) -> Vec<u32> {
+        let key = Selector::key(name);
+        if self.by_name[kind as usize].get().is_none()
+            && self.searches[kind as usize].fetch_add(1, Ordering::Relaxed) < SEARCHES_PER_INDEX
+        {
+            let start = key
+                .bytes()
+                .take_while(|it| it.is_ascii_alphanumeric() || *it == b'_')
+                .count()
+                .min(2);
+            let fits = |name: &str| name.starts_with(&key[..start]) && Selector::key(name) == key;
+            let is_named = |index: &u32| {
+                let item = self.item(kind, *index);
+                fits(item.name) || item.aliases.iter().any(|alias| fits(alias))
+            };
+            return (0..self.count(kind)).filter(is_named).collect();
+        }
         let index = self.by_name[kind as usize].get_or_init(|| {
             let count = self.count(kind);
             let mut last = HashMap::with_capacity(count as usize);
@@ -138,7 +159,7 @@ impl<'a> Selectors<'a> {
             }
             NameIndex { last, chain }
         });
-        let last = index.last.get(&*Selector::key(name)).copied();
+        let last = index.last.get(&*key).copied();
         let entries = std::iter::successors(last, |&entry| index.chain[entry as usize].1);
         let mut found: Vec<_> = entries.map(|entry| index.chain[entry as usize].0).collect();
         found.reverse();
