@@ -7,6 +7,7 @@ use iced_x86::{Mnemonic, OpKind};
 use polytope_abi::rights::{Effect, Exchange, Heap, PartitionId, Steering};
 
 use super::facts::Exit;
+use super::fresh::{is_allocator, stores_memory_through};
 use super::routines::{Callee, Routines};
 use super::sites::{Kind, Site};
 use super::storage::Storage;
@@ -14,43 +15,6 @@ use super::trace::Tracer;
 use super::{Block, Input, StoredAllocation, got};
 use crate::code::Usage;
 use crate::resolve::AllocatorRole;
-
-/// Library functions that return fresh memory, besides every `operator new`.
-const RETURN_MEMORY: &[&str] = &[
-    "malloc",
-    "calloc",
-    "realloc",
-    "reallocarray",
-    "aligned_alloc",
-    "memalign",
-    "valloc",
-    "pvalloc",
-    "strdup",
-    "strndup",
-    "__strdup",
-    "__strndup",
-    "wcsdup",
-    "realpath",
-    "canonicalize_file_name",
-    "getcwd",
-    "get_current_dir_name",
-    "tempnam",
-];
-
-/// Library functions that store fresh memory through an argument, and its position.
-const STORE_MEMORY: &[(&str, u8)] = &[
-    ("posix_memalign", 0),
-    ("asprintf", 0),
-    ("vasprintf", 0),
-    ("__asprintf", 0),
-    ("__asprintf_chk", 0),
-    ("__vasprintf_chk", 0),
-    ("getline", 0),
-    ("getdelim", 0),
-    ("__getdelim", 0),
-    ("scandir", 1),
-    ("scandir64", 1),
-];
 
 /// How many wrappers may stand between a call and the allocator.
 const WRAPPER_LIMIT: u8 = 4;
@@ -192,7 +156,7 @@ impl<'a> Finder<'a> {
             for escape in &facts.escapes {
                 if let (Exit::Library(position), Callee::Import(name)) =
                     (escape.exit, self.callee(escape.at))
-                    && STORE_MEMORY.contains(&(name, position))
+                    && stores_memory_through(name) == Some(position)
                 {
                     found.push((escape.at, partition));
                 }
@@ -205,10 +169,8 @@ impl<'a> Finder<'a> {
         let far = self.far_allocator_calls(uses[0].at);
         let near = self.calls(uses[0].at).into_iter().filter(|(_, is_tail)| !is_tail);
         for call in near.map(|it| it.0).chain(far.iter().copied()) {
-            let facts = self.tracer.result(call);
-            let kept = facts.escapes.iter().filter(|it| it.exit == Exit::Store);
-            let homes: Vec<_> = kept
-                .filter_map(|it| stores.binary_search_by_key(&it.at, |store| store.0).ok())
+            let homes: Vec<_> = (self.tracer.fate_of_block(call).stores.iter())
+                .filter_map(|at| stores.binary_search_by_key(at, |store| store.0).ok())
                 .map(|index| (call, stores[index].1))
                 .collect();
             if !homes.is_empty() && (far.contains(&call) || self.allocates(call, WRAPPER_LIMIT)) {
@@ -260,7 +222,7 @@ impl<'a> Finder<'a> {
 
     fn allocates(&mut self, call: u64, wrappers: u8) -> bool {
         match self.callee(call) {
-            Callee::Import(name) => is_allocator(name),
+            Callee::Import(name) => is_allocator(name) || stores_memory_through(name).is_some(),
             Callee::Local(entry) => {
                 self.is_declared(entry) || wrappers > 0 && self.wraps(entry, wrappers - 1)
             }
@@ -280,15 +242,14 @@ impl<'a> Finder<'a> {
             return known;
         }
         let wraps = self.calls(entry).into_iter().any(|(call, is_tail)| {
-            let is_returned = is_tail
-                || self.tracer.result(call).escapes.iter().any(|it| it.exit == Exit::Return);
+            let is_returned = match (is_tail, self.callee(call)) {
+                (true, Callee::Import(name)) => is_allocator(name),
+                (true, _) => true,
+                (false, _) => self.tracer.fate_of_block(call).is_returned,
+            };
             is_returned && self.allocates(call, wrappers)
         });
         self.wrappers.insert((entry, wrappers), wraps);
         wraps
     }
-}
-
-fn is_allocator(name: &str) -> bool {
-    RETURN_MEMORY.contains(&name) || name.starts_with("_Znwm") || name.starts_with("_Znam")
 }

@@ -14,15 +14,26 @@ const USE_FIRST: &str = "memcpy mempcpy memmove memcmp bcmp memset memchr explic
 const USE_SECOND: &str = "memcpy mempcpy memmove memcmp bcmp strcpy stpcpy strncpy strcat strcmp \
     strncmp read write recv send";
 
+/// These return their first argument.
+const RETURN_FIRST: &str =
+    "memcpy memmove memset strcpy strncpy strcat strncat fgets wcscpy wmemcpy";
+
 pub fn never_returns(name: &str) -> bool {
     is_among(NEVER_RETURN, name) || name.starts_with("_ZSt") && name.contains("__throw_")
 }
 
 /// Whether the function reads or writes through the argument in this position.
 pub fn dereferences(name: &str, position: u8) -> bool {
-    let fortified = name.strip_prefix("__").and_then(|it| it.strip_suffix("_chk"));
     let names = [USE_FIRST, USE_SECOND].get(usize::from(position)).copied();
-    names.is_some_and(|names| is_among(names, fortified.unwrap_or(name)))
+    names.is_some_and(|names| is_among(names, unfortified(name)))
+}
+
+pub fn returns_first_argument(name: &str) -> bool {
+    is_among(RETURN_FIRST, unfortified(name))
+}
+
+fn unfortified(name: &str) -> &str {
+    name.strip_prefix("__").and_then(|it| it.strip_suffix("_chk")).unwrap_or(name)
 }
 
 fn is_among(names: &str, name: &str) -> bool {

@@ -11,6 +11,7 @@
 mod allocations;
 mod explain;
 pub(crate) mod facts;
+mod fresh;
 mod got;
 mod index;
 mod indexing;

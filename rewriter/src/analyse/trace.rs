@@ -131,9 +131,12 @@ impl<'a> Tracer<'a> {
 
     /// What becomes of the result of the call at `site`.
     pub fn result(&mut self, site: u64) -> Facts {
-        self.run(site, false, |tracer, point| {
-            tracer.define(point, State::new(Place::Register(Register::RAX)));
-        })
+        self.left_in(site, Place::Register(Register::RAX))
+    }
+
+    /// What becomes of the value that the call at `site` leaves in `place`.
+    pub(super) fn left_in(&mut self, site: u64, place: Place) -> Facts {
+        self.run(site, false, |tracer, point| tracer.define(point, State::new(place)))
     }
 
     /// What the function at `entry` does with its argument in this position.
