@@ -108,6 +108,9 @@ impl Row {
 #[repr(C)]
 pub struct Tables {
     count: usize,
+    /// Whether any effect steers by where a result is stored. Until then a rule that names the heap
+    /// in use changes nothing, and its gate is quick.
+    has_stored: bool,
     pub states: [State; MAX_STATES],
     effects: List<EffectEntry, MAX_EFFECTS>,
     /// At `row + state`: the resulting state and the flags.
@@ -133,10 +136,21 @@ pub fn row(entry: EffectEntry) -> Row {
     let known = || Some(1 + sealed::get().states.effects[1..].iter().position(|it| *it == entry)?);
     let index = known().unwrap_or_else(|| {
         sealed::update(|tables| {
+            if matches!(entry.effect.steering, Steering::Stored(_)) && !tables.states.has_stored {
+                tables.states.has_stored = true;
+                let in_use = tables.states.effects.len() * MAX_STATES;
+                tables.states.transitions.iter_mut().take(in_use).for_each(forget);
+            }
             known().unwrap_or_else(|| tables.states.effects.push(entry, "distinct policy rules"))
         })
     });
     Row((index * MAX_STATES) as u32)
+}
+
+/// Clears a cached transition in one store, since other threads may be reading it.
+fn forget(transition: &mut u16) {
+    // SAFETY: the reference is valid.
+    unsafe { core::ptr::write_volatile(transition, 0) };
 }
 
 /// The row that enters `partition`.
@@ -213,7 +227,9 @@ fn apply(mut state: State, entry: EffectEntry) -> State {
         Heap::Private(id) => Owner::new(Some(id)),
     };
     match entry.effect.steering {
-        Steering::Rule(heap) => (state.heap, state.heap_by_rule) = (owner(heap), true),
+        Steering::Rule(heap) => {
+            (state.heap, state.heap_by_rule) = (owner(heap), tables.states.has_stored)
+        }
         Steering::Stored(heap) if !state.heap_by_rule => state.heap = owner(heap),
         Steering::Stored(_) | Steering::Keep => {}
     }

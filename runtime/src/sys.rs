@@ -61,6 +61,13 @@ pub fn map_at(address: usize, size: usize, protection: i32) -> bool {
     unsafe { call(libc::SYS_mmap, arguments) as usize == address }
 }
 
+/// Takes the page faults of writable memory in one go, where the kernel can.
+pub fn populate(address: usize, size: usize) {
+    const MADV_POPULATE_WRITE: usize = 23;
+    // SAFETY: no content changes.
+    unsafe { call(libc::SYS_madvise, [address, size, MADV_POPULATE_WRITE]) };
+}
+
 /// Unmaps memory.
 ///
 /// # Safety

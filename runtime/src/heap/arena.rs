@@ -254,7 +254,7 @@ pub fn allocate(partition: PartitionId, size: usize, alignment: usize, zeroed: b
         });
         if !block.is_null() {
             if zeroed {
-                block::scrub(block, block::chunk_of(block));
+                block::clear(block as usize, block::chunk_of(block) - HEADER_SIZE);
             }
             block::mark(block, block::chunk_of(block));
         }

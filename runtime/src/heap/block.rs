@@ -100,8 +100,27 @@ pub unsafe fn scrub(block: Pointer, chunk: usize) {
     unsafe {
         match chunk {
             ..REPEAT_FROM => scrub_by_stores(block, chunk),
-            _ => scrub_large(block as usize, chunk - HEADER_SIZE),
+            REPEAT_FROM..DISCARD_FROM => scrub_used(block as usize, chunk - HEADER_SIZE),
+            _ => clear(block as usize, chunk - HEADER_SIZE),
         }
+    }
+}
+
+/// A large block is often a buffer whose end was never written, and reading that is the cheaper.
+unsafe fn scrub_used(start: usize, size: usize) {
+    // The size is 8 more than a multiple of 16, and the tag lies in that word.
+    let mut end = start + size - 8;
+    // SAFETY: the caller owns the bytes, and the aligned loads stay among them.
+    unsafe {
+        (end as *mut u64).write_volatile(0);
+        asm!("xorps {zero}, {zero}",
+            "2: movdqa {all}, [{end} - 16]",
+            ".irp offset, 32, 48, 64, 80, 96, 112, 128", "por {all}, [{end} - \\offset]", ".endr",
+            "pcmpeqb {all}, {zero}", "pmovmskb {mask:e}, {all}", "cmp {mask:e}, 0xffff", "jne 3f",
+            "add {end}, -128", "cmp {end}, {least}", "jae 2b", "3:",
+            end = inout(reg) end, least = in(reg) start + 128, mask = out(reg) _,
+            all = out(xmm_reg) _, zero = out(xmm_reg) _, options(nostack, readonly));
+        sys::erase(start, end - start);
     }
 }
 
@@ -134,8 +153,12 @@ pub unsafe fn scrub_by_stores(block: Pointer, chunk: usize) {
     }
 }
 
+/// Zeroes bytes without reading them.
+///
+/// # Safety
+/// The caller owns them.
 #[inline(never)]
-unsafe fn scrub_large(start: usize, size: usize) {
+pub unsafe fn clear(start: usize, size: usize) {
     // The pages backend's crossings are only fast while its huge pages stay whole.
     let unit = if backend::chosen() == Backend::Pages { HUGE_PAGE } else { sys::PAGE };
     let (first, last) = ((start + unit - 1) & !(unit - 1), (start + size) & !(unit - 1));

@@ -5,6 +5,7 @@
 //! one thunk instead, so pointers still compare equal and calls within the library stay direct.
 
 use core::arch::x86_64::{_mm_cmpeq_epi8, _mm_loadu_si128, _mm_movemask_epi8, _mm_set1_epi8};
+use core::ops::Range;
 
 use libc::{PF_W, PF_X, PT_LOAD};
 use polytope_abi::rights::PartitionId;
@@ -134,6 +135,8 @@ fn take_data(library: &Object, partition: PartitionId) {
 /// Replaces the addresses of one library's functions.
 struct Redirector<'a> {
     library: &'a Object,
+    /// From its first executable byte to its last.
+    code: Range<usize>,
     frames: FrameIndex,
     thunks: Thunks,
 }
@@ -150,6 +153,10 @@ fn redirect(library: &Object, partition: PartitionId, users: &[Object]) {
         frames.len() + symbols.count() as usize + constructors.len() + destructors.len() + 2;
     let mut thunks = Thunks::new(library, capacity, state::entering(partition));
     let mut patcher = Patcher::new(library);
+    let mut code = library.extent().end..0;
+    for (segment, _) in library.segments(PT_LOAD).filter(|(_, flags)| flags & PF_X != 0) {
+        code = code.start.min(segment.start)..code.end.max(segment.end);
+    }
 
     let functions = symbols.defined().filter(|symbol| match symbol.st_info & 15 {
         STT_NOTYPE => frames.starts_function(symbols.address(symbol)),
@@ -167,13 +174,13 @@ fn redirect(library: &Object, partition: PartitionId, users: &[Object]) {
         unbiased.map(|place| (place, library.bias)).chain(biased.map(|place| (place, 0)))
     {
         let function = word_at(place).wrapping_add(bias);
-        if library.has_code_at(function) {
+        if code.contains(&function) {
             // SAFETY: the word names a function, and so does the thunk. Nothing runs the library.
             unsafe { patcher.write(place, thunks.get(function).wrapping_sub(bias)) };
         }
     }
 
-    let mut redirector = Redirector { library, frames, thunks };
+    let mut redirector = Redirector { library, code, frames, thunks };
     redirector.instructions(&mut patcher);
     redirector.packed_relocations(&mut patcher);
     drop(patcher);
@@ -195,7 +202,7 @@ fn word_at(place: usize) -> usize {
 impl Redirector<'_> {
     /// The thunk for `address`, unless that is no function: data, a label or a cold part.
     fn thunk(&mut self, address: usize) -> Option<usize> {
-        if !self.library.has_code_at(address) {
+        if !self.code.contains(&address) {
             return None;
         }
         self.thunks
@@ -273,6 +280,22 @@ impl Redirector<'_> {
         }
     }
 
+    /// Whether a function takes its own address only to add the distance to its GOT, as code of the
+    /// large model does with a `movabs` near its start.
+    fn is_base_of_large_model(&self, target: usize, lea_end: usize) -> bool {
+        const NEAR: usize = 64;
+        if lea_end.wrapping_sub(target) > NEAR {
+            return false;
+        }
+        let bytes = self.library.bytes_from(target).unwrap_or_default();
+        bytes.windows(10).take(2 * NEAR).any(|bytes| {
+            let sum = target.wrapping_add(word_at(bytes.as_ptr() as usize + 2));
+            bytes[0] & 0xfe == 0x48
+                && bytes[1] & 0xf8 == 0xb8
+                && (self.code.end..=self.library.extent().end).contains(&sum)
+        })
+    }
+
     fn lea(&mut self, opcode: usize, patcher: &mut Patcher) {
         // SAFETY: the caller checked that the seven bytes are in the segment.
         let [prefix, _, operands, displacement @ ..] = unsafe { *((opcode - 1) as *const [u8; 7]) };
@@ -280,8 +303,9 @@ impl Redirector<'_> {
             return;
         }
         let end = opcode + 6;
-        if let Some(thunk) =
-            self.thunk(end.wrapping_add_signed(i32::from_le_bytes(displacement) as isize))
+        let target = end.wrapping_add_signed(i32::from_le_bytes(displacement) as isize);
+        if !self.is_base_of_large_model(target, end)
+            && let Some(thunk) = self.thunk(target)
         {
             // SAFETY: nothing runs the library yet, and its thunks are within reach.
             unsafe { patcher.write(opcode + 2, thunk.wrapping_sub(end) as i32) };

@@ -60,13 +60,16 @@ impl Thunks {
         let Some(start) = map_near(library.extent(), size) else {
             Line::new().text("no memory for the gates of ").text(library.name()).refuse()
         };
+        // Most exported symbols are functions.
+        sys::populate(start, library.symbols().count() as usize * size_of::<Thunk>());
         // SAFETY: the area is fresh and writable, and zero is a valid number.
-        let numbers = unsafe {
+        let numbers: Scratch<u32> = unsafe {
             (start as *mut usize).write(gate::entry_points()[0]);
             ((start + LIBRARY_OFFSET) as *mut usize).write(library.extent().start);
             ((start + ROW_OFFSET) as *mut Row).write(row);
-            Scratch::zeroed((2 * capacity + 1).next_power_of_two())
+            Scratch::zeroed((capacity + capacity / 4 + 1).next_power_of_two())
         };
+        sys::populate(numbers.as_ptr() as usize, size_of_val(&*numbers));
         Self { library: library.extent(), area: start..start + size, count: 0, numbers }
     }
 

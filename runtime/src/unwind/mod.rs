@@ -62,8 +62,11 @@ impl FrameIndex {
 
     /// Whether a function starts at `address`. A cold part starts inside its function's frame.
     pub fn starts_function(&self, address: usize) -> bool {
-        self.entry(address).is_some_and(|entry| entry[0] == address)
-            && self.rules(address).is_some_and(|rules| (rules.base, rules.offset) == (RSP, 8))
+        let Some([start, description]) = self.entry(address) else { return false };
+        let offset = description.wrapping_sub(self.frames.as_ptr() as usize);
+        start == address
+            && (rules::opens_as_usual(self.frames, offset) == Some(true)
+                || self.rules(address).is_some_and(|rules| (rules.base, rules.offset) == (RSP, 8)))
     }
 }
 

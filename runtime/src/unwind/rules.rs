@@ -76,6 +76,20 @@ fn pointer_size(encoding: usize) -> usize {
     }
 }
 
+/// Whether the description at `offset` starts as nearly every function's does: with the usual
+/// common rules, and none of its own before the first instruction. This is quick to tell.
+pub fn opens_as_usual(frames: &[u8], offset: usize) -> Option<bool> {
+    /// After the length and the id: "zR", the factors, 32-bit pointers, CFA = rsp + 8, rip below it.
+    const COMMON: [u8; 16] = *b"\x01zR\0\x01\x78\x10\x01\x1b\x0c\x07\x08\x90\x01\0\0";
+    let [.., 0, first_rule] = *frames.get(offset..)?.first_chunk::<18>()? else { return None };
+    let distance = u32::from_le_bytes(*frames.get(offset + 4..)?.first_chunk()?) as usize;
+    let common = frames.get((offset + 12).checked_sub(distance)?..)?.first_chunk()?;
+    Some(
+        u128::from_le_bytes(*common) == u128::from_le_bytes(COMMON)
+            && matches!(first_rule, 0x41..=0x7f),
+    )
+}
+
 /// The rules `distance` bytes into the code that the description at `offset` covers.
 pub fn evaluate(frames: &[u8], offset: usize, distance: usize) -> Option<Rules> {
     let mut description = Reader::record(frames, offset)?;

@@ -122,7 +122,8 @@ fn no_limit_on_address_space_leaves_the_secret_open() {
         let sweep = r#"for ((kib = 2048; kib <= 16384; kib += 128)); do
             (ulimit -v $kib; exec "$1") || true
         done"#;
-        let outcome = Job::script(sweep).arg(&program).run_on(backend).expect_success();
+        let outcome =
+            Job::script(sweep).arg(&program).hung_after(900).run_on(backend).expect_success();
         assert_eq!(outcome.stdout, "");
         assert!(
             outcome.stderr.contains("error while loading")

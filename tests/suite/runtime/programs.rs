@@ -17,6 +17,7 @@ cases! {
     allocators;
     churn;
     destructors: "gcc-nopie";
+    large_model: "gcc-O0" "clang-lld";
     late_host: "gcc-hardened";
     lent_memory;
     linked_host: "gcc-nopie";
