@@ -6,6 +6,7 @@ use anyhow::{Result, bail};
 use polytope_abi::RUNTIME_SONAME;
 use polytope_abi::module::Backend;
 
+use crate::advise;
 use crate::emit::{self, DebugFile, Layout, Mode, Protected, Staging};
 use crate::gates::{self, Gates, Lowered, Variation, stray};
 use crate::passes::{Binary, InputFile, Passes, Progress};
@@ -145,8 +146,9 @@ impl Rewrite {
                 program.locate(site)
             )
         };
+        let warnings = passes.warnings().chain(&layout.warnings).cloned();
         Ok(Outcome {
-            warnings: passes.warnings().chain(&layout.warnings).cloned().collect(),
+            warnings: warnings.chain(advise::private_exceptions(passes)).collect(),
             assumptions: passes
                 .assumptions()
                 .cloned()

@@ -12,6 +12,7 @@ use polytope_abi::rights::PartitionId;
 use crate::elf::Elf;
 use crate::elf::consts::{DT_RPATH, DT_RUNPATH, DT_STRTAB, SHN_UNDEF};
 use crate::passes::{InputFile, Passes};
+use crate::policy::Spanned;
 
 const SYSTEM_FOLDERS: [&str; 7] = [
     "/usr/local/lib",
@@ -28,12 +29,37 @@ pub fn owners(passes: &Passes) -> HashMap<String, PartitionId> {
     let mut owners = HashMap::new();
     for (id, partition) in passes.policy.all_partitions() {
         for soname in &partition.libraries {
-            let folders = folders(&passes.binary.elf, &passes.binary.file.path);
-            let exports = folders.into_iter().find_map(|it| exports(&it.join(&soname.value)));
-            owners.extend(exports.into_iter().flatten().map(|name| (name, id)));
+            owners.extend(installed_exports(passes, soname).into_iter().map(|name| (name, id)));
         }
     }
     owners
+}
+
+/// A warning for each library whose exceptions go to a private heap. The runtime keeps the C++
+/// library's allocations shared by knowing its file, and so misses a copy inside another library.
+pub fn private_exceptions(passes: &Passes) -> Vec<String> {
+    let symbols = &passes.binary.elf.dynamic_symbols;
+    let can_catch = || symbols.iter().any(|it| it.name == "__gxx_personality_v0");
+    let partitions = passes.policy.partitions.iter().filter(|it| it.private_heap);
+    let has_own_copy = |soname: &&Spanned<String>| {
+        !["libstdc++.so", "libc++.so", "libc++abi.so"].iter().any(|it| soname.starts_with(it))
+            && can_catch()
+            && installed_exports(passes, soname).iter().any(|it| it == "__cxa_allocate_exception")
+    };
+    let warning = |soname: &Spanned<String>| {
+        format!(
+            "{}: {} has the C++ library linked in, so catching its exceptions outside the \
+             partition is denied; set `heap: shared`, or build it without -static-libstdc++",
+            passes.policy.source.position(&soname.span),
+            soname.value
+        )
+    };
+    partitions.flat_map(|it| &it.libraries).filter(has_own_copy).map(warning).collect()
+}
+
+fn installed_exports(passes: &Passes, soname: &str) -> Vec<String> {
+    let folders = folders(&passes.binary.elf, &passes.binary.file.path);
+    folders.into_iter().find_map(|it| exports(&it.join(soname))).unwrap_or_default()
 }
 
 /// Where the loader would look, without its cache.

@@ -137,6 +137,12 @@ impl Study<'_> {
         if let Ok(index) = references.binary_search_by_key(&place, |it| it.place) {
             return Some((&blocks[references[index].block], operand.target));
         }
+        // Which block such an access reaches shows only at run time; this is the likeliest.
+        let mut probes =
+            self.analysis.probes.iter().take_while(|_| operand.usage == Usage::Indexed);
+        if let Some(probe) = probes.find(|it| it.site == operand.site) {
+            return Some((&blocks[*probe.blocks.first()?], operand.target));
+        }
         let target = self.in_got_slot(operand)?;
         let block = blocks.get(blocks.partition_point(|block| block.range.end <= target))?;
         block.range.contains(&target).then_some((block, target))

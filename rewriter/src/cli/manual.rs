@@ -16,6 +16,27 @@ const ENVIRONMENT: &str = "\
 POLYTOPE_AUDIT_LOG
 The file that a program rewritten with \\fB\\-\\-audit\\fR appends to. An enforcing build ignores it.
 ";
+const EXAMPLES: &str = r"
+.SH EXAMPLES
+A policy that lets only two functions at a key:
+.PP
+.EX
+version: 1
+partitions:
+  vault:
+    data: [private_key]
+    code: [load_key, sign]
+.EE
+.PP
+From a policy that names only the data to a protected program:
+.PP
+.EX
+polytope\-rewrite app \-p seed.yaml \-\-audit \-o app.audit
+POLYTOPE_AUDIT_LOG=audit.log ./app.audit
+polytope\-rewrite suggest app \-p seed.yaml \-\-log audit.log \-o app.yaml
+polytope\-rewrite app \-p app.yaml \-o app.protected
+.EE
+";
 
 /// One page for the command and all its subcommands.
 pub fn page() -> Result<String> {
@@ -37,7 +58,7 @@ pub fn page() -> Result<String> {
     let status = command.get_after_help().map(ToString::to_string).unwrap_or_default();
     let status = status.trim_start_matches("Exit status: ");
     let page = page.replace(APOSTROPHE, "");
-    Ok(format!("{APOSTROPHE}{page}{ENVIRONMENT}.SH \"EXIT STATUS\"\n{status}\n"))
+    Ok(format!("{APOSTROPHE}{page}{ENVIRONMENT}.SH \"EXIT STATUS\"\n{status}{EXAMPLES}"))
 }
 
 fn render(man: &Man, section: fn(&Man, &mut dyn Write) -> io::Result<()>) -> Result<String> {

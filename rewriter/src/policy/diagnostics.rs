@@ -119,6 +119,7 @@ impl PolicyError {
     /// The parts of the policy that could be read. Resolving it fails with these mistakes and
     /// with those that only the program shows.
     #[doc(hidden)]
+    #[doc(hidden)]
     pub fn draft(&self) -> Option<&Policy> {
         self.draft.as_deref()
     }

@@ -1,8 +1,9 @@
 //! What a variable's type says about one of its bytes: which scalar and which arrays hold it.
 
-use std::collections::HashMap;
 use std::ops::Range;
 use std::sync::{Arc, Mutex, PoisonError};
+
+use foldhash::HashMap;
 
 use super::dwarf::{DEPTH_LIMIT, Die, Entry, Units};
 use super::types::{dimensions, is_pointer, is_transparent};

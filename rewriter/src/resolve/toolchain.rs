@@ -15,8 +15,9 @@ use crate::elf::consts::*;
 use crate::elf::{Elf, Section};
 use crate::program::{Details, FunctionId, Program, VariableId, names};
 
-const PLUMBING_DATA: [&str; 13] = [
+const PLUMBING_DATA: [&str; 14] = [
     "__dso_handle",
+    "get_global::global",
     "completed",
     "dtor_idx",
     "__TMC_END__",

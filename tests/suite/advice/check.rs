@@ -71,6 +71,25 @@ fn it_shows_the_calls_into_a_library() {
 }
 
 #[test]
+fn it_warns_of_a_library_with_its_own_cxx_runtime() {
+    let scratch = Scratch::new("check");
+    let (build, program) = (Build::named("gcc-static-cxx"), scratch.join("app"));
+    let library = scratch.join("libcxx_library.so");
+    build.compile_library(&[fixture("cases/cxx_library.lib.cc")], &library, &[]);
+    let flags = [&format!("-L{}", scratch.display()), "-lcxx_library", "-Wl,-rpath,$ORIGIN"];
+    build.compile(&[fixture("cases/cxx_library.cc")], &program, &flags);
+    let policy = fixture("cases/cxx_library.yaml");
+    let warned = check(&program, &policy).run().expect_success().stderr;
+    expect_all(&warned, &["libcxx_library.so has the C++ library linked in", "`heap: shared`"]);
+
+    let shared = fs::read_to_string(policy).unwrap().replace("so]", "so], heap: shared");
+    let output = scratch.join("protected");
+    let rewritten = rewrite(&program, &scratch.write("policy.yaml", shared), &output).run();
+    assert_eq!(rewritten.expect_success().stderr, "");
+    Job::new(output).run().expect_same(&Job::new(program).run());
+}
+
+#[test]
 fn it_draws_the_policy_with_an_audits_counts() {
     let scratch = Scratch::new("check");
     let (policy, log) = (fixture("cases/vault.yaml"), scratch.join("log"));
