@@ -98,3 +98,19 @@ fn a_hand_written_context_switch_is_reported() {
         );
     }
 }
+
+#[test]
+fn a_host_without_unwind_tables_finds_its_frame_in_the_debug_info() {
+    let scratch = Scratch::new("debug-frame");
+    let (original, protected) = (scratch.join("original"), scratch.join("protected"));
+    for build in ["gcc-O2", "clang-lld"].map(Build::named) {
+        let flags = ["-fno-asynchronous-unwind-tables", "-fno-unwind-tables"];
+        build.compile(&[fixture("cases/inlined.c")], &original, &flags);
+        Job::new(&original).arg("between-iterations").run().expect_success();
+        for backend in Backend::selected() {
+            protect(&original, &fixture("cases/inlined.yaml"), &protected, backend);
+            Job::new(&protected).run_on(backend).expect_same(&Job::new(&original).run());
+            Job::new(&protected).arg("between-iterations").run_on(backend).expect_denied();
+        }
+    }
+}

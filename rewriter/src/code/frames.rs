@@ -1,10 +1,10 @@
-//! Reads `.eh_frame` and the exception tables that it points to.
+//! Reads `.eh_frame`, the exception tables that it points to, and `.debug_frame`.
 
 use std::ops::Range;
 
 use anyhow::{Context, Result, bail, ensure};
 use gimli::{
-    BaseAddresses, CfaRule, CieOrFde, DwEhPe, EhFrame, EhFrameOffset, EndianSlice,
+    BaseAddresses, CfaRule, CieOrFde, DebugFrame, DwEhPe, EhFrame, EhFrameOffset, EndianSlice,
     FrameDescriptionEntry, LittleEndian, Reader, UnwindContext, UnwindSection, constants,
 };
 use iced_x86::Register;
@@ -51,6 +51,8 @@ pub(super) struct FrameIndex {
     entries: Vec<(Range<u64>, usize)>,
     /// The personality routines that CIEs point to directly.
     pub(super) personalities: Vec<u64>,
+    /// The rows of `.debug_frame`, sorted.
+    debug_rows: Vec<FrameRow>,
 }
 
 fn open<'a>(elf: &Elf<'a>) -> (EhFrame<Bytes<'a>>, BaseAddresses) {
@@ -60,8 +62,11 @@ fn open<'a>(elf: &Elf<'a>) -> (EhFrame<Bytes<'a>>, BaseAddresses) {
 }
 
 impl FrameIndex {
-    pub(super) fn read(elf: &Elf) -> Result<Self> {
-        Self::try_read(elf).context(".eh_frame is damaged; rewrite an intact copy of the input")
+    pub(super) fn read(elf: &Elf, debug_frame: &[u8]) -> Result<Self> {
+        let index = Self::try_read(elf)
+            .context(".eh_frame is damaged; rewrite an intact copy of the input")?;
+        // Code that needs these rows is refused without them, so damage here can be passed over.
+        Ok(Self { debug_rows: debug_rows(debug_frame).unwrap_or_default(), ..index })
     }
 
     fn try_read(elf: &Elf) -> gimli::Result<Self> {
@@ -136,6 +141,12 @@ impl Code {
                 extend_to(row.end_address(), rule);
             }
         }
+        let spare = &self.frames.debug_rows;
+        let spare = &spare[spare.partition_point(|row| row.range.end <= range.start)..];
+        for row in spare.iter().take_while(|row| row.range.start < range.end) {
+            extend_to(row.range.start, FrameRule::Unknown);
+            extend_to(row.range.end, row.rule);
+        }
         extend_to(range.end, FrameRule::Unknown);
         rows
     }
@@ -167,7 +178,31 @@ impl Code {
     }
 }
 
-fn frame_rule(rule: &CfaRule<usize>, section: &EhFrame<Bytes>) -> Option<FrameRule> {
+fn debug_rows(bytes: &[u8]) -> gimli::Result<Vec<FrameRow>> {
+    let (section, bases) = (DebugFrame::new(bytes, LittleEndian), BaseAddresses::default());
+    let (mut rows, mut context) = (Vec::new(), UnwindContext::new());
+    let mut entries = section.entries(&bases);
+    while let Some(entry) = entries.next()? {
+        let CieOrFde::Fde(partial) = entry else { continue };
+        let fde = partial.parse(DebugFrame::cie_from_offset)?;
+        // The linker leaves the entry of a discarded function at 0, or far beyond the file.
+        if !(1..crate::elf::ADDRESS_LIMIT).contains(&fde.initial_address()) {
+            continue;
+        }
+        let mut table = fde.rows(&section, &bases, &mut context)?;
+        while let Some(row) = table.next_row()? {
+            let rule = frame_rule(row.cfa(), &section).unwrap_or(FrameRule::Unknown);
+            rows.push(FrameRow { range: row.start_address()..row.end_address(), rule });
+        }
+    }
+    rows.sort_by_key(|row| row.range.start);
+    Ok(rows)
+}
+
+fn frame_rule<'a>(
+    rule: &CfaRule<usize>,
+    section: &impl UnwindSection<Bytes<'a>>,
+) -> Option<FrameRule> {
     use Register::*;
     const BY_DWARF_NUMBER: [Register; 16] =
         [RAX, RDX, RCX, RBX, RSI, RDI, RBP, RSP, R8, R9, R10, R11, R12, R13, R14, R15];

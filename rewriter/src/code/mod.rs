@@ -92,7 +92,7 @@ impl Code {
             elf.sections.iter().any(is_executable),
             "the input has no executable section; rewrite a copy that still has its section headers"
         );
-        let frames = frames::FrameIndex::read(elf)?;
+        let frames = frames::FrameIndex::read(elf, program.debug_frame())?;
         let (parts, embedded_data) = parts::divide(elf, program, &frames);
         let (branches, operands) = sweep::sweep(elf, &parts);
         let got_base = sweep::got_base(elf);

@@ -25,10 +25,11 @@ const COMPRESSION_RATIO_LIMIT: u64 = 1000;
 /// Where distributions install debug files.
 const DEBUG_ROOT: &str = "/usr/lib/debug";
 /// The sections that are read.
-const WANTED: [SectionId; 14] = [
+const WANTED: [SectionId; 15] = [
     SectionId::DebugInfo,
     SectionId::DebugAbbrev,
     SectionId::DebugAddr,
+    SectionId::DebugFrame,
     SectionId::DebugLine,
     SectionId::DebugLineStr,
     SectionId::DebugLoc,

@@ -232,6 +232,13 @@ impl Program {
         Ok(program)
     }
 
+    /// The `.debug_frame` section, which describes code that was built without unwind tables.
+    pub fn debug_frame(&self) -> &[u8] {
+        let sections = self.debug.as_ref().map(|debug| &debug.borrow_owner().main);
+        let section = sections.and_then(|it| it.get(gimli::SectionId::DebugFrame).ok());
+        section.map_or(&[], |it| it.slice())
+    }
+
     /// One unit.
     pub fn unit(&self, id: UnitId) -> &Unit {
         &self.units[id.0 as usize]
