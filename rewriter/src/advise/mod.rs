@@ -50,6 +50,8 @@ pub struct Study<'a> {
     imports: HashMap<String, PartitionId>,
     /// What each function that has been walked through calls, by its entry.
     loans: RefCell<foldhash::HashMap<u64, Rc<reach::Loans<'a>>>>,
+    /// The answers of [`Self::is_library`], each of which takes a path to be put together.
+    library_functions: RefCell<foldhash::HashMap<FunctionId, bool>>,
 }
 
 impl<'a> Study<'a> {
@@ -76,6 +78,7 @@ impl<'a> Study<'a> {
             toolchain: Toolchain::new(elf, program, code),
             imports: HashMap::new(),
             loans: RefCell::default(),
+            library_functions: RefCell::default(),
         }
     }
 
@@ -100,7 +103,10 @@ impl<'a> Study<'a> {
     }
 
     pub(crate) fn is_library(&self, id: FunctionId) -> bool {
-        self.toolchain.is_library(Kind::Code, id.0) || self.toolchain.is_runtime(Kind::Code, id.0)
+        let Self { toolchain, .. } = self;
+        *self.library_functions.borrow_mut().entry(id).or_insert_with(|| {
+            toolchain.is_library(Kind::Code, id.0) || toolchain.is_runtime(Kind::Code, id.0)
+        })
     }
 
     pub(crate) fn partition_name(&self, id: PartitionId) -> &'a str {

@@ -10,7 +10,6 @@ use polytope_abi::rights::{Access, Steering};
 use super::Study;
 use super::needs::Need;
 use super::scope::Proposal;
-use crate::analyse::routines::Callee;
 use crate::program::{VariableId, WordKind, names};
 
 /// How much of a variable is searched for a pointer.
@@ -81,11 +80,9 @@ impl Study<'_> {
         };
         let mut calls = self.calls_in(&self.map.copies_of(proposal.function).concat());
         calls.retain(|call| is_open(call.site));
-        let inner = self.borrowing_entries(calls.clone()).flat_map(|entry| self.calls_of(entry));
-        calls.into_iter().chain(inner).any(|call| {
-            let Callee::Import(name) = call.callee else { return false };
+        self.reaches_import(calls, |site, name| {
             (ALLOCATORS.contains(&name) || MANGLED_ALLOCATORS.iter().any(|it| name.starts_with(it)))
-                && is_open(call.site)
+                && is_open(site)
         })
     }
 }

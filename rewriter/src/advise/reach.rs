@@ -29,7 +29,8 @@ pub struct Borrowers {
 #[derive(Default)]
 pub struct Loans<'a> {
     entries: Vec<u64>,
-    imports: Vec<&'a str>,
+    /// Each with the site of its call.
+    imports: Vec<(u64, &'a str)>,
     indirect_calls: Vec<u64>,
 }
 
@@ -58,9 +59,10 @@ impl<'a> Study<'a> {
         let own = Rc::new(self.loans(calls));
         let entries = BTreeSet::from_iter(self.reached(&own));
         let all = Vec::from_iter(entries.iter().map(|entry| self.loans_of(*entry)).chain([own]));
-        let imports = BTreeSet::from_iter(all.iter().flat_map(|loans| &loans.imports));
+        let imports =
+            BTreeSet::from_iter(all.iter().flat_map(|loans| &loans.imports).map(|it| it.1));
         Borrowers {
-            imports: imports.into_iter().map(|name| names::source_name(name)).collect(),
+            imports: imports.into_iter().map(names::source_name).collect(),
             indirect_calls: all.iter().flat_map(|it| it.indirect_calls.clone()).collect(),
             entries,
         }
@@ -69,6 +71,17 @@ impl<'a> Study<'a> {
     /// The entries among [`Self::borrowers`], found only as far as they are asked for.
     pub(super) fn borrowing_entries(&self, calls: Vec<Call<'a>>) -> impl Iterator<Item = u64> {
         self.reached(&self.loans(calls))
+    }
+
+    /// Whether `calls` reach a call of another module's function that `is_wanted` accepts.
+    pub(super) fn reaches_import(
+        &self,
+        calls: Vec<Call<'a>>,
+        is_wanted: impl Fn(u64, &str) -> bool,
+    ) -> bool {
+        let own = self.loans(calls);
+        let has_one = |loans: &Loans| loans.imports.iter().any(|it| is_wanted(it.0, it.1));
+        has_one(&own) || self.reached(&own).any(|entry| has_one(&self.loans_of(entry)))
     }
 
     fn reached<'s>(&'s self, first: &Loans) -> impl Iterator<Item = u64> + use<'s, 'a> {
@@ -96,7 +109,7 @@ impl<'a> Study<'a> {
         for Call { site, callee, .. } in calls {
             match callee {
                 Callee::Import(name) if self.imports.contains_key(name) => {}
-                Callee::Import(name) => loans.imports.push(name),
+                Callee::Import(name) => loans.imports.push((site, name)),
                 Callee::Unknown => loans.indirect_calls.push(site),
                 Callee::Local(target) => loans.entries.extend(self.entry_of(target)),
             }

@@ -2,6 +2,7 @@
 
 mod advice;
 mod arguments;
+mod heap;
 mod manual;
 mod protect;
 mod terminal;

@@ -12,7 +12,7 @@ use polytope_rewrite::{Backend, Rewrite};
 
 use super::arguments::{self, Protect};
 use super::terminal::{self, Progress};
-use super::{json, load_policy, protect_inputs};
+use super::{heap, json, load_policy, protect_inputs};
 
 pub fn run(arguments: Protect) -> Result<()> {
     let (Some(input), Some(policy), Some(output)) =
@@ -44,6 +44,7 @@ pub fn run(arguments: Protect) -> Result<()> {
     let progress = if arguments.quiet { Progress::hidden() } else { Progress::start() };
     let step = |name: &str| progress.step(name);
     let policy = load_policy(&rewrite.policy, &rewrite.input, rewrite.debug_file.as_deref())?;
+    heap::prepare_for(&rewrite.input);
     let file = InputFile::open(&rewrite.input)?;
     let binary = Binary::load(&file, rewrite.debug_file.as_deref(), &step)?;
     let passes = Passes::run(&binary, &policy, &step)?;

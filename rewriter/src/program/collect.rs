@@ -114,7 +114,9 @@ fn add_functions<'a>(
     by_unit: Vec<Vec<FoundFunction<'a>>>,
     unit_ids: &[Option<UnitId>],
 ) -> HashMap<Identity<'a>, FunctionId> {
-    let mut ids = HashMap::with_capacity(by_unit.iter().map(Vec::len).sum());
+    let count = by_unit.iter().map(Vec::len).sum();
+    let mut ids = HashMap::with_capacity(count);
+    program.functions.reserve(count);
     for (unit, found) in by_unit.into_iter().enumerate() {
         let mut origins = Vec::new();
         for FoundFunction { die, identity, description, body, is_origin } in found {
@@ -211,7 +213,7 @@ impl<'a> Reader<'_, 'a> {
     /// The unit's own functions, and then in order the entries that its inlined copies refer to.
     fn functions(&self, unit: u32) -> Result<Vec<FoundFunction<'a>>> {
         let outline = &self.units.outlines[unit as usize];
-        let mut found = Vec::new();
+        let mut found = Vec::with_capacity(outline.functions.len());
         let mut add = |die, body: Option<Body>, is_origin| -> Result<()> {
             let mut description = self.units.describe(die)?;
             if description.name.is_empty() {
@@ -269,8 +271,9 @@ impl<'a> Reader<'_, 'a> {
     }
 
     fn variables(&self, unit: u32) -> Result<Vec<FoundVariable<'a>>> {
-        let mut found = Vec::new();
-        for (offset, storage) in &self.units.outlines[unit as usize].variables {
+        let outline = &self.units.outlines[unit as usize];
+        let mut found = Vec::with_capacity(outline.variables.len());
+        for (offset, storage) in &outline.variables {
             let die = Die { unit, offset: *offset };
             let description = self.units.describe(die)?;
             if description.name.is_empty() {
