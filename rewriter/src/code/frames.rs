@@ -158,10 +158,9 @@ impl Code {
             let Some(table) = fde.lsda().map(|it| it.pointer()).filter(|&it| it != 0) else {
                 continue;
             };
-            read_call_sites(elf, table, fde.initial_address()..fde.end_address(), &mut sites)
-                .with_context(|| {
-                    format!("{table:#x}: cannot read this exception table; rewrite an intact input")
-                })?;
+            read_call_sites(elf, table, fde.initial_address(), &mut sites).with_context(|| {
+                format!("{table:#x}: cannot read this exception table; rewrite an intact input")
+            })?;
         }
         sites.sort_by_key(|site| site.range.start);
         sites.dedup();
@@ -221,22 +220,10 @@ fn frame_rule<'a>(
     }
 }
 
-fn read_call_sites(
-    elf: &Elf,
-    table: u64,
-    function: Range<u64>,
-    sites: &mut Vec<CallSite>,
-) -> Result<()> {
+fn read_call_sites(elf: &Elf, table: u64, function: u64, sites: &mut Vec<CallSite>) -> Result<()> {
     let mut bytes =
         Bytes::new(elf.bytes_from(table).context("it is not in the file")?, LittleEndian);
-    let pads_encoding = DwEhPe(bytes.read_u8()?);
-    let pads_from = match pads_encoding {
-        constants::DW_EH_PE_omit => function.start,
-        encoding if encoding.application() == constants::DW_EH_PE_pcrel => {
-            read_number(&mut bytes, encoding)?.wrapping_add(table + 1)
-        }
-        encoding => read_number(&mut bytes, encoding)?,
-    };
+    let (start, own_pads) = (bytes, read_pads_start(&mut bytes, table)?);
     if DwEhPe(bytes.read_u8()?) != constants::DW_EH_PE_omit {
         bytes.read_uleb128()?; // Where the type table ends.
     }
@@ -244,28 +231,35 @@ fn read_call_sites(
     ensure!(encoding == encoding.format(), "its call sites are not plain offsets");
     let length = bytes.read_uleb128()?;
     let mut rows = bytes.split(usize::try_from(length)?)?;
-    let read_row = |rows: &mut Bytes| -> Result<CallSite> {
-        let start = function.start.wrapping_add(read_number(rows, encoding)?);
-        let range = start..start.wrapping_add(read_number(rows, encoding)?);
-        let pad = read_number(rows, encoding)?;
-        let landing_pad = (pad != 0).then(|| pads_from.wrapping_add(pad));
-        Ok(CallSite { range, landing_pad, action: rows.read_uleb128()? })
+    // When clang splits a function, each piece's table runs on over those of the later pieces.
+    let starts_another = |mut rest: Bytes| {
+        let here = table + rest.offset_from(start) as u64;
+        let aligned = here.next_multiple_of(4);
+        own_pads.is_some()
+            && rest
+                .split((aligned - here) as usize)
+                .is_ok_and(|it| it.iter().all(|&byte| byte == 0))
+            && read_pads_start(&mut rest, aligned).ok() == Some(own_pads)
     };
-    let mut done = function.start;
-    while !rows.is_empty() {
-        let row = read_row(&mut rows);
-        // When clang splits a function, each piece's table runs on over those of the later pieces.
-        let is_own = |it: &CallSite| {
-            done <= it.range.start && !it.range.is_empty() && it.range.end <= function.end
-        };
-        if pads_encoding != constants::DW_EH_PE_omit && !row.as_ref().is_ok_and(is_own) {
-            break;
-        }
-        let row = row?;
-        done = row.range.end;
-        sites.push(row);
+    while !rows.is_empty() && !starts_another(rows) {
+        let start = function.wrapping_add(read_number(&mut rows, encoding)?);
+        let range = start..start.wrapping_add(read_number(&mut rows, encoding)?);
+        let pad = read_number(&mut rows, encoding)?;
+        let landing_pad = (pad != 0).then(|| own_pads.unwrap_or(function).wrapping_add(pad));
+        sites.push(CallSite { range, landing_pad, action: rows.read_uleb128()? });
     }
     Ok(())
+}
+
+/// What the table at `table` counts landing pads from, unless that is its function.
+fn read_pads_start(bytes: &mut Bytes, table: u64) -> Result<Option<u64>> {
+    Ok(match DwEhPe(bytes.read_u8()?) {
+        constants::DW_EH_PE_omit => None,
+        encoding if encoding.application() == constants::DW_EH_PE_pcrel => {
+            Some(read_number(bytes, encoding)?.wrapping_add(table + 1))
+        }
+        encoding => Some(read_number(bytes, encoding)?),
+    })
 }
 
 fn read_number(bytes: &mut Bytes, encoding: DwEhPe) -> Result<u64> {
