@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 use super::facts::{Access, Escape, Exit, Facts, Relation};
 use super::routines::{Callee, Routines};
 use super::sites::{Kind, Site, Sites};
-use super::storage::Storage;
+use super::storage::{Cell, Storage};
 use super::trace::Tracer;
 use super::verdict::{Verdict, lead};
 use super::weigh::{Claim, Cost, IMPOSSIBLE};
@@ -203,7 +203,14 @@ impl<'a> Judge<'a> {
         let is_plain = facts.accesses.is_empty()
             && facts.meetings.is_empty()
             && facts.escapes.iter().all(|it| it.value.is_origin());
-        let width = if is_plain { 4 } else { NEIGHBOURS };
+        // Nothing far away can compete with a variable that starts here and suits every use.
+        let is_at_home = || {
+            let starts_here = |it: &Cell| it.variable.is_some() && it.range.start == site.target;
+            facts.meetings.is_empty()
+                && cells.get(here).is_some_and(starts_here)
+                && self.claim(site, here).cost(facts) <= 0
+        };
+        let width = if is_plain || is_at_home() { 4 } else { NEIGHBOURS };
         let mut positions: Vec<_> =
             (here.saturating_sub(width)..cells.len().min(here + width)).collect();
         for access in &facts.accesses {
@@ -252,7 +259,8 @@ impl<'a> Judge<'a> {
     fn neglect(&self, site: &Site, position: usize) -> Cost {
         let cell = &self.storage.cells[position];
         if cell.is_padding
-            || self.sites.landings[position] > u32::from(cell.range.contains(&site.target))
+            || self.sites.landings(self.input, self.storage, position)
+                > u32::from(cell.range.contains(&site.target))
         {
             return 0;
         }

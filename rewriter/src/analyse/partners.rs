@@ -105,6 +105,9 @@ impl Judge<'_> {
         let mut partners = Vec::new();
         for witness in &witnesses {
             let theirs = self.witness(witness, is_deep);
+            if witness.target == site.target && are_subtracted(study, &theirs) {
+                share_evidence(&theirs, ranking);
+            }
             // A second copy of the same address knows nothing new, unless it has been moved.
             let is_news = |it: &&Meeting| {
                 witness.target != site.target || it.value.offset != 0 && !it.value.varies()
@@ -216,6 +219,27 @@ fn plausible(ranking: &Ranking, margin: Cost) -> impl Iterator<Item = usize> {
         Owner::Cell(position) => Some(position),
         Owner::Nothing => None,
     })
+}
+
+/// Whether one value is subtracted from the other, as a loop that may run no turn does.
+fn are_subtracted(mine: &Study, theirs: &Study) -> bool {
+    let is_plain = |it: &&Meeting| it.kind == Relation::Difference && it.value.is_origin();
+    mine.facts.meetings.iter().filter(is_plain).any(|a| {
+        theirs
+            .facts
+            .meetings
+            .iter()
+            .filter(is_plain)
+            .any(|b| a.at == b.at && a.is_first != b.is_first)
+    })
+}
+
+/// Two copies of an address that must have one owner are priced as one.
+fn share_evidence(twin: &Study, ranking: &mut Ranking) {
+    for (cost, owner) in ranking {
+        let theirs = twin.ranking.iter().find(|it| it.1 == *owner);
+        *cost += theirs.map_or(PARTNER_LIMIT, |it| (it.0 - twin.ranking[0].0).min(PARTNER_LIMIT));
+    }
 }
 
 /// Whether these are the two sides of one instruction, in more than a test of identity, or the two

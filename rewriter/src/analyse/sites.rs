@@ -76,8 +76,8 @@ pub struct Sites {
     pub operands: Vec<Site>,
     /// Sorted by place.
     pub words: Vec<Site>,
-    /// For each cell, how many operands and words point into it.
-    pub landings: Vec<u32>,
+    /// For each cell, how many operands and words point into it; counted on first use.
+    landings: OnceLock<Vec<u32>>,
     /// The addresses that may have been computed from a block's with a small offset.
     near: Vec<Range<u64>>,
     /// Every data word that may be an address, as (place, target), sorted.
@@ -101,16 +101,8 @@ impl Sites {
                 .is_some_and(|it| it.range.start.wrapping_sub(target) < FOLDED_BYTES)
         };
 
-        let mut landings = vec![0u32; storage.cells.len()];
-        let mut count = |target: u64| {
-            let position = storage.position(target);
-            if storage.cells.get(position).is_some_and(|cell| cell.range.start <= target) {
-                landings[position] = landings[position].saturating_add(1);
-            }
-        };
         let mut operands = Vec::new();
         for site in input.code.operands.iter().map(Site::from) {
-            count(site.target);
             let may_be_folded = || {
                 !site.is_direct()
                     && is_below_a_block(site.target)
@@ -141,9 +133,30 @@ impl Sites {
                 }
                 words.push(site);
             }
-            count(target);
         }
-        Self { operands, words, landings, near, all_words, by_target: OnceLock::new() }
+        Self {
+            operands,
+            words,
+            landings: OnceLock::new(),
+            near,
+            all_words,
+            by_target: OnceLock::new(),
+        }
+    }
+
+    /// How many operands and words point into the cell in this position.
+    pub fn landings(&self, input: &Input, storage: &Storage, position: usize) -> u32 {
+        self.landings.get_or_init(|| {
+            let mut landings = vec![0u32; storage.cells.len()];
+            let operands = input.code.operands.iter().map(|it| it.target);
+            for target in operands.chain(self.all_words.iter().map(|it| it.1)) {
+                let position = storage.position(target);
+                if storage.cells.get(position).is_some_and(|cell| cell.range.start <= target) {
+                    landings[position] = landings[position].saturating_add(1);
+                }
+            }
+            landings
+        })[position]
     }
 
     /// Whether an address is in or close to a block.

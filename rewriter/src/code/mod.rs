@@ -33,8 +33,9 @@ pub struct Code {
     /// What a [`Usage::GotOffset`] counts from.
     pub got_base: Option<u64>,
     frames: frames::FrameIndex,
-    /// The code addresses that data holds, sorted; found on first use.
+    /// The code addresses that data holds, sorted. This and the rest are found on first use.
     stored_pointers: OnceLock<Vec<u64>>,
+    address_taken: OnceLock<Vec<u64>>,
     fixed_words: OnceLock<Vec<(u64, u64)>>,
 }
 

@@ -67,6 +67,10 @@ impl Code {
 
     /// The code addresses that may exist as pointers at run time, sorted.
     pub fn address_taken(&self, elf: &Elf) -> Vec<u64> {
+        self.address_taken.get_or_init(|| self.find_address_taken(elf)).clone()
+    }
+
+    fn find_address_taken(&self, elf: &Elf) -> Vec<u64> {
         let mut taken = self.stored_pointers(elf).to_vec();
         taken.push(elf.entry);
         taken.extend(&self.frames.personalities);
