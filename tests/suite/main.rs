@@ -19,6 +19,7 @@ mod mutations;
 mod odd_input;
 mod output;
 mod packaging;
+mod python;
 mod replacing;
 mod runtime;
 mod studies;

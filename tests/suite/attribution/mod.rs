@@ -80,7 +80,7 @@ fn real_programs() {
 
 #[test]
 fn generated_programs() {
-    measure_generated((0..21).step_by(3)).assert(950);
+    measure_generated((0..41).step_by(3)).assert(950);
 }
 
 #[test]
