@@ -30,6 +30,8 @@
 //! The hidden modules are the passes, which `docs/architecture.md` describes. They serve the
 //! command and the tests, and may change in any release.
 
+#![allow(rustdoc::private_intra_doc_links, reason = "only the hidden modules have such links")]
+
 #[doc(hidden)]
 pub mod advise;
 #[doc(hidden)]
