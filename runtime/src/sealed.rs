@@ -184,6 +184,8 @@ pub struct Storage(UnsafeCell<MaybeUninit<Sealed>>);
 // SAFETY: writers hold the process lock, and readers follow the order described above.
 unsafe impl Sync for Storage {}
 
+// At the start of `.bss`, its alignment would cost up to a page of padding in the file.
+#[unsafe(link_section = ".sbss")]
 pub static STORAGE: Storage = Storage(UnsafeCell::new(MaybeUninit::zeroed()));
 
 /// The tables. Fetch them again after anything that may update them.
