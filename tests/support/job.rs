@@ -97,8 +97,11 @@ impl Job {
     }
 
     fn try_run(&self) -> io::Result<Outcome> {
-        static NO_CORE_DUMPS: Once = Once::new();
-        NO_CORE_DUMPS.call_once(disable_core_dumps);
+        static INHERITANCE: Once = Once::new();
+        INHERITANCE.call_once(|| {
+            disable_core_dumps();
+            keep_ignored_signals_from_jobs();
+        });
 
         // Files rather than pipes: a child that outlives the job cannot hold them up.
         let (mut stdin, stdout, stderr) =
@@ -152,6 +155,21 @@ fn contents(mut file: File) -> io::Result<String> {
     file.rewind()?;
     file.read_to_end(&mut bytes)?;
     Ok(String::from_utf8_lossy(&bytes).into_owned())
+}
+
+/// A shell's `&` and `nohup` ignore these signals, and jobs would inherit that. A handler that does
+/// nothing has the same effect here, and `exec` resets it.
+fn keep_ignored_signals_from_jobs() {
+    extern "C" fn ignore(_: libc::c_int) {}
+    for signal in [libc::SIGHUP, libc::SIGINT, libc::SIGQUIT] {
+        // SAFETY: the handler does nothing, and any other disposition is put back.
+        unsafe {
+            let before = libc::signal(signal, ignore as *const () as libc::sighandler_t);
+            if before != libc::SIG_IGN {
+                libc::signal(signal, before);
+            }
+        }
+    }
 }
 
 /// Most jobs are meant to crash. Only the soft limit drops, so a job can raise it again.
