@@ -13,7 +13,7 @@ const TARGET: &str = "x86_64-unknown-linux-gnu";
 const CODE_FLAGS: [&str; 5] = [
     "force-unwind-tables",
     "force-frame-pointers",
-    "llvm-args=--inline-threshold=20",
+    "llvm-args=--inline-threshold=35",
     "link-arg=-nostartfiles",
     "link-arg=-lc",
 ];

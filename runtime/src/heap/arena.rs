@@ -10,7 +10,7 @@ use polytope_abi::module::Backend;
 use polytope_abi::rights::PartitionId;
 
 use super::ALIGNMENT;
-use super::block::{self, HEADER_SIZE};
+use super::block::{self, HEADER_SIZE, Scrubbing};
 use super::cache::{self, Cache};
 use crate::lock::Lock;
 use crate::next::Pointer;
@@ -135,6 +135,7 @@ fn create(partition: PartitionId) -> Option<&'static Arena> {
             let arena = regions::home(partition) as *mut Arena;
             // SAFETY: the pages are mapped, open and unused. The other fields start as zeros.
             unsafe { (&raw mut (*arena).allocator).write(allocator.into()) };
+            tables.heap.has_avx = sys::vector_width() >= 256;
             tables.heap.is_ready[partition] = true;
         }
     });
@@ -246,7 +247,9 @@ pub fn allocate(partition: PartitionId, size: usize, alignment: usize, zeroed: b
             };
             for _ in 1..if alignment <= ALIGNMENT { BATCH_BYTES / chunk } else { 0 } {
                 let spare: Pointer = allocator.c_malloc(chunk - HEADER_SIZE).cast();
-                if !spare.is_null() && !keep(Some(cache), spare, block::chunk_of(spare)) {
+                if !spare.is_null()
+                    && !keep(Some(cache), spare, block::chunk_of(spare), Scrubbing::Whole)
+                {
                     allocator.c_free(spare.cast());
                 }
             }
@@ -269,21 +272,26 @@ pub fn allocate(partition: PartitionId, size: usize, alignment: usize, zeroed: b
 ///
 /// # Safety
 /// The caller gives up the block, and `chunk` is its chunk's size.
-unsafe fn keep(cache: Option<&mut Cache>, block: Pointer, chunk: usize) -> bool {
+unsafe fn keep(
+    cache: Option<&mut Cache>,
+    block: Pointer,
+    chunk: usize,
+    scrubbing: Scrubbing,
+) -> bool {
     // SAFETY: the caller's contract.
     unsafe {
-        block::scrub(block, chunk);
+        block::scrub(block, chunk, scrubbing);
         cache.filter(|cache| cache.has_room(chunk)).map(|cache| cache.put(block, chunk)).is_some()
     }
 }
 
 /// Scrubs and frees a block.
 #[inline(never)]
-pub fn release(partition: PartitionId, block: Pointer) {
+pub fn release(partition: PartitionId, block: Pointer, scrubbing: Scrubbing) {
     let chunk = block::checked_chunk(partition, block);
     // SAFETY: the block is live, and the caller gives it up.
     unsafe {
-        if !keep(own_cache(partition), block, chunk)
+        if !keep(own_cache(partition), block, chunk, scrubbing)
             && let Some(arena) = existing(partition)
         {
             arena.locked(|allocator| {

@@ -91,16 +91,27 @@ pub fn checked_chunk(partition: PartitionId, block: Pointer) -> usize {
     })
 }
 
-/// Zeroes a block and its tag. Gates call this, so it leaves AVX state alone.
+/// How much of a large block scrubbing writes to.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Scrubbing {
+    Whole,
+    /// Looks for the end of the data first. That uses AVX state, which gates do not save.
+    UsedPart,
+}
+
+/// Zeroes a block and its tag.
 ///
 /// # Safety
 /// The caller owns the block, and `chunk` is its chunk's size.
-pub unsafe fn scrub(block: Pointer, chunk: usize) {
+pub unsafe fn scrub(block: Pointer, chunk: usize, scrubbing: Scrubbing) {
+    let may_search = scrubbing == Scrubbing::UsedPart && sealed::get().heap.has_avx;
     // SAFETY: the caller's contract.
     unsafe {
         match chunk {
             ..REPEAT_FROM => scrub_by_stores(block, chunk),
-            REPEAT_FROM..DISCARD_FROM => scrub_used(block as usize, chunk - HEADER_SIZE),
+            REPEAT_FROM..DISCARD_FROM if may_search => {
+                scrub_used(block as usize, chunk - HEADER_SIZE)
+            }
             _ => clear(block as usize, chunk - HEADER_SIZE),
         }
     }
@@ -108,18 +119,19 @@ pub unsafe fn scrub(block: Pointer, chunk: usize) {
 
 /// A large block is often a buffer whose end was never written, and reading that is the cheaper.
 unsafe fn scrub_used(start: usize, size: usize) {
-    // The size is 8 more than a multiple of 16, and the tag lies in that word.
-    let mut end = start + size - 8;
-    // SAFETY: the caller owns the bytes, and the aligned loads stay among them.
+    // Up to 24 bytes lie beyond this, and the tag is among them.
+    let mut end = (start + size - 8) & !31;
+    // SAFETY: the caller owns the bytes, and the aligned loads stay among them. The processor has
+    // AVX, and the runtime's own code keeps nothing in the registers' upper halves.
     unsafe {
-        (end as *mut u64).write_volatile(0);
-        asm!("xorps {zero}, {zero}",
-            "2: movdqa {all}, [{end} - 16]",
-            ".irp offset, 32, 48, 64, 80, 96, 112, 128", "por {all}, [{end} - \\offset]", ".endr",
-            "pcmpeqb {all}, {zero}", "pmovmskb {mask:e}, {all}", "cmp {mask:e}, 0xffff", "jne 3f",
-            "add {end}, -128", "cmp {end}, {least}", "jae 2b", "3:",
-            end = inout(reg) end, least = in(reg) start + 128, mask = out(reg) _,
-            all = out(xmm_reg) _, zero = out(xmm_reg) _, options(nostack, readonly));
+        ((start + size - 24) as *mut [u64; 3]).write_volatile([0; 3]);
+        asm!("2: vmovaps {all:y}, [{end} - 32]",
+            ".irp offset, 64, 96, 128, 160, 192, 224, 256",
+            "vorps {all:y}, {all:y}, [{end} - \\offset]", ".endr",
+            "vptest {all:y}, {all:y}", "jne 3f",
+            "sub {end}, 256", "cmp {end}, {least}", "jae 2b", "3: vzeroupper",
+            end = inout(reg) end, least = in(reg) start + 256, all = out(xmm_reg) _,
+            options(nostack, readonly));
         sys::erase(start, end - start);
     }
 }

@@ -61,7 +61,7 @@ pub unsafe extern "C" fn free_for(block: Pointer, caller: usize) {
 #[inline(never)]
 unsafe extern "C" fn free_slowly(block: Pointer, caller: usize) {
     if let Some(partition) = owner(block) {
-        return release(partition, block, caller);
+        return release(partition, block, caller, block::Scrubbing::UsedPart);
     }
     // SAFETY: the program's own argument, which it gives up.
     unsafe {

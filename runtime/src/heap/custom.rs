@@ -2,7 +2,7 @@
 
 use polytope_abi::module::Gate;
 
-use super::{ALIGNMENT, allocate, chosen_for, owner, release, resize};
+use super::{ALIGNMENT, Scrubbing, allocate, chosen_for, owner, release, resize};
 use crate::gate::Frame;
 use crate::next::Pointer;
 
@@ -25,7 +25,7 @@ pub fn serve(frame: &mut Frame, gate: Gate) -> bool {
             owner(block).map(|partition| resize(partition, block, second.unwrap_or(0), caller))
         }
         _ => owner(block).map(|partition| {
-            release(partition, block, caller);
+            release(partition, block, caller, Scrubbing::Whole);
             frame.rax as Pointer
         }),
     };

@@ -12,7 +12,7 @@ use libc::FILE;
 use polytope_abi::rights::PartitionId;
 
 use super::c_api::malloc_for;
-use super::{ALIGNMENT, allocate, chosen_for, inside, owner, with_caller};
+use super::{ALIGNMENT, Scrubbing, allocate, arena, chosen_for, inside, owner, with_caller};
 use crate::next::{Pointer, next};
 use crate::sealed;
 
@@ -261,7 +261,7 @@ unsafe extern "C" fn scandirat_for(
                 shared_list.copy_to_nonoverlapping(list.cast(), entries.len());
             } else {
                 let blocks = entries.iter().chain([&list]).filter(|block| !block.is_null());
-                blocks.for_each(|&block| super::arena::release(partition, block));
+                blocks.for_each(|&block| arena::release(partition, block, Scrubbing::Whole));
             }
         });
         next!(free)(shared_list.cast());

@@ -22,6 +22,7 @@ use crate::sealed::{self, ByPartition, List};
 use crate::state::StateId;
 use crate::unwind::Position;
 use crate::{audit, backend, sys};
+use block::Scrubbing;
 
 pub use arena::{after_fork, lock_all, retire_caches, unlock_all};
 pub use cxx::respect_own_operators;
@@ -39,6 +40,7 @@ pub struct Tables {
     mapped: ByPartition<usize>,
     /// Whether each heap's allocator is set up.
     is_ready: ByPartition<bool>,
+    has_avx: bool,
     /// The program's own `malloc`, if it has one. Its `free` accepts no other blocks.
     pub program_malloc: Option<extern "C" fn(usize) -> Pointer>,
     /// Whether any system code lies in a granule with this number, modulo their count.
@@ -158,12 +160,12 @@ fn deny_write(block: Pointer, caller: usize) {
 }
 
 /// Frees a block of a private heap.
-fn release(partition: PartitionId, block: Pointer, caller: usize) {
+fn release(partition: PartitionId, block: Pointer, caller: usize, scrubbing: Scrubbing) {
     if may_write(backend::current(), partition) {
-        return arena::release(partition, block);
+        return arena::release(partition, block, scrubbing);
     }
     deny_write(block, caller);
-    inside(partition, || arena::release(partition, block));
+    inside(partition, || arena::release(partition, block, scrubbing));
 }
 
 /// Resizes a block of a private heap, within that heap.
@@ -192,7 +194,7 @@ fn resize(partition: PartitionId, block: Pointer, size: usize, caller: usize) ->
                 // SAFETY: both blocks are live, distinct and at least this long.
                 unsafe { block.copy_to_nonoverlapping(moved, usable.min(size)) };
             }
-            arena::release(partition, block);
+            arena::release(partition, block, Scrubbing::Whole);
         });
     }
     if audit::is_on() && !moved.is_null() {
