@@ -103,10 +103,16 @@ impl<'a> Judge<'a> {
             && self.routines.function_ranges(site.at).iter().any(counts_from_it)
     }
 
-    /// Whether a known index takes the value into data that moves.
+    /// Whether a known index takes the value into data that moves, or an unknown one must take it
+    /// somewhere else than where it points.
     fn is_led_to_a_block(&self, site: &Site, facts: &Facts) -> bool {
         let mut landings = facts.accesses.iter().map(|it| it.value.landing(site.target));
-        landings.any(|it| self.sites.is_near(it))
+        let is_astray = || {
+            site.kind == Kind::Operand(Usage::Materialise)
+                && facts.accesses.iter().any(|it| it.value.is_indexed())
+                && self.storage.cell_at(site.target).is_none_or(|it| it.is_foreign)
+        };
+        landings.any(|it| self.sites.is_near(it)) || is_astray()
     }
 
     /// Ranks the owners of a site, given what is known of it within its function.

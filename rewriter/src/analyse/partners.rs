@@ -29,6 +29,8 @@ impl Judge<'_> {
     ) {
         let others = self.others(site);
         self.weigh_meetings(site, study, &others, is_deep, ranking);
+        let is_unread = study.facts.accesses.is_empty()
+            && !study.facts.escapes.iter().any(|it| matches!(it.exit, Exit::Library(_)));
         for (cost, owner) in ranking {
             let Owner::Cell(position) = *owner else { continue };
             let cell = &self.storage.cells[position];
@@ -46,6 +48,8 @@ impl Judge<'_> {
                 .cell_at(site.target)
                 .is_some_and(|it| it.range.start == site.target && !it.is_padding);
             *cost -= match site.is_operand() {
+                // Nothing reads through this value, so it is as likely to be the end.
+                true if is_a_start && is_unread && site.target == cell.range.end => 4,
                 true if is_a_start => 1,
                 true => 3 + self.claim(site, position).scope().min(0),
                 false => 0,

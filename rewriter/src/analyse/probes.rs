@@ -10,11 +10,16 @@ use iced_x86::{FlowControl, Instruction, Mnemonic, Register};
 use super::judge::{Judge, Owner, Ranking};
 use super::sites::{FOLDED_BYTES, Kind, Site};
 use super::verdict::{CONCLUSIVE, lead};
-use super::weigh::{Cost, is_familiar};
+use super::weigh::{Cost, is_character, is_familiar};
 use crate::code::Usage;
 
 /// The most blocks that one access is compared with.
 const BLOCK_LIMIT: usize = 8;
+
+/// How far above an access's displacement arrays are looked for, whatever else explains it.
+const AHEAD_BYTES: u64 = 4096;
+/// How many elements before its array an unrolled loop's displacement may lie.
+const UNROLLED_ELEMENTS: u64 = 16;
 
 /// An owner that costs this much by itself is not what compilers usually mean...
 const UNUSUAL: Cost = 5;
@@ -28,10 +33,13 @@ impl Judge<'_> {
         let Some(&(lowest, chosen)) = ranking.first() else { return Vec::new() };
         let is_close = lead(ranking, self.storage).is_some_and(|(lead, _)| lead < CONCLUSIVE);
         let is_unusual = cost >= UNUSUAL && !self.starts_at_the_front(site, chosen);
-        let Some(access) = self.plain_access(site).filter(|_| is_close || is_unusual) else {
-            return Vec::new();
-        };
+        let Some(access) = self.plain_access(site) else { return Vec::new() };
         let size = access.memory_size().element_size() as u64;
+        let mut just_ahead = self.arrays_just_ahead(site, access);
+        just_ahead.retain(|&block| block != chosen.block(self.storage));
+        if !is_close && !is_unusual && just_ahead.is_empty() {
+            return Vec::new();
+        }
         let within = |margin: Cost| {
             let close = ranking.iter().take_while(move |it| it.0 < lowest + margin);
             close.filter_map(|it| it.1.block(self.storage))
@@ -41,13 +49,38 @@ impl Judge<'_> {
             let elements = (array.start - site.target).div_ceil(array.stride);
             is_unusual && size <= array.stride && (cost >= IMPLAUSIBLE || is_familiar(elements))
         });
+        let likely = within(IMPLAUSIBLE).chain(just_ahead.into_iter().flatten());
         let mut blocks = Vec::new();
-        for block in within(IMPLAUSIBLE).chain(folded.map(|it| it.block)) {
+        for block in likely.chain(folded.map(|it| it.block)) {
             if blocks.len() < BLOCK_LIMIT && !blocks.contains(&block) {
                 blocks.push(block);
             }
         }
         if within(CONCLUSIVE).all(|it| blocks.contains(&it)) { blocks } else { Vec::new() }
+    }
+
+    /// The block, or none, of each array that starts a few elements or one character's code above
+    /// the site's target. However well the target's own cell fits, such an array fits too.
+    fn arrays_just_ahead(&self, site: &Site, access: &Instruction) -> Vec<Option<usize>> {
+        let size = access.memory_size().element_size() as u64;
+        let above = site.target..site.target.saturating_add(AHEAD_BYTES);
+        let cells = self.storage.cells_of(&above);
+        let ahead = cells.filter(|&(position, cell)| {
+            let Some(distance @ 1..) = cell.range.start.checked_sub(site.target) else {
+                return false;
+            };
+            self.claim(site, position).stride(cell.range.start).is_some_and(|stride| {
+                let elements = distance.div_ceil(stride);
+                let is_unrolled = elements <= UNROLLED_ELEMENTS && !self.is_at_a_start(site);
+                let is_vector = distance <= access.memory_size().size() as u64;
+                size <= stride && (is_unrolled || is_character(elements)) || is_vector
+            })
+        });
+        ahead.map(|(_, cell)| cell.block).collect()
+    }
+
+    fn is_at_a_start(&self, site: &Site) -> bool {
+        self.storage.cell_at(site.target).is_some_and(|it| it.range.start == site.target)
     }
 
     /// Whether the site is in the first element of an array, or just before it.

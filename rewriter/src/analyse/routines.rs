@@ -239,13 +239,34 @@ impl<'a> Routines<'a> {
     pub fn callee(&self, instruction: &Instruction) -> Callee<'a> {
         let slot = match instruction.near_branch_target() {
             0 if instruction.is_ip_rel_memory_operand() => instruction.ip_rel_memory_address(),
-            0 => return Callee::Unknown,
+            0 => return self.far_callee(instruction).map_or(Callee::Unknown, Callee::Local),
             target => match self.code.plt_slot(self.elf, target) {
                 Some(slot) => slot,
                 None => return Callee::Local(target),
             },
         };
         self.callee_in(slot)
+    }
+
+    /// Large-model code calls the sum of the GOT's address and a constant.
+    fn far_callee(&self, call: &Instruction) -> Option<u64> {
+        const WINDOW: usize = 64;
+        let callee = Some(call.op0_register()).filter(|it| it.is_gpr64())?;
+        let point = self.point(call.ip())?;
+        let before = self.get(point.part).instructions[..point.index as usize].iter().rev();
+        let mut before = before.take(WINDOW);
+        let sum = before.find(|it| it.op0_register() == callee && !it.is_call_near_indirect())?;
+        let terms = match sum.mnemonic() {
+            Mnemonic::Add => [callee, sum.op1_register()],
+            Mnemonic::Lea => [sum.memory_base(), sum.memory_index()],
+            _ => return None,
+        };
+        terms.into_iter().find_map(|term| {
+            let source = before.clone().find(|it| it.op0_register() == term)?;
+            let operand = self.code.operands_in(&(source.ip()..source.next_ip())).first()?;
+            let is_function = self.program.body_at(operand.target)?.entry == operand.target;
+            (operand.usage == Usage::GotOffset && is_function).then_some(operand.target)
+        })
     }
 
     /// The function that the loader puts in `slot`.

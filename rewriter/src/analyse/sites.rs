@@ -14,7 +14,7 @@ const STRAY_ELEMENTS: u64 = 256;
 /// ...and at most this many bytes, unless two elements are larger.
 const STRAY_BYTES: u64 = 4096;
 /// An indexed operand can start much lower, as in `table[c - 0xAC00]`.
-pub const FOLDED_BYTES: u64 = 1 << 20;
+pub const FOLDED_BYTES: u64 = 2 << 20;
 
 /// A field that may hold an address.
 #[derive(Clone, Copy, Debug)]
@@ -197,7 +197,9 @@ fn starts_something(input: &Input, storage: &Storage, site: &Site) -> bool {
         return cell.range.start == site.target && !cell.is_foreign;
     }
     if cell.is_code {
-        return input.code.part_at(site.target).is_some_and(|it| it.start == site.target);
+        // Functions start so densely that a folded address may hit one by chance.
+        return site.kind != Kind::Operand(Usage::Materialise)
+            && input.code.part_at(site.target).is_some_and(|it| it.start == site.target);
     }
     let is_text = |byte: &u8| byte.is_ascii_graphic() || byte.is_ascii_whitespace();
     let around =

@@ -28,7 +28,9 @@ impl Tracer<'_> {
             self.use_in_address(point, state, register);
             state.is_fresh = false;
         }
-        if is_source && !is_target || is_target && instruction.mnemonic() == Mnemonic::Push {
+        if is_target && is_source && joins_two_words(instruction) && holds(1) {
+            return Some(state);
+        } else if is_source && !is_target || is_target && instruction.mnemonic() == Mnemonic::Push {
             self.use_as_source(point, state);
             state.is_fresh = false;
         } else if is_target && !is_source && operands > 1 {
@@ -125,7 +127,8 @@ impl Tracer<'_> {
         let instruction = self.routines.instruction(point);
         let target = place_of(instruction, 0);
         let is_wide = width(instruction) >= 8;
-        let state = State { is_high: state.is_high || fills_high_word(instruction), ..state };
+        let state =
+            State { is_high: state.is_high || fills_high_word(instruction, state.place), ..state };
         let copy = |tracer: &mut Self, value: Value| match target {
             Some(place @ (Place::Register(_) | Place::Stack(..))) => {
                 if let Place::Stack(base, offset) = place
@@ -244,6 +247,8 @@ impl Tracer<'_> {
         let index = self.index_in(point, u32::from(is_first));
         let is_advanced = index.step == 0 && kind != Relation::Difference;
         let other_step = if is_advanced { index.bias } else { index.step };
+        // So large a constant is the address that the other operand was computed from.
+        let other_step = if other_step.unsigned_abs() < SMALLEST_ADDRESS { other_step } else { 0 };
         let at = (instruction.ip(), state.context);
         let is_minuend = kind == Relation::Difference && is_first;
         let value = state.value.plus(if is_minuend { added_later(following) } else { 0 });
@@ -347,14 +352,19 @@ fn is_prefetch(instruction: &Instruction) -> bool {
     matches!(instruction.mnemonic(), Prefetchnta | Prefetcht0 | Prefetcht1 | Prefetcht2 | Prefetchw)
 }
 
-/// Whether it puts its last operand in the second word of a vector.
-fn fills_high_word(instruction: &Instruction) -> bool {
+/// Whether it makes a vector of its second and third operands.
+fn joins_two_words(instruction: &Instruction) -> bool {
+    matches!(instruction.mnemonic(), Mnemonic::Vpunpcklqdq | Mnemonic::Vpinsrq)
+}
+
+/// Whether it puts what it reads from `source` in the second word of a vector.
+fn fills_high_word(instruction: &Instruction, source: Place) -> bool {
     use Mnemonic::*;
     let is_load = is_register(instruction, 0);
     match instruction.mnemonic() {
         Punpcklqdq | Movlhps | Pinsrq => true,
         Movhps => is_load,
-        _ => false,
+        _ => joins_two_words(instruction) && place_of(instruction, 1) != Some(source),
     }
 }
 

@@ -47,7 +47,7 @@ impl Claim<'_> {
     }
 
     /// The terms of that cost, by name.
-    pub fn charges(&self, facts: &Facts) -> [(&'static str, Cost); 7] {
+    pub fn charges(&self, facts: &Facts) -> [(&'static str, Cost); 8] {
         [
             ("position", self.position(facts)),
             ("pointee", self.pointee(facts)),
@@ -56,6 +56,7 @@ impl Claim<'_> {
             ("hearsay", self.accesses(facts, true).clamp(0, HEARSAY_LIMIT)),
             ("escapes", self.escapes(facts)),
             ("bounds", self.bounds(facts)),
+            ("extent", self.extent(facts)),
         ]
     }
 
@@ -331,13 +332,26 @@ impl Claim<'_> {
         });
         costs.max().unwrap_or(0)
     }
+
+    /// Only by chance does a constant lead from one end of an array exactly to the other.
+    fn extent(&self, facts: &Facts) -> Cost {
+        let (target, Range { start, end }) = (self.site.target, &self.cell.range);
+        let mut compared = facts.meetings.iter().map(|it| it.value).filter(|it| !it.varies());
+        let is_spanned = compared
+            .any(|it| [(*start, *end), (*end, *start)].contains(&(target, it.address(target))));
+        if is_spanned && self.stride(target).is_some() { -12 } else { 0 }
+    }
 }
 
 /// Whether programs often subtract this from an index: a character, a year or a round number.
 pub fn is_familiar(elements: u64) -> bool {
-    let is_character = u8::try_from(elements).is_ok_and(|it| b" 01Aa".contains(&it));
     let is_round = elements.is_multiple_of(256) && elements < 1 << 16;
-    is_character || is_round || [100, 128, 1000, 1900, 1970, 2000].contains(&elements)
+    is_character(elements) || is_round || [100, 128, 1000, 1900, 1970, 2000].contains(&elements)
+}
+
+/// Whether tables often start at the character with this code.
+pub fn is_character(elements: u64) -> bool {
+    u8::try_from(elements).is_ok_and(|it| b" 01Aa".contains(&it))
 }
 
 /// How many observations agree with a claim, and how many do not.

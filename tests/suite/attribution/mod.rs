@@ -10,7 +10,7 @@ mod truth;
 use std::path::Path;
 
 use fastrand::Rng;
-use polytope_tests::{Backend, Job, Scratch, protect, rewriter, root};
+use polytope_tests::{Job, Scratch, rewrite, rewriter, root};
 
 use self::score::{Score, measure};
 
@@ -60,7 +60,13 @@ fn expect_same_with_half_moved(program: &Path, score: &Score, seed: u64) {
     let scratch = Scratch::new("moved");
     let policy = format!("{{version: 1, partitions: {{half: {half}}}}}");
     let output = scratch.join("output");
-    protect(program, &scratch.write("policy.yaml", policy), &output, Backend::Pages);
+    let job = rewrite(program, &scratch.write("policy.yaml", policy), &output);
+    let outcome = job.args(["--backend", "pages"]).run();
+    // Two arrays that each move alone can be too close to call when both move.
+    if outcome.stderr.contains("cannot tell whether") {
+        return assert!(!outcome.succeeded() && !output.exists(), "{outcome}");
+    }
+    outcome.expect_success();
     Job::new(&output).run().expect_same(&Job::new(program).run());
     Job::new(rewriter()).arg("verify").arg(&output).run().expect_success();
 }

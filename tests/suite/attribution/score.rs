@@ -20,6 +20,8 @@ use super::truth;
 pub struct Score {
     pub variables: usize,
     pub references: usize,
+    /// Wrong variables with a fault that no reported assumption names.
+    pub silent: usize,
     /// Variables moved with at least one reported assumption.
     pub assumed: usize,
     /// Variables with at least one access that is settled at run time.
@@ -32,11 +34,12 @@ pub struct Score {
 
 impl Score {
     pub const HEADING: &str =
-        "| build | variables | references | wrong | refused | assumed | probed |";
+        "| build | variables | references | wrong | silently | refused | assumed | probed |";
 
     pub fn add(mut self, other: Self) -> Self {
         self.variables += other.variables;
         self.references += other.references;
+        self.silent += other.silent;
         self.assumed += other.assumed;
         self.probed += other.probed;
         self.moved.extend(other.moved);
@@ -46,10 +49,10 @@ impl Score {
     }
 
     pub fn print(&self, title: &str) {
-        let Self { variables, references, assumed, probed, .. } = self;
+        let Self { variables, references, silent, assumed, probed, .. } = self;
         let (refused, wrong) = (self.refused.len(), self.wrong.len());
         println!(
-            "| {title} | {variables} | {references} | {wrong} | {refused} | {assumed} | {probed} |"
+            "| {title} | {variables} | {references} | {wrong} | {silent} | {refused} | {assumed} | {probed} |"
         );
     }
 
@@ -124,6 +127,16 @@ fn judge(
                 fault(if found.contains(&place) { "took one" } else { "missed one" }, place)
             });
             let faults = String::from_iter(faults);
+            let is_reported = |&place: &u64| {
+                let operands = code.operands_in(&(place.saturating_sub(15)..place));
+                let operand =
+                    operands.iter().find(|it| it.site + u64::from(it.field_offset) == place);
+                let site = format!("{}: ", program.locate(operand.map_or(place, |it| it.site)));
+                analysis.assumptions.iter().any(|it| it.starts_with(&site))
+            };
+            let is_silent = !expected.symmetric_difference(&found).all(is_reported);
+            score.silent = usize::from(is_silent);
+            let faults = if is_silent { format!("silently, {faults}") } else { faults };
             score
                 .wrong
                 .extend((!faults.is_empty()).then(|| format!("{}: {faults}", variable.name)));
