@@ -23,6 +23,9 @@ const EDGE: u64 = 32;
 /// With a smaller lead than this, a value is followed through the whole program.
 const SETTLED: Cost = 10;
 
+/// A value whose own cell costs this much may belong to an array far away.
+const ASTRAY: Cost = 12;
+
 /// What a value was computed from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Owner {
@@ -110,7 +113,9 @@ impl<'a> Judge<'a> {
         let is_astray = || {
             site.kind == Kind::Operand(Usage::Materialise)
                 && facts.accesses.iter().any(|it| it.value.is_indexed())
-                && self.storage.cell_at(site.target).is_none_or(|it| it.is_foreign)
+                && !self.input.code.part_at(site.at).is_some_and(|it| it.contains(&site.target))
+                && (self.storage.cell_at(site.target).is_none()
+                    || self.claim(site, self.storage.position(site.target)).cost(facts) >= ASTRAY)
         };
         landings.any(|it| self.sites.is_near(it)) || is_astray()
     }
@@ -275,6 +280,8 @@ impl<'a> Judge<'a> {
         let near = edges.into_iter().flat_map(|edge| self.sites.aiming_at(self.input, edge));
         let may_be_meant = near.into_iter().any(|other| other.target != site.target);
         match cell.variable.map(|id| self.input.program.variable(id)) {
+            // Only unwind tables refer to a personality routine's slot.
+            Some(variable) if variable.name.starts_with("DW.ref.") => IMPOSSIBLE,
             Some(_) if may_be_meant => -2,
             Some(variable) if variable.is_external || variable.unit.is_none() => -2,
             Some(_) => -5,

@@ -2,12 +2,12 @@
 
 use std::ops::Range;
 
-use super::facts::{Exit, Meeting, Relation};
+use super::facts::{Exit, Meeting, Relation, Role};
 use super::judge::{Judge, Owner, Ranking, Study};
-use super::sites::Site;
+use super::sites::{Kind, Site};
 use super::trace::Place;
 use super::weigh::{Cost, HEARSAY_LIMIT, Shape};
-use crate::code::Code;
+use crate::code::{Code, Usage};
 
 /// The most that disagreeing with the pointers it is compared with can cost a site.
 const PARTNER_LIMIT: Cost = 14;
@@ -128,12 +128,20 @@ impl Judge<'_> {
                         PARTNER_LIMIT
                     }
                 });
-            partners.extend(limits.max().map(|limit| (limit, theirs.clone())));
+            partners.extend(limits.max().map(|limit| (limit, witness.target, theirs.clone())));
         }
         let Some(limit) = partners.iter().map(|it| it.0).max() else { return };
         let mut regrets = vec![limit; ranking.len()];
-        for (_, partner) in &partners {
-            let theirs = |owner| Some(partner.ranking.iter().find(|it| it.1 == owner)?.0);
+        for (_, target, partner) in &partners {
+            // What an indexed pointer is tested against is a limit, even if no step shows.
+            let is_limit = site.kind == Kind::Operand(Usage::Indexed)
+                && partner.facts.role() == Role::Pointer
+                && partner.facts.accesses.is_empty();
+            let ends_there = |owner| matches!(owner, Owner::Cell(it) if self.storage.cells[it].range.end == *target);
+            let theirs = |owner| {
+                let relief = if is_limit && ends_there(owner) { 4 } else { 0 };
+                Some(partner.ranking.iter().find(|it| it.1 == owner)?.0 - relief)
+            };
             // The two share an owner, so the partner's best counts only among those open to both.
             let shared = plausible(ranking, PARTNER_LIMIT).filter_map(|it| theirs(Owner::Cell(it)));
             let Some(best) = shared.min() else { continue };

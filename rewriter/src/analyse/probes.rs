@@ -31,7 +31,7 @@ impl Judge<'_> {
     /// trusted or no test would help. `cost` is that of the best owner by itself.
     pub(super) fn blocks_to_probe(&self, site: &Site, ranking: &Ranking, cost: Cost) -> Vec<usize> {
         let Some(&(lowest, chosen)) = ranking.first() else { return Vec::new() };
-        let is_close = lead(ranking, self.storage).is_some_and(|(lead, _)| lead < CONCLUSIVE);
+        let is_close = lead(ranking, self.storage).is_some_and(|(lead, _)| lead < IMPLAUSIBLE);
         let is_unusual = cost >= UNUSUAL && !self.starts_at_the_front(site, chosen);
         let Some(access) = self.plain_access(site) else { return Vec::new() };
         let size = access.memory_size().element_size() as u64;

@@ -196,10 +196,13 @@ fn starts_something(input: &Input, storage: &Storage, site: &Site) -> bool {
     if cell.variable.is_some() || site.kind == Kind::Operand(Usage::Indexed) {
         return cell.range.start == site.target && !cell.is_foreign;
     }
+    // Functions and strings start so densely that a folded address may hit one by chance. One that
+    // is relative to `rip` is surely an address, so its uses are worth a look.
+    if site.kind == Kind::Operand(Usage::Materialise) {
+        return input.code.part_at(site.at).is_some_and(|it| it.contains(&site.target));
+    }
     if cell.is_code {
-        // Functions start so densely that a folded address may hit one by chance.
-        return site.kind != Kind::Operand(Usage::Materialise)
-            && input.code.part_at(site.target).is_some_and(|it| it.start == site.target);
+        return input.code.part_at(site.target).is_some_and(|it| it.start == site.target);
     }
     let is_text = |byte: &u8| byte.is_ascii_graphic() || byte.is_ascii_whitespace();
     let around =

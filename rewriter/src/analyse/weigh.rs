@@ -110,15 +110,19 @@ impl Claim<'_> {
     }
 
     /// A lone pointer variable is often an array's end, and only its uses can say that it is not.
+    /// So is a large-model value, whose callers cannot be found.
     fn may_be_an_unseen_end(&self, facts: &Facts) -> bool {
         let (program, word) = (self.input.program, self.site.at..self.site.at + 8);
         let is_lone = |id| program.variable(id).pieces == std::slice::from_ref(&word);
+        let is_suspect = || match self.site.kind {
+            Kind::Operand(usage) => usage == Usage::GotOffset,
+            _ => program.variable_at(word.start).is_some_and(is_lone),
+        };
         self.site.target == self.cell.range.end
-            && !self.site.is_operand()
             && facts.accesses.is_empty()
             && facts.meetings.is_empty()
             && !facts.escapes.iter().any(|it| matches!(it.exit, Exit::Library(_)))
-            && program.variable_at(word.start).is_some_and(is_lone)
+            && is_suspect()
             && self.stride(self.site.target).is_some()
             && !self.is_string()
     }
@@ -187,6 +191,8 @@ impl Claim<'_> {
                 0 if role != Role::Pointer => 1,
                 0 if self.is_in_a_table() || self.is_string() => 8,
                 0 => 5,
+                // A loop over one member stops at that member of the element past the end.
+                1 if role == Role::Limit && distance < stride => 2,
                 1 => 8,
                 elements => 11 + elements.ilog2() as Cost,
             }

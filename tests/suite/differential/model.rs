@@ -132,8 +132,10 @@ impl Machine<'_> {
             Route::Direct | Route::Pointer => caller,
             Route::Catching => Context { can_throw: true, ..caller },
             Route::Setjmp => Context { can_longjmp: true, ..caller },
-            Route::Callback | Route::Coroutine => {
-                Context { can_throw: false, can_longjmp: false, ..caller }
+            Route::Callback => Context { can_throw: false, can_longjmp: false, ..caller },
+            // A coroutine's stack is the program's own memory, in no partition.
+            Route::Coroutine => {
+                Context { can_throw: false, can_longjmp: false, stack: None, ..caller }
             }
             Route::Signal | Route::Thread => self.start(),
         };
