@@ -35,7 +35,7 @@ impl Judge<'_> {
         let is_unusual = cost >= UNUSUAL && !self.starts_at_the_front(site, chosen);
         let Some(access) = self.plain_access(site) else { return Vec::new() };
         let size = access.memory_size().element_size() as u64;
-        let mut just_ahead = self.arrays_just_ahead(site, access);
+        let mut just_ahead = self.arrays_just_ahead(site, access, is_unusual);
         just_ahead.retain(|&block| block != chosen.block(self.storage));
         if !is_close && !is_unusual && just_ahead.is_empty() {
             return Vec::new();
@@ -61,7 +61,12 @@ impl Judge<'_> {
 
     /// The block, or none, of each array that starts a few elements or one character's code above
     /// the site's target. However well the target's own cell fits, such an array fits too.
-    fn arrays_just_ahead(&self, site: &Site, access: &Instruction) -> Vec<Option<usize>> {
+    fn arrays_just_ahead(
+        &self,
+        site: &Site,
+        access: &Instruction,
+        is_unusual: bool,
+    ) -> Vec<Option<usize>> {
         let size = access.memory_size().element_size() as u64;
         let above = site.target..site.target.saturating_add(AHEAD_BYTES);
         let cells = self.storage.cells_of(&above);
@@ -71,7 +76,8 @@ impl Judge<'_> {
             };
             self.claim(site, position).stride(cell.range.start).is_some_and(|stride| {
                 let elements = distance.div_ceil(stride);
-                let is_unrolled = elements <= UNROLLED_ELEMENTS && !self.is_at_a_start(site);
+                let is_unrolled =
+                    elements <= UNROLLED_ELEMENTS && (is_unusual || !self.is_at_a_start(site));
                 let is_vector = distance <= access.memory_size().size() as u64;
                 size <= stride && (is_unrolled || is_character(elements)) || is_vector
             })

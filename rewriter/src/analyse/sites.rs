@@ -193,13 +193,12 @@ fn holds(sorted: &[Range<u64>], address: u64) -> bool {
 /// Whether the site names a variable, a function or a string, and so needs no other explanation.
 fn starts_something(input: &Input, storage: &Storage, site: &Site) -> bool {
     let Some(cell) = storage.cell_at(site.target) else { return false };
-    if cell.variable.is_some() || site.kind == Kind::Operand(Usage::Indexed) {
-        return cell.range.start == site.target && !cell.is_foreign;
-    }
-    // Functions and strings start so densely that a folded address may hit one by chance. One that
-    // is relative to `rip` is surely an address, so its uses are worth a look.
-    if site.kind == Kind::Operand(Usage::Materialise) {
+    // A folded address may hit a start by chance, so what is surely an address is traced anyway.
+    if let Kind::Operand(Usage::Materialise | Usage::Indexed) = site.kind {
         return input.code.part_at(site.at).is_some_and(|it| it.contains(&site.target));
+    }
+    if cell.variable.is_some() {
+        return cell.range.start == site.target;
     }
     if cell.is_code {
         return input.code.part_at(site.target).is_some_and(|it| it.start == site.target);

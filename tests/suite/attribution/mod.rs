@@ -89,6 +89,12 @@ fn generated_programs() {
     measure_generated((0..41).step_by(3)).assert(950);
 }
 
+/// Seeds with folded addresses, AVX pairs, unrolled loops and the large code model.
+#[test]
+fn hardest_generated_programs() {
+    measure_generated([1, 8, 10, 20, 31, 35, 63, 71, 75].into_iter()).assert(850);
+}
+
 #[test]
 #[ignore = "compiles 164 programs"]
 fn many_generated_programs() {
