@@ -29,7 +29,10 @@ impl Judge<'_> {
     ) {
         let others = self.others(site);
         self.weigh_meetings(site, study, &others, is_deep, ranking);
+        // A test of an object's member, such as its type, needs no read to name a start.
+        let tests_a_member = |it: &Meeting| it.kind == Relation::Equality && it.other.is_none();
         let is_unread = study.facts.accesses.is_empty()
+            && !study.facts.meetings.iter().any(tests_a_member)
             && !study.facts.escapes.iter().any(|it| matches!(it.exit, Exit::Library(_)));
         for (cost, owner) in ranking {
             let Owner::Cell(position) = *owner else { continue };
