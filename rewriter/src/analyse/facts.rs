@@ -132,6 +132,11 @@ pub struct Facts {
 }
 
 impl Facts {
+    /// Whether a library function is given the value, or one computed from it.
+    pub fn reaches_a_library(&self) -> bool {
+        self.escapes.iter().any(|it| matches!(it.exit, Exit::Library(_)))
+    }
+
     /// Whether the value is only ever measured against other pointers, and how.
     pub fn role(&self) -> Role {
         let is_read = |it: &Escape| matches!(it.exit, Exit::Library(_)) && it.value.is_origin();

@@ -113,7 +113,7 @@ impl<'a> Judge<'a> {
         let is_astray = || {
             site.kind == Kind::Operand(Usage::Materialise)
                 && facts.accesses.iter().any(|it| it.value.is_indexed())
-                && !self.input.code.part_at(site.at).is_some_and(|it| it.contains(&site.target))
+                && !site.aims_at_its_own_code(self.input)
                 && (self.storage.cell_at(site.target).is_none()
                     || self.claim(site, self.storage.position(site.target)).cost(facts) >= ASTRAY)
         };

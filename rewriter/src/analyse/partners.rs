@@ -33,7 +33,7 @@ impl Judge<'_> {
         let tests_a_member = |it: &Meeting| it.kind == Relation::Equality && it.other.is_none();
         let is_unread = study.facts.accesses.is_empty()
             && !study.facts.meetings.iter().any(tests_a_member)
-            && !study.facts.escapes.iter().any(|it| matches!(it.exit, Exit::Library(_)));
+            && !study.facts.reaches_a_library();
         for (cost, owner) in ranking {
             let Owner::Cell(position) = *owner else { continue };
             let cell = &self.storage.cells[position];
@@ -46,10 +46,8 @@ impl Judge<'_> {
                 continue;
             }
             // Code that uses one variable often uses its neighbour's start too.
-            let is_a_start = self
-                .storage
-                .cell_at(site.target)
-                .is_some_and(|it| it.range.start == site.target && !it.is_padding);
+            let is_a_start =
+                self.storage.cell_starting_at(site.target).is_some_and(|it| !it.is_padding);
             *cost -= match site.is_operand() {
                 // Nothing reads through this value, so it is as likely to be the end.
                 true if is_a_start && is_unread && site.target == cell.range.end => 4,

@@ -69,6 +69,7 @@ impl Judge<'_> {
     ) -> Vec<Option<usize>> {
         let size = access.memory_size().element_size() as u64;
         let above = site.target..site.target.saturating_add(AHEAD_BYTES);
+        let is_at_a_start = self.storage.cell_starting_at(site.target).is_some();
         let cells = self.storage.cells_of(&above);
         let ahead = cells.filter(|&(position, cell)| {
             let Some(distance @ 1..) = cell.range.start.checked_sub(site.target) else {
@@ -76,17 +77,12 @@ impl Judge<'_> {
             };
             self.claim(site, position).stride(cell.range.start).is_some_and(|stride| {
                 let elements = distance.div_ceil(stride);
-                let is_unrolled =
-                    elements <= UNROLLED_ELEMENTS && (is_unusual || !self.is_at_a_start(site));
+                let is_unrolled = elements <= UNROLLED_ELEMENTS && (is_unusual || !is_at_a_start);
                 let is_vector = distance <= access.memory_size().size() as u64;
                 size <= stride && (is_unrolled || is_character(elements)) || is_vector
             })
         });
         ahead.map(|(_, cell)| cell.block).collect()
-    }
-
-    fn is_at_a_start(&self, site: &Site) -> bool {
-        self.storage.cell_at(site.target).is_some_and(|it| it.range.start == site.target)
     }
 
     /// Whether the site is in the first element of an array, or just before it.

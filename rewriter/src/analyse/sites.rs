@@ -64,6 +64,11 @@ impl Site {
         matches!(self.kind, Kind::Operand(_))
     }
 
+    /// Whether the target lies in the same piece of code as the instruction, as a label does.
+    pub fn aims_at_its_own_code(&self, input: &Input) -> bool {
+        input.code.part_at(self.at).is_some_and(|part| part.contains(&self.target))
+    }
+
     /// Whether the instruction reads or writes exactly at the target, which settles the owner.
     pub fn is_direct(&self) -> bool {
         matches!(self.kind, Kind::Operand(Usage::Access | Usage::BranchSlot))
@@ -195,7 +200,7 @@ fn starts_something(input: &Input, storage: &Storage, site: &Site) -> bool {
     let Some(cell) = storage.cell_at(site.target) else { return false };
     // A folded address may hit a start by chance, so what is surely an address is traced anyway.
     if let Kind::Operand(Usage::Materialise | Usage::Indexed) = site.kind {
-        return input.code.part_at(site.at).is_some_and(|it| it.contains(&site.target));
+        return site.aims_at_its_own_code(input);
     }
     if cell.variable.is_some() {
         return cell.range.start == site.target;

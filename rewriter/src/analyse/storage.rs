@@ -73,6 +73,10 @@ impl Storage {
         self.cells.get(self.position(address)).filter(|cell| cell.range.contains(&address))
     }
 
+    pub fn cell_starting_at(&self, address: u64) -> Option<&Cell> {
+        self.cell_at(address).filter(|cell| cell.range.start == address)
+    }
+
     pub fn block_at(&self, address: u64) -> Option<usize> {
         let index = self.blocks.partition_point(|block| block.range.end <= address);
         self.blocks.get(index)?.range.contains(&address).then_some(index)

@@ -121,7 +121,7 @@ impl Claim<'_> {
         self.site.target == self.cell.range.end
             && facts.accesses.is_empty()
             && facts.meetings.is_empty()
-            && !facts.escapes.iter().any(|it| matches!(it.exit, Exit::Library(_)))
+            && !facts.reaches_a_library()
             && is_suspect()
             && self.stride(self.site.target).is_some()
             && !self.is_string()
