@@ -17,6 +17,14 @@ use self::score::{Score, measure};
 const BUILDS: [[&str; 2]; 4] =
     [["gcc", "pie"], ["gcc", "nopie"], ["clang", "pie"], ["clang", "nopie"]];
 
+/// What it means if moving half of a program's arrays is refused for a site that is undecided.
+#[derive(Clone, Copy, PartialEq)]
+enum Doubt {
+    Fails,
+    /// Two arrays that each move alone can be too close to call when both move.
+    IsAllowed,
+}
+
 /// Measures cached builds of Debian packages: (package, compiler, placement, optimisation).
 fn measure_packages<'a>(builds: impl IntoIterator<Item = [&'a str; 4]>) -> Score {
     println!("{}", Score::HEADING);
@@ -33,7 +41,7 @@ fn measure_packages<'a>(builds: impl IntoIterator<Item = [&'a str; 4]>) -> Score
 }
 
 /// Measures one generated program for each seed, going round the ways to build one.
-fn measure_generated(seeds: impl Iterator<Item = u64>) -> Score {
+fn measure_generated(seeds: impl Iterator<Item = u64>, doubt: Doubt) -> Score {
     println!("{}", Score::HEADING);
     let mut total = Score::default();
     for seed in seeds {
@@ -44,7 +52,7 @@ fn measure_generated(seeds: impl Iterator<Item = u64>) -> Score {
             score.print_faults();
         }
         if score.wrong.is_empty() {
-            expect_same_with_half_moved(&folder.join("program"), &score, seed);
+            expect_same_with_half_moved(&folder.join("program"), &score, seed, doubt);
         }
         total = total.add(score);
     }
@@ -53,7 +61,7 @@ fn measure_generated(seeds: impl Iterator<Item = u64>) -> Score {
 }
 
 /// Runs the program with a seeded half of the arrays that can move in a partition that is open to all.
-fn expect_same_with_half_moved(program: &Path, score: &Score, seed: u64) {
+fn expect_same_with_half_moved(program: &Path, score: &Score, seed: u64, doubt: Doubt) {
     let mut rng = Rng::with_seed(seed);
     let arrays = score.moved.iter().filter(|name| name.contains("array_") && rng.bool());
     let half = serde_json::json!({"default": "read-write", "data": Vec::from_iter(arrays)});
@@ -62,8 +70,7 @@ fn expect_same_with_half_moved(program: &Path, score: &Score, seed: u64) {
     let output = scratch.join("output");
     let job = rewrite(program, &scratch.write("policy.yaml", policy), &output);
     let outcome = job.args(["--backend", "pages"]).run();
-    // Two arrays that each move alone can be too close to call when both move.
-    if outcome.stderr.contains("cannot tell whether") {
+    if doubt == Doubt::IsAllowed && outcome.stderr.contains("cannot tell whether") {
         return assert!(!outcome.succeeded() && !output.exists(), "{outcome}");
     }
     outcome.expect_success();
@@ -86,18 +93,18 @@ fn real_programs() {
 
 #[test]
 fn generated_programs() {
-    measure_generated((0..41).step_by(3)).assert(950);
+    measure_generated((0..41).step_by(3), Doubt::Fails).assert(950);
 }
 
 /// Seeds with folded addresses, AVX pairs, unrolled loops and the large code model.
 #[test]
 fn hardest_generated_programs() {
-    measure_generated([1, 8, 10, 20, 31, 35, 63, 71, 75].into_iter()).assert(850);
+    measure_generated([1, 8, 10, 20, 31, 35, 63, 71, 75].into_iter(), Doubt::Fails).assert(850);
 }
 
 #[test]
 #[ignore = "compiles 164 programs"]
 fn many_generated_programs() {
     let first = std::env::var("POLYTOPE_TEST_SEED").map_or(0, |it| it.parse().expect("a number"));
-    measure_generated(first..first + 164).assert(950);
+    measure_generated(first..first + 164, Doubt::IsAllowed).assert(950);
 }
