@@ -34,15 +34,11 @@
 
 #[doc(hidden)]
 pub mod advise;
+mod codegen;
 #[doc(hidden)]
-pub mod analyse;
+pub mod input;
 #[doc(hidden)]
-pub mod code;
-#[doc(hidden)]
-pub mod elf;
-#[doc(hidden)]
-pub mod emit;
-mod gates;
+pub mod ir;
 #[doc(hidden)]
 pub mod passes;
 #[doc(hidden)]
@@ -50,14 +46,16 @@ pub mod plan;
 #[doc(hidden)]
 pub mod policy;
 #[doc(hidden)]
-pub mod program;
-#[doc(hidden)]
 pub mod report;
 #[doc(hidden)]
 pub mod resolve;
 mod rewrite;
 pub mod runtime;
+#[doc(hidden)]
+pub mod symbolize;
 pub mod verify;
+#[doc(hidden)]
+pub mod write;
 
 pub use policy::{PolicyError, json_schema as policy_schema};
 pub use polytope_abi::RUNTIME_SONAME;

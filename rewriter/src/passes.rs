@@ -7,15 +7,15 @@ use std::sync::Arc;
 use anyhow::{Context, Result, ensure};
 use memmap2::Mmap;
 
-use crate::analyse::{Analysis, analyse};
-use crate::code::Code;
-use crate::elf::Elf;
-use crate::elf::consts::PF_X;
-use crate::emit::Attributes;
+use crate::input::elf::Elf;
+use crate::input::elf::consts::PF_X;
+use crate::input::program::Program;
+use crate::ir::Code;
 use crate::plan::{Plan, plan};
 use crate::policy::Policy;
-use crate::program::Program;
 use crate::resolve::{Resolved, resolve};
+use crate::symbolize::{Analysis, analyse};
+use crate::write::Attributes;
 
 /// Called with a few words as each pass starts.
 pub type Progress<'a> = &'a dyn Fn(&str);

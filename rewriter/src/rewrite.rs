@@ -7,12 +7,12 @@ use polytope_abi::RUNTIME_SONAME;
 use polytope_abi::module::Backend;
 
 use crate::advise;
-use crate::emit::{self, DebugFile, Layout, Mode, Protected, Staging};
-use crate::gates::{self, Gates, Lowered, Variation, stray};
+use crate::codegen::{self, Gates, Lowered, Variation, stray};
+use crate::input::program::DebugSource;
 use crate::passes::{Binary, InputFile, Passes, Progress};
 use crate::policy::Policy;
-use crate::program::DebugSource;
 use crate::runtime::RUNTIME;
+use crate::write::{self, DebugFile, Layout, Mode, Protected, Staging};
 
 /// How many layouts are tried before a stray WRPKRU is taken to be part of the program's meaning.
 const ATTEMPTS: usize = 12;
@@ -120,7 +120,7 @@ impl Rewrite {
         };
         let mut debug_name = real.file_name().unwrap_or_default().to_owned();
         debug_name.push(".debug");
-        let options = emit::Options {
+        let options = write::Options {
             runtime_dir: self.runtime_dir.as_deref(),
             debug_file: old_debug_file
                 .as_ref()
@@ -165,10 +165,10 @@ impl Rewrite {
     }
 
     /// Builds the output in memory; under lockdown, again until it has no stray sequence.
-    fn build<'a>(&self, passes: &Passes<'a>, options: &emit::Options<'a>) -> Result<Built<'a>> {
+    fn build<'a>(&self, passes: &Passes<'a>, options: &write::Options<'a>) -> Result<Built<'a>> {
         let Passes { binary, policy, resolved, analysis, plan } = passes;
         let Binary { elf, program, code, .. } = *binary;
-        let gates = Gates::new(gates::Input {
+        let gates = Gates::new(codegen::Input {
             elf,
             program,
             code,
@@ -182,9 +182,9 @@ impl Rewrite {
         let layout = Layout::new(elf, code, resolved, analysis, gates.link_table_size())?;
         let mut variation = Variation::default();
         loop {
-            let image = emit::move_data(elf, code, analysis, &layout)?;
+            let image = write::move_data(elf, code, analysis, &layout)?;
             let lowered = gates.lower(&layout, &image, &variation)?;
-            let protected = emit::write(elf, image, &layout, &lowered.additions, options)?;
+            let protected = write::write(elf, image, &layout, &lowered.additions, options)?;
             let stray_sequences = stray::find(&protected.program, &lowered.rights_writes)?;
             let Some(&first) = stray_sequences.first().filter(|_| resolved.lockdown) else {
                 return Ok(Built { protected, layout, lowered, stray_sequences });

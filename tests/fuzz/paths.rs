@@ -9,11 +9,11 @@ use anyhow::Result;
 use fastrand::Rng;
 use polytope_rewrite::advise::log::Log;
 use polytope_rewrite::advise::{Study, suggest, symbols};
-use polytope_rewrite::elf::Elf;
-use polytope_rewrite::emit::Staging;
+use polytope_rewrite::input::elf::Elf;
 use polytope_rewrite::passes::{Binary, InputFile, Passes};
 use polytope_rewrite::policy::Policy;
 use polytope_rewrite::report::{Picture, Report};
+use polytope_rewrite::write::Staging;
 use polytope_rewrite::{Outcome, Rewrite};
 
 const POLICY: &[u8] = include_bytes!("../../fixtures/fuzz/subject.yaml");

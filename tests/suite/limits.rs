@@ -3,9 +3,9 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use polytope_rewrite::elf::{Elf, FILE_SIZE_LIMIT};
+use polytope_rewrite::input::elf::{Elf, FILE_SIZE_LIMIT};
+use polytope_rewrite::input::program::DEBUG_SIZE_LIMIT;
 use polytope_rewrite::policy::{NESTING_LIMIT, SIZE_LIMIT};
-use polytope_rewrite::program::DEBUG_SIZE_LIMIT;
 use polytope_tests::{Build, End, Job, Outcome, Scratch, fixture, rewriter};
 
 /// Runs the tool with 256 MiB of writable memory and 10 seconds of CPU time. Unlike the time that

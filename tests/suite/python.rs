@@ -5,7 +5,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use fastrand::Rng;
-use polytope_rewrite::elf::consts::R_X86_64_COPY;
+use polytope_rewrite::input::elf::consts::R_X86_64_COPY;
 use polytope_rewrite::passes::{Binary, InputFile};
 use polytope_rewrite::resolve::Selectors;
 use polytope_tests::{Backend, Job, Outcome, Scratch, protect};

@@ -5,9 +5,9 @@ use std::ops::Range;
 use iced_x86::{FlowControl, Instruction, Mnemonic, OpKind, Register};
 
 use super::Study;
-use crate::analyse::facts::{Escape, Exit};
-use crate::analyse::routines::Callee;
-use crate::analyse::trace::{ARGUMENTS, Place};
+use crate::symbolize::facts::{Escape, Exit};
+use crate::symbolize::routines::Callee;
+use crate::symbolize::trace::{ARGUMENTS, Place};
 
 /// A call, or a jump that stands for one.
 #[derive(Clone, Copy, Debug)]

@@ -9,11 +9,11 @@ use super::Study;
 use super::calls::Call;
 use super::log::{Accessed, Memory};
 use super::needs::{Evidence, Need};
-use crate::analyse::facts::Facts;
-use crate::analyse::routines::Callee;
-use crate::analyse::trace::{ARGUMENTS, Tracer};
-use crate::code::Usage;
+use crate::ir::Usage;
 use crate::resolve::Kind;
+use crate::symbolize::facts::Facts;
+use crate::symbolize::routines::Callee;
+use crate::symbolize::trace::{ARGUMENTS, Tracer};
 
 /// How many tail calls in a row are reconstructed.
 const TAIL_CALL_LIMIT: u8 = 4;
@@ -88,7 +88,7 @@ impl<'s, 'a> Charger<'s, 'a> {
         let through = match study.callee_at(site) {
             _ if charged > 0 => Some(study.program.locate(study.entry_of(stack[charged - 1])?)),
             Callee::Import(name) if access.via.is_some() => {
-                Some(crate::program::names::source_name(name))
+                Some(crate::input::program::names::source_name(name))
             }
             _ => access.via.clone(),
         };
@@ -194,8 +194,9 @@ impl<'s, 'a> Charger<'s, 'a> {
 
 fn is_pointer(study: &Study, address: u64) -> bool {
     let variable = study.program.variable_at(address);
-    variable
-        .is_some_and(|id| study.program.word_kind(id, address) == crate::program::WordKind::Pointer)
+    variable.is_some_and(|id| {
+        study.program.word_kind(id, address) == crate::input::program::WordKind::Pointer
+    })
 }
 
 impl Study<'_> {

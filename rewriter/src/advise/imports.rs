@@ -9,8 +9,8 @@ use std::path::{Path, PathBuf};
 
 use polytope_abi::rights::PartitionId;
 
-use crate::elf::Elf;
-use crate::elf::consts::{DT_RPATH, DT_RUNPATH, DT_STRTAB, SHN_UNDEF};
+use crate::input::elf::Elf;
+use crate::input::elf::consts::{DT_RPATH, DT_RUNPATH, DT_STRTAB, SHN_UNDEF};
 use crate::passes::{InputFile, Passes};
 use crate::policy::Spanned;
 

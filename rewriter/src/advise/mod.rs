@@ -26,14 +26,14 @@ use polytope_abi::rights::{Access, Effect, Exchange, PartitionId};
 pub(crate) use self::imports::private_exceptions;
 pub use self::suggest::{Suggestion, suggest};
 pub use self::symbols::{Symbol, Symbols, symbols};
-use crate::analyse::Analysis;
-use crate::analyse::routines::Routines;
-use crate::code::Code;
-use crate::elf::Elf;
+use crate::input::elf::Elf;
+use crate::input::program::{FunctionId, Program, SourceMap, names};
+use crate::ir::Code;
 use crate::passes::{Binary, Passes};
 use crate::policy::Policy;
-use crate::program::{FunctionId, Program, SourceMap, names};
 use crate::resolve::{Kind, Resolved, Toolchain};
+use crate::symbolize::Analysis;
+use crate::symbolize::routines::Routines;
 
 /// A program under a policy, with the indexes that questions about it need.
 pub struct Study<'a> {

@@ -6,11 +6,11 @@ use iced_x86::{InstructionInfoFactory, OpAccess};
 use polytope_abi::rights::{Access, PartitionId};
 
 use super::{Study, library};
-use crate::analyse::Block;
-use crate::analyse::facts::Facts;
-use crate::analyse::routines::Callee;
-use crate::analyse::trace::Tracer;
-use crate::code::{AddressOperand, Usage};
+use crate::ir::{AddressOperand, Usage};
+use crate::symbolize::Block;
+use crate::symbolize::facts::Facts;
+use crate::symbolize::routines::Callee;
+use crate::symbolize::trace::Tracer;
 
 /// How many functions deep a pointer argument is followed.
 const DEPTH_LIMIT: u8 = 8;
@@ -200,7 +200,10 @@ impl Finder<'_, '_> {
             let (usage, callee) = match study.callee_at(escape.at) {
                 Callee::Import(name) => {
                     let known = library::use_of_argument(name, position);
-                    (known.map_or(unknown, Use::certain), crate::program::names::source_name(name))
+                    (
+                        known.map_or(unknown, Use::certain),
+                        crate::input::program::names::source_name(name),
+                    )
                 }
                 Callee::Local(entry) => {
                     (self.argument(entry, position, depth + 1), study.program.locate(entry))

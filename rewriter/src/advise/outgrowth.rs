@@ -10,7 +10,7 @@ use polytope_abi::rights::{Access, Steering};
 use super::Study;
 use super::needs::Need;
 use super::scope::Proposal;
-use crate::program::{VariableId, WordKind, names};
+use crate::input::program::{VariableId, WordKind, names};
 
 /// How much of a variable is searched for a pointer.
 const SEARCH_LIMIT: u64 = 4096;

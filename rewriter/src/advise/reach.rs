@@ -10,9 +10,9 @@ use polytope_abi::rights::{Access, Exchange, PartitionId};
 use super::Study;
 use super::calls::Call;
 use super::needs::Need;
-use crate::analyse::routines::Callee;
-use crate::code::Usage;
-use crate::program::names;
+use crate::input::program::names;
+use crate::ir::Usage;
+use crate::symbolize::routines::Callee;
 
 /// The code that borrows some caller's rights.
 #[derive(Debug, Default)]

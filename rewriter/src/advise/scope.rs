@@ -11,9 +11,9 @@ use polytope_abi::rights::{Access, Exchange, PartitionId};
 
 use super::Study;
 use super::needs::Need;
-use crate::analyse::routines::Callee;
-use crate::program::{Frame, Function, FunctionId, SourceLine};
+use crate::input::program::{Frame, Function, FunctionId, SourceLine};
 use crate::resolve::Kind;
+use crate::symbolize::routines::Callee;
 
 /// A function may lend its rights to one in this many of the program's functions.
 const LENDING_RATIO: usize = 10;

@@ -4,10 +4,10 @@ use polytope_abi::rights::{Access, Steering};
 
 use super::needs::Need;
 use super::{Study, library};
-use crate::analyse::facts::Exit;
-use crate::analyse::routines::Callee;
-use crate::analyse::trace::Tracer;
-use crate::program::Frame;
+use crate::input::program::Frame;
+use crate::symbolize::facts::Exit;
+use crate::symbolize::routines::Callee;
+use crate::symbolize::trace::Tracer;
 
 impl Study<'_> {
     /// The frame whose `allocations` rule would share the blocks that `stack` allocates. None if

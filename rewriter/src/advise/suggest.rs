@@ -14,9 +14,9 @@ use super::needs::{Evidence, Need};
 use super::scope::{Grain, Proposal};
 use super::usage::Usage;
 use super::{Study, assured};
+use crate::input::program::{Frame, FunctionId, SourceLine, VariableId, names};
 use crate::policy::amend::{self, Addition, scalar};
 use crate::policy::{Pattern, Policy};
-use crate::program::{Frame, FunctionId, SourceLine, VariableId, names};
 use crate::report::text::{access_name, counted, few};
 use crate::resolve::{Resolved, Selectors};
 

@@ -7,9 +7,9 @@ use anyhow::{Result, anyhow};
 use rayon::prelude::*;
 use serde::Serialize;
 
+use crate::input::program::{FunctionId, SourceMap, VariableId, names};
 use crate::passes::Binary;
 use crate::policy::Selector;
-use crate::program::{FunctionId, SourceMap, VariableId, names};
 use crate::report::text::{Printable, few};
 use crate::resolve::{Kind, Selectors, Toolchain};
 

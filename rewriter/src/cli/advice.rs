@@ -5,10 +5,10 @@ use std::process::ExitCode;
 use anyhow::{Result, ensure};
 use polytope_rewrite::advise::log::Log;
 use polytope_rewrite::advise::{self, Study};
-use polytope_rewrite::emit::Staging;
 use polytope_rewrite::passes::{Binary, InputFile, Passes};
 use polytope_rewrite::report::text::{Printable, counted};
 use polytope_rewrite::report::{Picture, Report};
+use polytope_rewrite::write::Staging;
 use polytope_rewrite::{Outcome, Rewrite};
 
 use super::arguments::{Check, Suggest, Symbols};

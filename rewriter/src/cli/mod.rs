@@ -13,10 +13,10 @@ use std::process::ExitCode;
 use anyhow::{Context, Result, ensure};
 use clap::Parser;
 use polytope_abi::RUNTIME_SONAME;
-use polytope_rewrite::emit::{Mode, Staging};
 use polytope_rewrite::passes::{Binary, InputFile};
 use polytope_rewrite::policy::{Policy, PolicyError};
 use polytope_rewrite::resolve::resolve;
+use polytope_rewrite::write::{Mode, Staging};
 use polytope_rewrite::{policy, runtime, verify};
 use serde::Serialize;
 

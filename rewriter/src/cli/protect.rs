@@ -5,9 +5,9 @@ use std::path::absolute;
 use anyhow::{Result, bail, ensure};
 use polytope_rewrite::advise::Study;
 use polytope_rewrite::advise::log::Log;
-use polytope_rewrite::emit::{Mode, Staging};
 use polytope_rewrite::passes::{Binary, InputFile, Passes};
 use polytope_rewrite::report::{MissingRight, Report, Summary, text};
+use polytope_rewrite::write::{Mode, Staging};
 use polytope_rewrite::{Backend, Rewrite};
 
 use super::arguments::{self, Protect};

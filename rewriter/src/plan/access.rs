@@ -2,8 +2,8 @@
 
 use iced_x86::{FlowControl, Instruction, InstructionInfo, Register, UsedMemory};
 
-use crate::analyse::{Analysis, Block};
-use crate::code::{FrameRow, FrameRule};
+use crate::ir::{FrameRow, FrameRule};
+use crate::symbolize::{Analysis, Block};
 
 /// Judges instructions as the input has them, before any data has moved.
 #[derive(Clone, Copy)]

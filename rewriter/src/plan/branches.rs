@@ -9,10 +9,10 @@ use rayon::prelude::*;
 
 use super::Gated;
 use super::owners::Owners;
-use crate::code::Code;
-use crate::elf::Elf;
-use crate::elf::consts::R_X86_64_TLSDESC;
-use crate::program::{Body, Program};
+use crate::input::elf::Elf;
+use crate::input::elf::consts::R_X86_64_TLSDESC;
+use crate::input::program::{Body, Program};
+use crate::ir::Code;
 use crate::resolve::Resolved;
 
 /// The bodies that hold an indirect branch and can run with the rights of a `cfi` partition: its

@@ -7,7 +7,7 @@ use iced_x86::Register;
 
 use super::Gated;
 use super::footprint::Footprints;
-use crate::program::Program;
+use crate::input::program::Program;
 
 /// How a function is called.
 #[derive(Clone, Copy, Debug, Default)]

@@ -8,9 +8,9 @@ use iced_x86::{
 
 use super::access::{Accesses, has_frame_pointer};
 use super::branches::retpoline;
-use crate::code::{Code, FrameRule, falls_through};
-use crate::elf::Elf;
-use crate::program::Body;
+use crate::input::elf::Elf;
+use crate::input::program::Body;
+use crate::ir::{Code, FrameRule, falls_through};
 
 /// The search through callees gives up after this many parts.
 const PART_LIMIT: usize = 48;

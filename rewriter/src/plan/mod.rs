@@ -1,6 +1,6 @@
 //! Decides which functions need a gate and which edges cross into them.
 //!
-//! The plan is plain data and names no backend: reports print it, and [`crate::gates`] lowers it.
+//! The plan is plain data and names no backend: reports print it, and [`crate::codegen`] lowers it.
 
 mod access;
 mod branches;
@@ -20,11 +20,11 @@ pub(crate) use self::branches::{body_around, unchecked_branches};
 pub use self::convention::{Convention, RegisterUse};
 use self::footprint::Footprints;
 use self::owners::Owners;
-use crate::analyse::{Analysis, StoredAllocation};
-use crate::code::{Branch, Code, falls_through};
-use crate::elf::Elf;
-use crate::program::{Body, FunctionId, Program};
+use crate::input::elf::Elf;
+use crate::input::program::{Body, FunctionId, Program};
+use crate::ir::{Branch, Code, falls_through};
 use crate::resolve::{AllocatorRole, CodeRule, Region, Resolved};
+use crate::symbolize::{Analysis, StoredAllocation};
 
 /// Where rights change.
 #[derive(Debug, Default)]

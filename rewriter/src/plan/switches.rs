@@ -10,9 +10,9 @@ use polytope_abi::rights::Effect;
 use rayon::prelude::*;
 
 use super::{Gated, body_around};
-use crate::code::{Code, Usage};
-use crate::elf::Elf;
-use crate::program::Program;
+use crate::input::elf::Elf;
+use crate::input::program::Program;
+use crate::ir::{Code, Usage};
 use crate::resolve::{Region, Resolved};
 
 /// How many instructions may restore registers between the switch and the branch that ends it.

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use crate::program::names::join_path;
+use crate::input::program::names::join_path;
 
 /// Text in which `*` stands for any run of characters, `?` for one, and `\` quotes the next.
 #[derive(Clone, Debug, PartialEq, Eq)]

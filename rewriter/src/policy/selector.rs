@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::fmt;
 
 use super::{PathPattern, Pattern};
-use crate::program::names::{is_mangled, opening_parenthesis, without_template_arguments};
+use crate::input::program::names::{is_mangled, opening_parenthesis, without_template_arguments};
 
 /// Picks variables or functions by name.
 #[derive(Clone, Debug)]

@@ -9,7 +9,7 @@ use std::fmt::{self, Display, Formatter, Write};
 
 use super::text::counted;
 use super::{Crossing, Grant, Partition, Report};
-use crate::program::names;
+use crate::input::program::names;
 
 const MARGIN: usize = 20;
 const TOP: usize = 72;

@@ -6,8 +6,8 @@ use anyhow::Result;
 
 use super::lookup::Kind;
 use super::{Allocator, AllocatorRole, Resolver, some_of};
+use crate::input::program::{Function, FunctionId};
 use crate::policy::{Diagnostic, Span};
-use crate::program::{Function, FunctionId};
 
 /// The C library's allocator functions, with the role of those that a gate can stand in for.
 const MALLOC_FAMILY: [(&str, Option<AllocatorRole>); 9] = [

@@ -7,9 +7,9 @@ use super::claims::{Claim, Strength, UnitClaims};
 use super::effects::FunctionRules;
 use super::lookup::Kind;
 use super::{Placement, Resolver, some_of};
-use crate::elf::consts::*;
+use crate::input::elf::consts::*;
+use crate::input::program::{Variable, VariableId, coalesce, names};
 use crate::policy::Diagnostic;
-use crate::program::{Variable, VariableId, coalesce, names};
 
 /// Why a variable cannot move.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]

@@ -8,8 +8,8 @@ use polytope_abi::rights::{Effect, Exchange, Heap, PartitionId, Rights, Steering
 use super::claims::{Claim, UnitClaims};
 use super::lookup::Kind;
 use super::{CodeRule, Placement, Resolver, regions, runtimes};
+use crate::input::program::{Body, FunctionId};
 use crate::policy::{Diagnostic, Span};
-use crate::program::{Body, FunctionId};
 
 /// What the policy says of each function, by [`FunctionId`].
 pub struct FunctionRules(Vec<FunctionRule>);

@@ -14,7 +14,7 @@ use polytope_abi::rights::{Access, Effect, Exchange, Heap, PartitionId, Rights, 
 use super::effects::FunctionRules;
 use super::regions::Layer;
 use super::{Placement, Resolver};
-use crate::program::{Body, Function, SourceLine, SourceMap};
+use crate::input::program::{Body, Function, SourceLine, SourceMap};
 
 /// What the names of the functions start with that construct a unit's globals.
 const CONSTRUCTING: [&str; 3] =

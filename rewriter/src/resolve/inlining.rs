@@ -8,8 +8,8 @@ use polytope_abi::rights::{Exchange, PartitionId};
 
 use super::effects::FunctionRules;
 use super::{CodeRule, Resolver, rule_at};
+use crate::input::program::{FunctionId, InlinedCopy};
 use crate::policy::Diagnostic;
-use crate::program::{FunctionId, InlinedCopy};
 
 /// A function that is inlined into a host.
 type Inlining = (FunctionId, FunctionId);

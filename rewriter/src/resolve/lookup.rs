@@ -6,8 +6,8 @@ use std::sync::atomic::{AtomicU32, Ordering};
 
 use foldhash::{HashMap, HashMapExt};
 
+use crate::input::program::{Details, FunctionId, Program, UnitId, VariableId, names};
 use crate::policy::{Pattern, Selector};
-use crate::program::{Details, FunctionId, Program, UnitId, VariableId, names};
 
 /// The two kinds of item that selectors pick.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

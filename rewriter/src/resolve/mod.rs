@@ -21,10 +21,10 @@ use std::ops::Range;
 use anyhow::Result;
 use polytope_abi::rights::{Access, Effect, Heap, PartitionId};
 
-use crate::code::Code;
-use crate::elf::Elf;
+use crate::input::elf::Elf;
+use crate::input::program::{Body, FunctionId, Program, VariableId};
+use crate::ir::Code;
 use crate::policy::{Diagnostic, Diagnostics, Policy, Span};
-use crate::program::{Body, FunctionId, Program, VariableId};
 
 pub use lookup::{Kind, Selectors};
 pub(crate) use toolchain::Toolchain;

@@ -8,8 +8,8 @@ use iced_x86::Register;
 use polytope_abi::rights::Effect;
 
 use super::{CodeRule, Resolver, unwind_slots};
-use crate::code::FrameRule;
-use crate::program::{Body, coalesce};
+use crate::input::program::{Body, coalesce};
+use crate::ir::FrameRule;
 
 /// The sections that hold ordinary variables.
 const DATA_SECTIONS: [&str; 4] = [".data", ".bss", ".ldata", ".lbss"];

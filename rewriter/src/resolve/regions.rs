@@ -12,8 +12,8 @@ use polytope_abi::rights::{Effect, Rights, Steering};
 
 use super::effects::FunctionRules;
 use super::{Region, Resolver};
+use crate::input::program::{FunctionId, LineSpan, Program};
 use crate::policy::{Diagnostic, Lines, Spanned};
-use crate::program::{FunctionId, LineSpan, Program};
 
 /// One effect over one run of instructions.
 #[derive(Clone, Debug)]

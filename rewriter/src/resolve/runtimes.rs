@@ -6,9 +6,9 @@
 
 use std::collections::HashSet;
 
-use crate::code::Code;
+use crate::input::program::{Function, FunctionId, Program, VariableId, names};
+use crate::ir::Code;
 use crate::policy::Selector;
-use crate::program::{Function, FunctionId, Program, VariableId, names};
 
 /// What the names of the C++ runtime's and the unwinder's functions start with.
 const CXX_RUNTIME: [&str; 9] = [

@@ -7,8 +7,8 @@ use polytope_abi::rights::PartitionId;
 use super::effects::FunctionRules;
 use super::lookup::Kind;
 use super::{Override, Partition, Resolver};
+use crate::input::program::{FunctionId, VariableId};
 use crate::policy::{Diagnostic, Selector, Site, Span, Spanned};
-use crate::program::{FunctionId, VariableId};
 
 impl Resolver<'_> {
     /// Each partition's settings.

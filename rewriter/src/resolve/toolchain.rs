@@ -10,10 +10,10 @@ use std::sync::OnceLock;
 use super::allocators;
 use super::lookup::Kind;
 use super::runtimes::StaticRuntime;
-use crate::code::Code;
-use crate::elf::consts::*;
-use crate::elf::{Elf, Section};
-use crate::program::{Details, FunctionId, Program, VariableId, names};
+use crate::input::elf::consts::*;
+use crate::input::elf::{Elf, Section};
+use crate::input::program::{Details, FunctionId, Program, VariableId, names};
+use crate::ir::Code;
 
 const PLUMBING_DATA: [&str; 14] = [
     "__dso_handle",

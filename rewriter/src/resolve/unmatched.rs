@@ -4,8 +4,8 @@ use std::collections::BTreeSet;
 
 use super::lookup::Kind;
 use super::{Resolver, some_of};
+use crate::input::program::{Absence, names};
 use crate::policy::{Diagnostic, PathPattern, Pattern, Selector, Span, Spanned, closest};
-use crate::program::{Absence, names};
 
 impl Resolver<'_> {
     /// The items that `selector` picks. If the selector is at fault, none, and a report.
@@ -71,7 +71,7 @@ impl Resolver<'_> {
                  with __attribute__((used, noinline))",
             );
         }
-        let is_imported = |symbol: &crate::elf::Symbol| {
+        let is_imported = |symbol: &crate::input::elf::Symbol| {
             symbol.section == 0 && (symbol.name == name || names::source_name(&symbol.name) == name)
         };
         if self.elf.dynamic_symbols.iter().any(is_imported) {

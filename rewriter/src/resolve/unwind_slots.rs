@@ -10,7 +10,7 @@ use gimli::{
     BaseAddresses, CieOrFde, DwEhPe, EhFrame, LittleEndian, Pointer, Reader, UnwindSection,
 };
 
-use crate::elf::Elf;
+use crate::input::elf::Elf;
 
 type Bytes<'a> = gimli::EndianSlice<'a, LittleEndian>;
 

@@ -5,10 +5,10 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use polytope_abi::rights::{Effect, Heap, PartitionId, Steering};
-use polytope_rewrite::code::Code;
-use polytope_rewrite::elf::Elf;
+use polytope_rewrite::input::elf::Elf;
+use polytope_rewrite::input::program::Program;
+use polytope_rewrite::ir::Code;
 use polytope_rewrite::policy::Policy;
-use polytope_rewrite::program::Program;
 use polytope_rewrite::resolve::{Resolved, resolve};
 
 /// The first partition of a policy.

@@ -1,8 +1,8 @@
 //! One policy must mean the same under every form of debug info.
 
 use polytope_abi::rights::{Access, Effect, Rights};
-use polytope_rewrite::elf::Elf;
-use polytope_rewrite::program::{DebugSource, Program, WordKind};
+use polytope_rewrite::input::elf::Elf;
+use polytope_rewrite::input::program::{DebugSource, Program, WordKind};
 use polytope_rewrite::resolve::Selectors;
 
 use crate::build::*;

@@ -5,12 +5,12 @@ use std::fs;
 use std::path::Path;
 
 use polytope_abi::rights::PartitionId;
-use polytope_rewrite::analyse::{Form, Undecided, analyse, explain};
-use polytope_rewrite::code::Code;
-use polytope_rewrite::elf::Elf;
-use polytope_rewrite::elf::consts::R_X86_64_COPY;
-use polytope_rewrite::program::{Program, Variable, VariableId};
+use polytope_rewrite::input::elf::Elf;
+use polytope_rewrite::input::elf::consts::R_X86_64_COPY;
+use polytope_rewrite::input::program::{Program, Variable, VariableId};
+use polytope_rewrite::ir::Code;
 use polytope_rewrite::resolve::{Partition, Placement, Resolved};
+use polytope_rewrite::symbolize::{Form, Undecided, analyse, explain};
 use rayon::prelude::*;
 
 use super::truth;

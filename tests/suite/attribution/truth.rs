@@ -12,7 +12,7 @@ use object::read::archive::ArchiveFile;
 use object::{
     Object, ObjectSection, ObjectSymbol, RelocationFlags, RelocationTarget, SectionFlags,
 };
-use polytope_rewrite::elf::Elf;
+use polytope_rewrite::input::elf::Elf;
 
 /// For each field's address, the address of the symbol that it was computed from.
 pub fn read(folder: &Path, elf: &Elf) -> BTreeMap<u64, u64> {

@@ -7,7 +7,7 @@ use iced_x86::{
     UsedMemory,
 };
 
-use crate::code::falls_through;
+use crate::ir::falls_through;
 
 /// A search gives up after visiting this many places.
 const STEP_LIMIT: usize = 4096;

@@ -11,7 +11,7 @@ use polytope_abi::rights::{Access, Exchange};
 use super::flow::{self, Direction};
 use super::host::{Claim, Destination, Host};
 use super::{added, inherits, reading};
-use crate::program::{Seam, ValueKind};
+use crate::input::program::{Seam, ValueKind};
 
 impl Host<'_> {
     pub(super) fn folded_loads(&self) -> Vec<Claim> {

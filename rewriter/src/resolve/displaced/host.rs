@@ -8,10 +8,10 @@ use polytope_abi::rights::{Access, Effect, PartitionId, Rights};
 use super::flow::{self, Step};
 use super::promotion::Promotions;
 use super::{added, both, same_rights};
-use crate::code::Code;
-use crate::elf::Elf;
+use crate::input::elf::Elf;
+use crate::input::program::{Positions, Program, Seam, coalesce};
+use crate::ir::Code;
 use crate::plan::{Accesses, has_frame_pointer};
-use crate::program::{Positions, Program, Seam, coalesce};
 use crate::resolve::effects::FunctionRules;
 use crate::resolve::{CodeRule, Placement, Region};
 

@@ -21,7 +21,7 @@ use rayon::prelude::*;
 use self::host::{Host, Setting};
 use super::effects::FunctionRules;
 use super::{CodeRule, Placement, Region, Resolver};
-use crate::program::{Seam, coalesce};
+use crate::input::program::{Seam, coalesce};
 
 impl Resolver<'_> {
     /// Gives each displaced access a region, and says so in a sentence for each host.

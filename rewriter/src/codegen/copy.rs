@@ -1,0 +1,343 @@
+//! Copies instructions into the gates' section, adding changes of rights and branch checks.
+//!
+//! Pointers to the original stay as they are, so jump tables and exception tables need no change:
+//! each address that they can lead to is a *pin*, where a jump into the copy is left behind.
+
+use anyhow::{Context as _, Result, ensure};
+use iced_x86::{Code, Decoder, DecoderOptions, Instruction, Mnemonic, OpKind};
+use polytope_abi::module::{Move, RED_ZONE, Span};
+
+use super::assembler::{Label, Target, op};
+use super::extent::Extent;
+use super::frames::Frame;
+use super::rights::HostRights;
+use super::{Builder, stray};
+use crate::ir::falls_through;
+use crate::plan::{Context, unchecked_branches};
+
+/// One extent on its way into the section.
+pub(super) struct Copier<'a, 'b> {
+    pub builder: &'b mut Builder<'a>,
+    pub frame: &'b mut Frame,
+    extent: &'b Extent,
+    /// As the input has them, sorted by address.
+    instructions: Vec<Instruction>,
+    /// For each instruction that is jumped to, its label.
+    labels: Vec<Option<Label>>,
+    /// For each one that is jumped to with other rights than it needs, the code that sets them.
+    detours: Vec<Option<Label>>,
+    rights: Option<HostRights>,
+    /// The rights in force, if they are known.
+    current: Option<Context>,
+    /// The code that checks indirect jumps, once one needs it.
+    pub dispatcher: Option<Label>,
+}
+
+impl<'a> Builder<'a> {
+    /// Copies every extent. Prologues are so short that several share their unwind entry.
+    pub(super) fn copies(&mut self, extents: &[Extent]) -> Result<()> {
+        const PROLOGUES_PER_FRAME: usize = 16;
+        for run in extents.chunk_by(|a, b| !a.is_whole && !b.is_whole) {
+            for group in run.chunks(PROLOGUES_PER_FRAME) {
+                let mut frame = Frame::copy(self.out.here());
+                let mut end = self.out.here();
+                for extent in group {
+                    let start = self.out.here();
+                    end = Copier::new(self, &mut frame, extent)?.copy()?;
+                    self.name(format!("{}.moved", self.function_name(extent.entry)), start);
+                }
+                self.frames.push(frame.until(end));
+            }
+        }
+        Ok(())
+    }
+}
+
+impl<'a, 'b> Copier<'a, 'b> {
+    fn new(builder: &'b mut Builder<'a>, frame: &'b mut Frame, extent: &'b Extent) -> Result<Self> {
+        let input = builder.input;
+        let decode =
+            |range: &std::ops::Range<u64>| input.code.instructions(input.elf, range.clone());
+        let instructions: Vec<_> = extent.ranges.iter().flat_map(decode).collect();
+        let host = extent.gated.map(|index| &input.plan.functions[index]).filter(|it| it.is_host());
+        let mut copier = Self {
+            labels: vec![None; instructions.len()],
+            detours: vec![None; instructions.len()],
+            rights: host.map(|host| HostRights::new(input, host, &instructions)),
+            current: host.map(|host| Context { effect: host.effect, stack: host.effect.exchange }),
+            dispatcher: None,
+            builder,
+            frame,
+            extent,
+            instructions,
+        };
+        let mut targets = vec![extent.entry];
+        targets.extend(extent.pins.iter().map(|pin| pin.address));
+        for it in &copier.instructions {
+            let takes_own_address = it.is_call_near() && it.near_branch_target() == it.next_ip();
+            let is_last = copier.index_of(it.next_ip()).is_none();
+            ensure!(!it.is_invalid() && (!takes_own_address || is_last), copier.immovable(it.ip()));
+            let is_branch = it.op0_kind() == OpKind::NearBranch64;
+            targets.extend(is_branch.then(|| it.near_branch_target()));
+        }
+        for target in
+            targets.into_iter().filter(|it| extent.ranges.iter().any(|range| range.contains(it)))
+        {
+            let index = copier.index_of(target).with_context(|| copier.immovable(target))?;
+            copier.labels[index].get_or_insert_with(|| copier.builder.out.label());
+        }
+        Ok(copier)
+    }
+
+    fn immovable(&self, address: u64) -> String {
+        format!(
+            "{}: this instruction depends on its place, so {} cannot be given a gate; list that \
+             function, and any that are inlined in it, under `shared`",
+            self.builder.input.program.locate(address),
+            self.builder.function_name(self.extent.entry),
+        )
+    }
+
+    fn index_of(&self, address: u64) -> Option<usize> {
+        self.instructions.binary_search_by_key(&address, Instruction::ip).ok()
+    }
+
+    /// Returns the end of the code that the unwind entry describes.
+    fn copy(mut self) -> Result<u64> {
+        let extent = self.extent;
+        let inner = self.enter();
+        let checked = match extent.is_checked {
+            true => unchecked_branches(self.builder.input.elf, &self.instructions),
+            false => Vec::new(),
+        };
+        let mut is_reached = self.instructions.first().is_some_and(|it| it.ip() == extent.entry);
+        for index in 0..self.instructions.len() {
+            let instruction = self.instructions[index];
+            if let Some(label) = self.labels[index] {
+                let wanted = self.rights.as_ref().and_then(|it| it.on_arrival[index]);
+                if is_reached {
+                    self.set_rights(wanted, instruction.ip())?;
+                }
+                self.builder.out.bind(label);
+                self.current = wanted;
+            }
+            self.set_rights(
+                self.rights.as_ref().and_then(|it| it.needed[index]),
+                instruction.ip(),
+            )?;
+            self.instruction(&instruction, checked.contains(&instruction.ip()))?;
+            is_reached = falls_through(&instruction);
+            if is_reached && self.index_of(instruction.next_ip()).is_none() {
+                self.stand_for(instruction.next_ip());
+                self.builder.out.jump(instruction.next_ip());
+                is_reached = false;
+            }
+        }
+        let cases = self.leave_jumps_behind(inner);
+        self.detours()?;
+        let end = self.builder.out.here();
+        if let Some(dispatcher) = self.dispatcher {
+            self.builder.dispatcher(dispatcher, &cases);
+        }
+        Ok(end)
+    }
+
+    /// Emits the copy's own entry, which the gate calls.
+    fn enter(&mut self) -> Label {
+        let entry = self.extent.entry;
+        let door = self.extent.gated.map(|index| self.builder.doors[index].inner);
+        let inner = match door {
+            Some(Target::Label(label)) => label,
+            _ => self.builder.out.label(),
+        };
+        if self.extent.is_whole {
+            self.builder.align();
+        }
+        self.builder.out.bind(inner);
+        self.stand_for(entry);
+        self.builder.landing();
+        if self.instructions.first().is_none_or(|first| first.ip() != entry) {
+            let target = self.way_to(entry, self.current);
+            self.stand_for(entry);
+            self.builder.out.jump(target);
+        }
+        inner
+    }
+
+    /// Where a jump to `address` must lead when it brings the rights `from`.
+    fn way_to(&mut self, address: u64, from: Option<Context>) -> Target {
+        let Some((index, label)) =
+            self.index_of(address).and_then(|it| Some((it, self.labels[it]?)))
+        else {
+            return address.into();
+        };
+        match self.rights.as_ref().and_then(|rights| rights.on_arrival[index]) {
+            Some(wanted) if Some(wanted) != from => {
+                (*self.detours[index].get_or_insert_with(|| self.builder.out.label())).into()
+            }
+            _ => label.into(),
+        }
+    }
+
+    fn detours(&mut self) -> Result<()> {
+        for index in 0..self.instructions.len() {
+            let Some((detour, label)) = self.detours[index].zip(self.labels[index]) else {
+                continue;
+            };
+            let address = self.instructions[index].ip();
+            self.builder.out.bind(detour);
+            self.current = None;
+            self.set_rights(self.rights.as_ref().and_then(|it| it.on_arrival[index]), address)?;
+            self.stand_for(address);
+            self.builder.out.jump(label);
+        }
+        Ok(())
+    }
+
+    /// Vacates the original, and returns where each pin leads.
+    fn leave_jumps_behind(&mut self, inner: Label) -> Vec<(u64, Target)> {
+        let extent = self.extent;
+        let dispatch = self.rights.as_ref().and_then(|rights| rights.at_dispatch);
+        let mut cases = Vec::new();
+        for pin in &extent.pins {
+            cases.push((pin.address, self.way_to(pin.address, dispatch.filter(|_| pin.is_case))));
+        }
+        let front = extent.gated.map_or(inner, |index| self.builder.doors[index].front);
+        extent.ranges.iter().for_each(|range| self.builder.patches.vacate(range.clone()));
+        for &(address, target) in cases.iter().chain(&[(extent.entry, front.into())]) {
+            let first =
+                self.index_of(address).map(|index| self.instructions[index]).unwrap_or_default();
+            let next = first.next_ip();
+            let is_pinned = |address| {
+                address == extent.entry || cases.binary_search_by_key(&address, |it| it.0).is_ok()
+            };
+            let patches = &mut self.builder.patches;
+            match first.code() {
+                Code::Retnq if address != extent.entry => patches.keep(address..next),
+                Code::Endbr64
+                    if !is_pinned(next) && extent.ranges.iter().any(|it| it.contains(&next)) =>
+                {
+                    patches.keep(address..next);
+                    patches.jump(next, target);
+                }
+                _ => patches.jump(address, target),
+            }
+        }
+        cases
+    }
+
+    /// Says that the next instruction stands for the input's at `original`.
+    pub fn stand_for(&mut self, original: u64) {
+        self.frame.set_origin(self.builder.out.here(), original);
+    }
+
+    /// Says that the call which began at `start` stands for the instruction around `original`.
+    pub fn call_stands_for(&mut self, start: u64, original: u64) {
+        self.frame.set_call_origin(start..self.builder.out.here(), original);
+    }
+
+    /// Records that the code from `start` to here is the copy of `instruction`, for reports.
+    pub fn record_move(&mut self, start: u64, instruction: &Instruction) {
+        let new = Span { start, end: self.builder.out.here() };
+        let old = Span { start: instruction.ip(), end: instruction.ip() + (new.end - start) };
+        match self.builder.moves.last_mut() {
+            Some(last) if (last.new.end, last.old.end) == (new.start, old.start) => {
+                (last.new.end, last.old.end) = (new.end, old.end);
+            }
+            _ => self.builder.moves.push(Move { new, old }),
+        }
+    }
+
+    fn set_rights(&mut self, wanted: Option<Context>, address: u64) -> Result<()> {
+        let Some((context, rights)) = wanted.zip(self.rights.as_ref()) else { return Ok(()) };
+        if self.current.replace(context) == wanted {
+            return Ok(());
+        }
+        let thunk = self.builder.thunk(context, rights.frame_at(self.builder.input, address)?);
+        self.stand_for(address);
+        self.builder.out.move_stack(-RED_ZONE);
+        let call = self.builder.out.here();
+        self.frame.set_depth(call, RED_ZONE);
+        self.stand_for(address);
+        self.builder.out.call(thunk);
+        self.call_stands_for(call, address);
+        self.frame.set_depth(self.builder.out.here(), 0);
+        Ok(())
+    }
+
+    fn instruction(&mut self, original: &Instruction, is_checked: bool) -> Result<()> {
+        let address = original.ip();
+        // The image's bytes already refer to the data's new addresses.
+        let bytes = self
+            .builder
+            .image
+            .bytes(address..original.next_ip())
+            .with_context(|| self.immovable(address))?;
+        let mut decoder = Decoder::with_ip(64, bytes, address, DecoderOptions::NONE);
+        let instruction = decoder.decode();
+        let redirection = self.builder.redirections.remove(&address);
+        if original.mnemonic() == Mnemonic::Nop {
+            return Ok(());
+        }
+        if is_checked {
+            self.checked_branch(&instruction);
+            return Ok(());
+        }
+        let probes = &self.builder.input.analysis.probes;
+        if let Ok(index) = probes.binary_search_by_key(&address, |probe| probe.site) {
+            return self.probed_access(original, &probes[index]);
+        }
+        if stray::would_form(self.builder.out.bytes(), bytes) {
+            self.stand_for(address);
+            op!(self.builder.out, Nopd);
+        }
+        self.stand_for(address);
+        let start = self.builder.out.here();
+        let is_call = instruction.mnemonic() == Mnemonic::Call;
+        if instruction.op0_kind() == OpKind::NearBranch64 || redirection.is_some() {
+            let target = redirection.map(|it| it.target);
+            let target = target
+                .unwrap_or_else(|| self.way_to(instruction.near_branch_target(), self.current));
+            self.branch(&instruction, bytes, target);
+        } else {
+            self.builder.out.raw(bytes);
+            if instruction.is_ip_rel_memory_operand() {
+                let field = decoder.get_constant_offsets(&instruction).displacement_offset();
+                self.builder.out.aim(bytes.len() - field, 4, instruction.ip_rel_memory_address());
+            }
+        }
+        if is_call {
+            self.call_stands_for(start, original.next_ip() - 1);
+        }
+        // Jumps cannot be denied, and leaving them out keeps the table short.
+        if is_call || instruction.op0_kind() != OpKind::NearBranch64 {
+            self.record_move(start, original);
+        }
+        Ok(())
+    }
+
+    fn branch(&mut self, instruction: &Instruction, bytes: &[u8], target: Target) {
+        let out = &mut self.builder.out;
+        match instruction.mnemonic() {
+            Mnemonic::Call => out.call(target),
+            Mnemonic::Jmp => out.jump(target),
+            _ if instruction.is_jcc_short_or_near() => {
+                out.branch(instruction.code().as_near_branch(), target)
+            }
+            Mnemonic::Xbegin => {
+                out.raw(bytes);
+                out.aim(4, 4, target);
+            }
+            // `jrcxz` and `loop` have only a short form.
+            _ => {
+                let (taken, onward) = (out.label(), out.label());
+                out.raw(bytes);
+                out.aim(1, 1, taken);
+                out.branch(Code::Jmp_rel8_64, onward);
+                out.bind(taken);
+                out.jump(target);
+                out.bind(onward);
+            }
+        }
+    }
+}

@@ -1,0 +1,170 @@
+//! Chooses which instructions leave their place.
+//!
+//! A function keeps its address, so a pointer to it must find a jump to the gate there. Usually
+//! only the instructions under that jump move. The whole body is copied if something branches in
+//! among them, or if code must be inserted.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
+
+use anyhow::{Context, Result};
+use iced_x86::{Instruction, Mnemonic, OpKind};
+use rayon::prelude::*;
+
+use super::Input;
+use super::patches::JUMP_SIZE;
+use crate::input::program::{Body, coalesce};
+use crate::ir::Branch;
+use crate::plan::body_around;
+
+/// Instructions that are copied into the gates' section.
+pub struct Extent {
+    /// An index into the plan's functions, if this one has a gate.
+    pub gated: Option<usize>,
+    pub entry: u64,
+    /// Sorted.
+    pub ranges: Vec<Range<u64>>,
+    /// The other addresses where control can still arrive in the original, sorted.
+    pub pins: Vec<Pin>,
+    /// Whether its indirect branches are checked.
+    pub is_checked: bool,
+    pub is_whole: bool,
+}
+
+/// An address that must keep working.
+#[derive(Clone, Copy)]
+pub struct Pin {
+    pub address: u64,
+    /// Whether only the function's own indirect jumps lead there.
+    pub is_case: bool,
+}
+
+/// The extents, sorted by entry. The bodies around `forced` are copied whole.
+pub fn choose(input: &Input, forced: &[u64]) -> Result<Vec<Extent>> {
+    let Input { program, code, plan, .. } = *input;
+    let checked = BTreeSet::from_iter(plan.checked.iter().map(|body| body.entry));
+    let gated_at = |entry| plan.functions.binary_search_by_key(&entry, |it| it.body.entry).ok();
+    let mut whole: BTreeMap<u64, Body> =
+        plan.checked.iter().map(|it| (it.entry, it.clone())).collect();
+    for &address in forced {
+        let gated = plan.functions.iter().find(|function| function.contains(address));
+        let body = gated.map(|it| it.body.clone()).or_else(|| body_around(program, code, address));
+        whole.extend(body.map(|body| (body.entry, body)));
+    }
+    let hosts = plan.functions.iter().filter(|function| function.is_host());
+    whole.extend(hosts.map(|host| (host.body.entry, host.body.clone())));
+
+    // A short jump cannot be pointed at a gate, so it must find one at the entry.
+    let mut patched =
+        BTreeSet::from_iter(plan.crossings().filter(|it| it.branch.is_short).map(|it| it.callee));
+    patched
+        .extend((0..plan.functions.len()).filter(|&index| plan.functions[index].is_address_taken));
+    let patched = patched.into_iter().map(|index| &plan.functions[index].body);
+    let patched = patched.filter(|body| !whole.contains_key(&body.entry)).map(|body| (body, false));
+    let bodies: Vec<_> = whole.values().map(|body| (body, true)).chain(patched).collect();
+    if bodies.is_empty() {
+        return Ok(Vec::new());
+    }
+
+    let mut arrivals: Vec<&Branch> =
+        code.branches.iter().filter(|it| !it.is_call || gated_at(it.target).is_none()).collect();
+    arrivals.par_sort_unstable_by_key(|branch| (branch.target, branch.site));
+    let taken = code.address_taken(input.elf);
+    let extent = |(body, is_whole): (&Body, bool)| -> Result<Extent> {
+        let ranges = coalesce(body.ranges.clone());
+        let pins = pins(input, body.entry, &ranges, &arrivals, &taken)?;
+        let (gated, is_checked) = (gated_at(body.entry), checked.contains(&body.entry));
+        let extent = Extent { gated, entry: body.entry, ranges, pins, is_checked, is_whole: true };
+        if is_whole { Ok(extent) } else { shrink_to_prologue(input, extent) }
+    };
+    let mut extents: Vec<_> = bodies
+        .into_par_iter()
+        .map(extent)
+        .collect::<Vec<_>>()
+        .into_iter()
+        .collect::<Result<_>>()?;
+    extents.sort_by_key(|extent| extent.entry);
+    Ok(extents)
+}
+
+fn pins(
+    input: &Input,
+    entry: u64,
+    ranges: &[Range<u64>],
+    arrivals: &[&Branch],
+    taken: &[u64],
+) -> Result<Vec<Pin>> {
+    let Input { elf, program, code, .. } = *input;
+    let is_inside = |address: &u64| ranges.iter().any(|range| range.contains(address));
+    let into = |range: &Range<u64>| {
+        let rest = &arrivals[arrivals.partition_point(|it| it.target < range.start)..];
+        &rest[..rest.partition_point(|it| it.target < range.end)]
+    };
+    let foreign: Vec<&Branch> =
+        ranges.iter().flat_map(into).copied().filter(|it| !is_inside(&it.site)).collect();
+
+    // Without names, a function's other parts are known only by the jumps between them, and
+    // their jump tables and exception tables may lead here.
+    let leaving = ranges.iter().flat_map(|range| code.branches_in(range));
+    let jumps = foreign.iter().filter(|it| !it.is_call).map(|it| it.site);
+    let neighbours = jumps.chain(leaving.filter(|it| !it.is_call).map(|it| it.target));
+    let neighbours = neighbours
+        .filter(|&it| program.function_at(it).is_none() && code.plt_slot(elf, it).is_none());
+    let family = coalesce(
+        neighbours.filter_map(|it| code.part_at(it)).chain(ranges.iter().cloned()).collect(),
+    );
+
+    let mut pins = BTreeMap::new();
+    let is_alone = family == ranges;
+    for range in ranges {
+        let rest = &taken[taken.partition_point(|&it| it < range.start)..];
+        let named = &rest[..rest.partition_point(|&it| it < range.end)];
+        if named.iter().any(|&it| it != entry) {
+            let starts = code.instructions(elf, range.clone()).into_iter().map(|it| it.ip());
+            pins.extend(starts.filter(|it| named.binary_search(it).is_ok()).map(|it| (it, false)));
+        }
+    }
+    pins.extend(code.indirect_targets(elf, &family).into_iter().map(|it| (it, is_alone)));
+    pins.extend(code.landing_pads(elf, &family)?.into_iter().map(|it| (it, false)));
+    pins.extend(foreign.iter().map(|branch| (branch.target, false)));
+    // Another symbol inside the body is another way in.
+    let parts = ranges.iter().flat_map(|range| {
+        let rest = &code.parts[code.parts.partition_point(|it| it.start <= range.start)..];
+        rest.iter().take_while(|part| part.start < range.end)
+    });
+    pins.extend(parts.map(|part| (part.start, false)));
+    pins.retain(|address, _| *address != entry && is_inside(address));
+    Ok(pins.into_iter().map(|(address, is_case)| Pin { address, is_case }).collect())
+}
+
+/// Keeps only the instructions under the entry's jump, unless something branches in among them.
+fn shrink_to_prologue(input: &Input, whole: Extent) -> Result<Extent> {
+    let Input { elf, program, code, .. } = *input;
+    let entry = whole.entry;
+    let part = code.part_at(entry).with_context(|| {
+        format!(
+            "{}: this is not code, so it cannot have a gate; list it under `shared`",
+            program.locate(entry)
+        )
+    })?;
+    let instructions = |range: &Range<u64>| code.instructions(elf, range.clone());
+    let head = instructions(&(entry..part.end));
+    let jump = head
+        .first()
+        .filter(|it| it.mnemonic() == Mnemonic::Endbr64)
+        .map_or(entry, Instruction::next_ip);
+    let end = head.iter().map(Instruction::next_ip).find(|&end| end >= jump + JUMP_SIZE);
+    let prologue = entry..end.unwrap_or(part.end);
+
+    let jumps_back = |it: &Instruction| {
+        it.op0_kind() == OpKind::NearBranch64
+            && prologue.contains(&it.near_branch_target())
+            && !(it.is_call_near() && it.near_branch_target() == entry)
+    };
+    let is_entered = whole.pins.iter().any(|pin| prologue.contains(&pin.address))
+        || whole.ranges.iter().any(|range| instructions(range).iter().any(jumps_back));
+    Ok(match is_entered {
+        true => whole,
+        false => Extent { ranges: vec![prologue], pins: Vec::new(), is_whole: false, ..whole },
+    })
+}

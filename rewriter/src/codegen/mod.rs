@@ -1,0 +1,355 @@
+//! Lowers the plan to machine code, patches and tables.
+//!
+//! Gates belong to callees. Each gated function gets a short stub that hands it to the runtime's
+//! general gate ([`stubs`]), and plain calls get a faster gate of their own ([`inline`]). Direct
+//! branches are pointed at them. A function that is reached through pointers gets a jump at its
+//! entry instead, and the instructions under it move ([`extent`], [`copy`], [`patches`]).
+
+mod assembler;
+mod cfi;
+mod copy;
+mod extent;
+mod frames;
+mod inline;
+mod keeping;
+mod links;
+mod patches;
+mod probe;
+mod record;
+mod rights;
+mod space;
+pub(crate) mod stray;
+mod stubs;
+mod tables;
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use anyhow::{Context as _, Result, ensure};
+use iced_x86::{Decoder, DecoderOptions, Instruction, Mnemonic, Register};
+use polytope_abi::module::{Backend, Move};
+
+use self::assembler::{Assembler, Label, Target};
+use self::frames::Frame;
+use self::links::Links;
+use self::patches::{Patches, Redirection};
+use crate::input::elf::Elf;
+use crate::input::elf::consts::PAGE;
+use crate::input::program::Program;
+use crate::ir::Code;
+use crate::plan::{Context, Plan};
+use crate::resolve::Resolved;
+use crate::symbolize::Analysis;
+use crate::write::{Additions, Image, Layout, Placed};
+
+const ENDBR64: [u8; 4] = [0xf3, 0x0f, 0x1e, 0xfa];
+
+/// The results of the earlier passes, and the user's choices.
+#[derive(Clone, Copy)]
+pub struct Input<'a> {
+    pub elf: &'a Elf<'a>,
+    pub program: &'a Program,
+    pub code: &'a Code,
+    pub resolved: &'a Resolved,
+    pub analysis: &'a Analysis,
+    pub plan: &'a Plan,
+    /// The policy, which the output carries.
+    pub policy_text: &'a str,
+    pub backend: Backend,
+    /// For an audit build, the input's fingerprint.
+    pub audit: Option<u64>,
+}
+
+/// The gates before they have addresses.
+pub struct Gates<'a> {
+    input: Input<'a>,
+    inline: BTreeSet<(Context, usize)>,
+}
+
+/// Ways to vary the code until it holds no unwanted bytes.
+#[derive(Clone, Debug, Default)]
+pub struct Variation {
+    /// Input addresses whose functions are copied.
+    pub copied: Vec<u64>,
+    /// Changes the distances between the pieces.
+    pub padding: usize,
+}
+
+/// The finished gates.
+pub struct Lowered {
+    /// What the output gains.
+    pub additions: Additions,
+    /// The addresses of the gates' own WRPKRU instructions, sorted.
+    pub rights_writes: Vec<u64>,
+    /// How many gates execute WRPKRU themselves.
+    pub inline_gates: usize,
+    /// The input addresses where no jump fits, so that each arrival costs a signal.
+    pub traps: Vec<u64>,
+    moves: Vec<Move>,
+}
+
+impl Lowered {
+    /// The input address of the code at `address` in the output.
+    pub fn origin(&self, address: u64) -> u64 {
+        let moved = self.moves.iter().find(|it| (it.new.start..it.new.end).contains(&address));
+        moved.map_or(address, |it| address - it.new.start + it.old.start)
+    }
+}
+
+/// The ways into a gated function.
+#[derive(Clone, Copy)]
+struct Doors {
+    /// Through the best gate for an unknown caller.
+    front: Label,
+    /// Through its general gate.
+    outer: Label,
+    /// Past it.
+    inner: Target,
+}
+
+/// The section under construction. Each kind of code adds its methods in a file of its own.
+struct Builder<'a> {
+    input: &'a Input<'a>,
+    image: &'a Image,
+    links: Links,
+    /// Where each of the analysis's blocks has gone.
+    block_addresses: &'a [u64],
+    out: Assembler,
+    /// Whether the input is marked for indirect branch tracking.
+    tracks_branches: bool,
+    padding: usize,
+    /// By the plan's function index.
+    doors: Vec<Doors>,
+    /// The branches that lead elsewhere now, by site. Copying one takes it out.
+    redirections: BTreeMap<u64, Redirection>,
+    patches: Patches,
+    records: Vec<stubs::Record>,
+    thunks: Vec<stubs::Thunk>,
+    checker: Option<cfi::Checker>,
+    frames: Vec<Frame>,
+    moves: Vec<Move>,
+    symbols: Vec<(String, std::ops::Range<u64>)>,
+}
+
+impl<'a> Gates<'a> {
+    /// Chooses the kind of gate for each crossing.
+    pub fn new(input: Input<'a>) -> Self {
+        Self { input, inline: inline::choose(&input) }
+    }
+
+    /// How many bytes the layout must reserve for the link table.
+    pub fn link_table_size(&self) -> u64 {
+        Links::new(self.input.plan, &self.inline).size()
+    }
+
+    /// Builds the gates at the layout's addresses, for an image whose data has moved.
+    pub fn lower(&self, layout: &Layout, image: &Image, variation: &Variation) -> Result<Lowered> {
+        let input = &self.input;
+        let steered = steered_branches(input, image)?;
+        let is_short = |it: &&Instruction| (it.len() as u64) < patches::JUMP_SIZE;
+        let forced = steered.iter().filter(is_short).map(Instruction::ip);
+        let forced = forced.chain(input.analysis.probes.iter().map(|probe| probe.site));
+        let extents =
+            extent::choose(input, &Vec::from_iter(forced.chain(variation.copied.clone())))?;
+
+        let links = Links { address: layout.link_table, ..Links::new(input.plan, &self.inline) };
+        let mut builder = Builder::new(input, image, links, layout, variation.padding);
+        let inline: BTreeMap<_, _> =
+            self.inline.iter().map(|&it| (it, builder.out.label())).collect();
+        builder.open_doors(&extents, &inline);
+        builder.redirect_calls(&inline);
+        let (header, complaint) = (builder.out.label(), builder.out.label());
+        let init = builder.init_stub(header, complaint);
+
+        let leaves = Frame::plain(builder.out.here());
+        let pointers = builder.pass_throughs();
+        (0..input.plan.functions.len()).for_each(|index| builder.general_gate(index));
+        builder.steer(&steered);
+        builder.frames.push(leaves.until(builder.out.here()));
+        let first_inline = builder.out.here();
+        builder.inline_gates(&inline);
+        let inline_code = first_inline..builder.out.here();
+        builder.copies(&extents)?;
+        builder.check_routine();
+        let leaves = Frame::plain(builder.out.here());
+        builder.thunks();
+        builder.frames.push(leaves.until(builder.out.here()));
+
+        let (patches, traps) = std::mem::take(&mut builder.patches).encode(
+            input,
+            &builder.redirections,
+            &builder.out,
+        )?;
+        let meta_address = builder.out.here().next_multiple_of(PAGE);
+        builder.out.bind_to(header, meta_address);
+        let mut meta =
+            Placed { address: meta_address, bytes: builder.meta(layout, meta_address, &traps)? };
+        builder.out.bind_to(complaint, meta_address + meta.bytes.len() as u64);
+        meta.bytes.extend(stubs::wrong_runtime().bytes());
+        let frames_address = (meta.address + meta.bytes.len() as u64).next_multiple_of(8);
+        let frames = frames::encode(&builder.frames, frames_address)?;
+        let text = builder.out.finish()?;
+        let gates = &text
+            [(inline_code.start - layout.text) as usize..(inline_code.end - layout.text) as usize];
+        let rights_writes = Decoder::with_ip(64, gates, inline_code.start, DecoderOptions::NONE)
+            .into_iter()
+            .filter(|instruction| instruction.mnemonic() == Mnemonic::Wrpkru)
+            .map(|instruction| instruction.ip())
+            .collect();
+        Ok(Lowered {
+            additions: Additions {
+                text,
+                meta,
+                frames: Placed { address: frames_address, bytes: frames.eh_frame },
+                frame_index: frames.index,
+                debug_frames: frames.debug_frame,
+                patches,
+                pointers,
+                init,
+                symbols: builder.symbols,
+            },
+            rights_writes,
+            inline_gates: inline.len(),
+            traps: traps.iter().map(|trap| trap.site).collect(),
+            moves: builder.moves,
+        })
+    }
+}
+
+/// The branches of the plan's steered allocations, as the image has them.
+fn steered_branches(input: &Input, image: &Image) -> Result<Vec<Instruction>> {
+    let decode = |site: u64| {
+        let length = input
+            .code
+            .instructions(input.elf, site..input.code.part_at(site)?.end.min(site + 15))
+            .first()?
+            .len();
+        Some(
+            Decoder::with_ip(
+                64,
+                image.bytes(site..site + length as u64)?,
+                site,
+                DecoderOptions::NONE,
+            )
+            .decode(),
+        )
+    };
+    let branch = |site: u64| {
+        let branch = decode(site).context("internal error: an allocation lies outside the code")?;
+        let is_known = branch.near_branch_target() != 0 || branch.memory_base() == Register::RIP;
+        ensure!(is_known, "internal error: the allocation at {site:#x} is not a call");
+        Ok(branch)
+    };
+    input.plan.steered.iter().map(|allocation| branch(allocation.site)).collect()
+}
+
+impl<'a> Builder<'a> {
+    fn new(
+        input: &'a Input<'a>,
+        image: &'a Image,
+        links: Links,
+        layout: &'a Layout,
+        padding: usize,
+    ) -> Self {
+        Self {
+            input,
+            image,
+            links,
+            block_addresses: &layout.block_addresses,
+            out: Assembler::new(layout.text),
+            tracks_branches: tracks_branches(input.elf),
+            padding,
+            doors: Vec::new(),
+            redirections: BTreeMap::new(),
+            patches: Patches::default(),
+            records: Vec::new(),
+            thunks: Vec::new(),
+            checker: None,
+            frames: Vec::new(),
+            moves: Vec::new(),
+            symbols: Vec::new(),
+        }
+    }
+
+    fn open_doors(
+        &mut self,
+        extents: &[extent::Extent],
+        inline: &BTreeMap<(Context, usize), Label>,
+    ) {
+        for (index, function) in self.input.plan.functions.iter().enumerate() {
+            let outer = self.out.label();
+            let front = inline.get(&(Context::default(), index)).copied().unwrap_or(outer);
+            self.doors.push(Doors { front, outer, inner: function.body.entry.into() });
+        }
+        for index in extents.iter().filter_map(|extent| extent.gated) {
+            self.doors[index].inner = self.out.label().into();
+        }
+    }
+
+    fn redirect_calls(&mut self, inline: &BTreeMap<(Context, usize), Label>) {
+        for call in &self.input.plan.calls {
+            let doors = self.doors[call.callee];
+            let target = match call.crosses {
+                true if inline::is_eligible(self.input, call) => {
+                    inline[&(call.caller, call.callee)].into()
+                }
+                true => doors.outer.into(),
+                false => doors.inner,
+            };
+            // A short jump finds the gate at the callee's entry.
+            if !call.branch.is_short && target != call.branch.target.into() {
+                let redirection =
+                    Redirection { length: call.branch.length, target, indirect_is_call: None };
+                self.redirections.insert(call.branch.site, redirection);
+            }
+        }
+    }
+
+    /// Puts a gate before each steered branch. It leads on to wherever the branch would have gone.
+    fn steer(&mut self, branches: &[Instruction]) {
+        let mut gates = Vec::new();
+        for (allocation, branch) in self.input.plan.steered.iter().zip(branches) {
+            let slot = branch.is_ip_rel_memory_operand().then(|| branch.ip_rel_memory_address());
+            let redirected = self.redirections.get(&branch.ip()).map(|it| it.target);
+            let key =
+                (allocation.heap, redirected.unwrap_or(branch.near_branch_target().into()), slot);
+            let known = gates.iter().find(|(other, _)| *other == key).map(|&(_, label)| label);
+            let label: Label =
+                known.unwrap_or_else(|| self.steering_gate(links::steering(key.0), key.1, slot));
+            gates.extend(known.is_none().then_some((key, label)));
+            let indirect_is_call = slot.map(|_| branch.mnemonic() == Mnemonic::Call);
+            let redirection =
+                Redirection { length: branch.len() as u8, target: label.into(), indirect_is_call };
+            self.redirections.insert(branch.ip(), redirection);
+        }
+    }
+
+    /// Starts a function-sized piece of code.
+    fn align(&mut self) {
+        let size = self.out.here().wrapping_neg() as usize % 16;
+        self.out.raw(&vec![0xcc; size + 16 * self.padding]);
+    }
+
+    /// Gives the code from `start` to here a symbol.
+    fn name(&mut self, name: String, start: u64) {
+        if start < self.out.here() {
+            self.symbols.push((name, start..self.out.here()));
+        }
+        self.out.raw(&vec![0xcc; self.padding]);
+    }
+
+    fn function_name(&self, entry: u64) -> String {
+        self.input.program.locate(entry)
+    }
+
+    fn is_landing(&self, address: u64) -> bool {
+        self.input.elf.bytes_from(address).is_some_and(|bytes| bytes.starts_with(&ENDBR64))
+    }
+}
+
+/// Whether `GNU_PROPERTY_X86_FEATURE_1_AND` has its IBT bit.
+fn tracks_branches(elf: &Elf) -> bool {
+    let notes = elf.section(".note.gnu.property").map_or(&[][..], |it| elf.section_bytes(it));
+    let is_marked =
+        |property: &[u8]| property[..8] == [2, 0, 0, 0xc0, 4, 0, 0, 0] && property[8] & 1 != 0;
+    notes.windows(12).step_by(8).any(is_marked)
+}

@@ -1,0 +1,4 @@
+//! The input file, parsed once: its ELF structures and its debug info.
+
+pub mod elf;
+pub mod program;

@@ -1,0 +1,173 @@
+//! Divides the executable sections into code, padding and data.
+//!
+//! Unwind entries, symbols and DWARF say where nearly all code is. What they leave out (start-up
+//! code, assembly without directives) counts as code if it decodes as something that could run.
+
+use std::ops::Range;
+
+use iced_x86::{FlowControl, Instruction, Mnemonic};
+use object::elf::{STT_FUNC, STT_GNU_IFUNC, STT_OBJECT, SymbolType};
+
+use super::frames::FrameIndex;
+use super::{decoder, is_executable, is_plt, span};
+use crate::input::elf::Elf;
+use crate::input::program::Program;
+
+/// After bytes that are not code, the search for code resumes at this alignment.
+const FUNCTION_ALIGNMENT: u64 = 16;
+
+/// The parts, and the data between them.
+pub(super) fn divide(
+    elf: &Elf,
+    program: &Program,
+    frames: &FrameIndex,
+) -> (Vec<Range<u64>>, Vec<Range<u64>>) {
+    let mut sections: Vec<_> = elf.sections.iter().filter(|it| is_executable(it)).collect();
+    sections.sort_by_key(|section| section.address);
+    let text = sections.iter().map(|it| span(it)).reduce(|a, b| a.start..a.end.max(b.end));
+    let text = text.unwrap_or_default();
+
+    let mut claims: Vec<_> = frames.ranges().collect();
+    let mut objects = Vec::new();
+    for symbol in elf.symbols.iter().chain(&elf.dynamic_symbols) {
+        let range = symbol.address..symbol.address.saturating_add(symbol.size);
+        match SymbolType(symbol.kind) {
+            _ if symbol.section == 0 || !text.contains(&symbol.address) => {}
+            STT_FUNC | STT_GNU_IFUNC => claims.push(range),
+            STT_OBJECT => objects.push(range),
+            _ => {}
+        }
+    }
+    let bodies = program.functions.iter().flat_map(|function| &function.bodies);
+    claims.extend(bodies.flat_map(|body| body.ranges.iter().cloned()));
+    let pieces = program.variables.iter().flat_map(|variable| &variable.pieces);
+    objects.extend(pieces.filter(|piece| text.contains(&piece.start)).cloned());
+    objects.retain(|object| !object.is_empty());
+    claims.sort_unstable_by_key(|claim| claim.start);
+    objects.sort_unstable_by_key(|object| object.start);
+
+    let mut divider = Divider { elf, text, parts: Vec::new(), data: Vec::new() };
+    let mut done = 0;
+    for section in sections {
+        let range = span(section).start.max(done)..span(section).end;
+        if range.is_empty() || elf.bytes(range.clone()).is_none() {
+            continue;
+        }
+        done = range.end;
+        if is_plt(section) {
+            divider.parts.push(range);
+        } else {
+            divider.section(&range, starting_in(&claims, &range), starting_in(&objects, &range));
+        }
+    }
+    (divider.parts, divider.data)
+}
+
+fn starting_in<'a>(sorted: &'a [Range<u64>], range: &Range<u64>) -> &'a [Range<u64>] {
+    let rest = &sorted[sorted.partition_point(|it| it.start < range.start)..];
+    &rest[..rest.partition_point(|it| it.start < range.end)]
+}
+
+struct Divider<'a> {
+    elf: &'a Elf<'a>,
+    /// From the first executable byte to the last.
+    text: Range<u64>,
+    parts: Vec<Range<u64>>,
+    data: Vec<Range<u64>>,
+}
+
+impl Divider<'_> {
+    /// Cuts at the start of every claim, so that an entry point always starts a part.
+    fn section(&mut self, range: &Range<u64>, claims: &[Range<u64>], objects: &[Range<u64>]) {
+        let (mut claims, mut objects) = (claims.iter().peekable(), objects.iter().peekable());
+        let (mut at, mut code_end, mut data_end) = (range.start, 0, 0);
+        while at < range.end {
+            while let Some(claim) = claims.next_if(|claim| claim.start <= at) {
+                code_end = code_end.max(claim.end);
+            }
+            while let Some(object) = objects.next_if(|object| object.start <= at) {
+                data_end = data_end.max(object.end);
+            }
+            let starts = [claims.peek(), objects.peek()].into_iter().flatten().map(|it| it.start);
+            let mut end = starts.min().unwrap_or(range.end);
+            if at < data_end {
+                end = end.min(data_end);
+                self.data.push(at..end);
+            } else if at < code_end {
+                end = end.min(code_end);
+                self.parts.push(at..end);
+            } else {
+                self.gap(at..end);
+            }
+            at = end;
+        }
+    }
+
+    fn gap(&mut self, gap: Range<u64>) {
+        let mut at = self.skip_padding(gap.clone());
+        while at < gap.end {
+            match self.routine_end(at..gap.end) {
+                Ok(end) => {
+                    self.parts.push(at..end);
+                    at = self.skip_padding(end..gap.end);
+                }
+                Err(fault) => {
+                    let end = (fault | (FUNCTION_ALIGNMENT - 1)).saturating_add(1).min(gap.end);
+                    match self.data.last_mut() {
+                        Some(last) if last.end == at => last.end = end,
+                        _ => self.data.push(at..end),
+                    }
+                    at = end;
+                }
+            }
+        }
+    }
+
+    fn skip_padding(&self, range: Range<u64>) -> u64 {
+        let bytes = self.elf.bytes(range.clone()).unwrap_or_default();
+        let zeros = bytes.iter().take_while(|&&byte| byte == 0).count() as u64;
+        decoder(self.elf, range.start + zeros..range.end)
+            .into_iter()
+            .find(|instruction| !matches!(instruction.mnemonic(), Mnemonic::Nop | Mnemonic::Int3))
+            .map_or(range.end, |instruction| instruction.ip())
+    }
+
+    /// Where the routine at the start of `range` ends, or the first address that cannot be code.
+    fn routine_end(&self, range: Range<u64>) -> Result<u64, u64> {
+        let mut furthest_label = range.start;
+        let mut follows_call = false;
+        for instruction in decoder(self.elf, range.clone()) {
+            if !self.could_run(&instruction) {
+                // A call that does not return may be followed by anything.
+                return if follows_call { Ok(instruction.ip()) } else { Err(instruction.ip()) };
+            }
+            let flow = instruction.flow_control();
+            follows_call = matches!(flow, FlowControl::Call | FlowControl::IndirectCall);
+            let is_local = flow == FlowControl::ConditionalBranch || instruction.is_jmp_short();
+            if is_local && range.contains(&instruction.near_branch_target()) {
+                furthest_label = furthest_label.max(instruction.near_branch_target());
+            }
+            if !falls_through(&instruction) && furthest_label < instruction.next_ip() {
+                return Ok(instruction.next_ip());
+            }
+        }
+        Ok(range.end)
+    }
+
+    fn could_run(&self, instruction: &Instruction) -> bool {
+        let target = instruction.near_branch_target();
+        let is_zeros = instruction.code() == iced_x86::Code::Add_rm8_r8
+            && self.elf.bytes_from(instruction.ip()).is_some_and(|it| it.starts_with(&[0, 0]));
+        !instruction.is_invalid()
+            && !is_zeros
+            && (!instruction.is_privileged() || instruction.mnemonic() == Mnemonic::Hlt)
+            && (target == 0 || self.text.contains(&target))
+    }
+}
+
+/// Whether the next instruction can run straight after this one.
+pub(crate) fn falls_through(instruction: &Instruction) -> bool {
+    use FlowControl::{Exception, IndirectBranch, Return, UnconditionalBranch};
+    !matches!(instruction.flow_control(), UnconditionalBranch | IndirectBranch | Return | Exception)
+        && instruction.mnemonic() != Mnemonic::Hlt
+}
