@@ -1,0 +1,1 @@
+//! Chooses the addresses of everything that the output gains.

@@ -1,0 +1,1 @@
+//! Decides which rights each instruction runs with.
