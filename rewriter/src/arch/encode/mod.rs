@@ -1,0 +1,1 @@
+//! The instruction sequences that the output gains.
