@@ -25,6 +25,7 @@ enum Form {
     Text,
     Texts,
     Site,
+    Arguments,
     Position,
     Access(&'static [(&'static str, Access)]),
     Privacy,
@@ -59,6 +60,7 @@ pub const POLICY: &[Key] = &[
         "What undecidable references mean.",
     ),
     Key("lockdown", Form::Flag, "Close the kernel's side doors to partition memory."),
+    Key("wipe_freed", Form::Flag, "Zero blocks of the ordinary heap when they are freed."),
 ];
 
 /// The keys of a partition.
@@ -79,6 +81,9 @@ pub const PARTITION: &[Key] = &[
     Key("core_dumps", Form::Flag, "Let its memory appear in core dumps."),
     Key("entries", Form::Texts, "Selectors of the only functions that other code may call."),
     Key("cfi", Form::Flag, "Check indirect calls and jumps made with its rights."),
+    Key("locked", Form::Flag, "Keep its memory out of swap."),
+    Key("environment", Form::Texts, "Environment variables whose values it takes at start-up."),
+    Key("arguments", Form::Arguments, "Arguments that it takes at start-up: 2, --key or --key=*."),
 ];
 
 /// The keys of `shared`.
@@ -153,6 +158,7 @@ impl Form {
             Self::Text => json!({"type": "string"}),
             Self::Texts => one_or_many(Self::Text.schema()),
             Self::Site => json!({"type": ["string", "integer"]}),
+            Self::Arguments => one_or_many(Self::Site.schema()),
             Self::Position => {
                 json!({"type": "integer", "minimum": 1, "maximum": REGISTER_ARGUMENTS})
             }

@@ -76,6 +76,8 @@ pub struct Policy {
     pub references: Vec<Reference>,
     /// Whether to close the kernel's side doors.
     pub lockdown: bool,
+    /// Whether blocks of the ordinary heap are zeroed when they are freed or moved.
+    pub wipe_freed: bool,
     /// What is wrong with it; nothing, except in a [`PolicyError::draft`].
     pub mistakes: Diagnostics,
 }
@@ -109,6 +111,23 @@ pub struct Partition {
     pub core_dumps: bool,
     /// Whether indirect branches made with its rights are checked.
     pub cfi: bool,
+    /// Whether its memory is kept out of swap.
+    pub locked: bool,
+    /// The environment variables whose values move into it at start-up.
+    pub environment: Vec<Spanned<String>>,
+    /// The arguments that move into it at start-up.
+    pub arguments: Vec<Spanned<Argument>>,
+}
+
+/// Picks some of a program's command-line arguments.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Argument {
+    /// The one at this index of `argv`, from 1.
+    Position(u32),
+    /// Each one that follows this word.
+    After(String),
+    /// The rest of each one that starts with this text. The policy puts a `*` after it.
+    Prefix(String),
 }
 
 /// The code that a grant or an allocation rule is about.

@@ -49,6 +49,12 @@ impl Pattern {
         self.0.iter().map(literal).collect()
     }
 
+    /// The runs of plain characters between its wildcards.
+    pub fn literals(&self) -> Vec<String> {
+        let runs = self.0.split(|token| !matches!(token, Token::Literal(_)));
+        runs.filter(|run| !run.is_empty()).filter_map(|run| Self(run.to_vec()).literal()).collect()
+    }
+
     /// Whether it matches all of `text`.
     pub fn matches(&self, text: &str) -> bool {
         self.matches_tokens(text.chars().map(Token::Literal))
@@ -106,6 +112,11 @@ impl PathPattern {
     /// Whether it can only match one spelling.
     pub fn is_exact(&self) -> bool {
         self.pattern.literal().is_some()
+    }
+
+    /// Its last component, if that has no wildcard.
+    pub fn file_name(&self) -> Option<String> {
+        Pattern::new(self.text.rsplit('/').next()?).literal()
     }
 
     /// Whether it matches `path` or some last components of it.

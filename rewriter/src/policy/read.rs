@@ -42,6 +42,7 @@ pub fn policy(root: &Node, diagnostics: &mut Diagnostics) -> Policy {
         allocators: rules("allocators").filter_map(|node| reader.allocator(node)).collect(),
         references: rules("references").filter_map(|node| reader.reference(node)).collect(),
         lockdown: reader.flag(top.get("lockdown")),
+        wipe_freed: reader.flag(top.get("wipe_freed")),
         partitions,
     }
 }
@@ -109,6 +110,9 @@ impl Reader<'_> {
             private_mappings: self.choice(fields.get("mappings"), PRIVACY).unwrap_or(false),
             core_dumps: self.flag(fields.get("core_dumps")),
             cfi: self.flag(fields.get("cfi")),
+            locked: self.flag(fields.get("locked")),
+            environment: self.list(fields.get("environment"), "a variable's name", variable_name),
+            arguments: self.list(fields.get("arguments"), "an argument", command_argument),
         };
         let mut seen = std::collections::HashSet::new();
         partition.libraries.retain(|library| seen.insert(library.value.clone()));
@@ -238,6 +242,25 @@ fn soname(text: &str) -> Result<String, &'static str> {
         Err("the C library, the loader and the runtime serve every partition; remove it")
     } else {
         Ok(text.to_owned())
+    }
+}
+
+fn variable_name(text: &str) -> Result<String, &'static str> {
+    match text.contains(['=', '\0']) {
+        true => Err("give the name alone, such as `API_TOKEN`"),
+        false => Ok(text.to_owned()),
+    }
+}
+
+fn command_argument(text: &str) -> Result<Argument, &'static str> {
+    let is_number = text.bytes().all(|byte| byte.is_ascii_digit());
+    match (text.parse(), text.strip_suffix('*')) {
+        (Ok(position @ 1..), _) if is_number => Ok(Argument::Position(position)),
+        _ if is_number || text == "*" || text.contains('\0') => {
+            Err("give its position from 1, the option before it, or its start as in \"--key=*\"")
+        }
+        (_, Some(prefix)) => Ok(Argument::Prefix(prefix.to_owned())),
+        (_, None) => Ok(Argument::After(text.to_owned())),
     }
 }
 

@@ -63,6 +63,11 @@ impl Selector {
         self.exact_name.as_deref()
     }
 
+    /// The runs of plain characters in the name, all of which a match contains.
+    pub fn literals(&self) -> Vec<String> {
+        self.name.literals()
+    }
+
     /// Whether it picks among overloads.
     pub fn has_signature(&self) -> bool {
         self.signature.is_some()

@@ -1,0 +1,1 @@
+//! From a secret and a workload to a policy that closes it.
