@@ -133,7 +133,7 @@ impl Rewrite {
         let runtime = (self.writes_runtime && is_file).then(|| real.with_file_name(RUNTIME_SONAME));
         let debug_file = protected.debug_file.as_ref().map(|_| real.with_file_name(&debug_name));
         if let Some(path) = runtime.as_deref().filter(|path| !holds_runtime(path)) {
-            staging.stage(path, Mode::Masked(0o755), &RUNTIME.into())?;
+            staging.stage(path, Mode::Masked(crate::runtime::MODE), &RUNTIME.into())?;
         }
         if let Some((path, content)) = debug_file.as_ref().zip(protected.debug_file.as_ref()) {
             staging.stage(path, Mode::Masked(0o644), content)?;

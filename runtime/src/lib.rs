@@ -33,6 +33,7 @@ mod state;
 mod streams;
 mod sys;
 mod threads;
+mod tools;
 mod unwind;
 
 /// Ends the process after a bug in the runtime. The shared object's panic handler calls this.

@@ -2,13 +2,14 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use polytope_abi::extras::{Extra, Strings};
 use polytope_abi::rights::PartitionId;
 
 use super::effects::FunctionRules;
 use super::lookup::Kind;
 use super::{Override, Partition, Resolver};
 use crate::input::program::{FunctionId, VariableId};
-use crate::policy::{Diagnostic, Selector, Site, Span, Spanned};
+use crate::policy::{Argument, Diagnostic, Selector, Site, Span, Spanned};
 
 impl Resolver<'_> {
     /// Each partition's settings.
@@ -31,9 +32,45 @@ impl Resolver<'_> {
         partitions.collect()
     }
 
+    /// The settings that only the runtime acts on, as [`polytope_abi::extras`] encodes them.
+    #[allow(dead_code)]
+    pub(super) fn extras(&mut self) -> Vec<u8> {
+        let policy = self.policy;
+        let mut extras = Vec::from_iter(policy.wipe_freed.then_some(Extra::WipeFreed));
+        for (id, partition) in policy.all_partitions() {
+            extras.extend(partition.locked.then_some(Extra::Locked(id)));
+            let variables = partition.environment.iter();
+            let variables = variables.map(|name| (Strings::Variable(name.as_bytes()), &name.span));
+            let arguments = partition.arguments.iter().map(|argument| {
+                let strings = match &argument.value {
+                    Argument::Position(index) => Strings::Position(*index),
+                    Argument::After(word) => Strings::After(word.as_bytes()),
+                    Argument::Prefix(start) => Strings::Prefix(start.as_bytes()),
+                };
+                (strings, &argument.span)
+            });
+            for (strings, span) in variables.chain(arguments) {
+                if !self.elf.is_executable {
+                    let message = "a shared object may be loaded after the program has read this";
+                    let mistake = Diagnostic::new(span, message);
+                    self.diagnostics.push(mistake.help("name it in the program's own policy"));
+                }
+                extras.push(Extra::Takes(id, strings));
+            }
+        }
+        let mut bytes = Vec::new();
+        extras.into_iter().for_each(|extra| extra.encode(&mut bytes));
+        bytes
+    }
+
     /// A library may come in through another or through `dlopen`, but a slip in its name would
     /// leave it unprotected.
     fn check_library(&mut self, library: &Spanned<String>) {
+        if polytope_abi::is_system_library(library.as_bytes()) {
+            let message = format!("every partition's code depends on `{}`", library.value);
+            let help = "remove it; it runs with the rights of whoever calls it";
+            return self.diagnostics.push(Diagnostic::new(&library.span, message).help(help));
+        }
         let needed = || self.elf.needed.iter().map(|name| &**name);
         if needed().any(|name| name == library.value) {
             return;

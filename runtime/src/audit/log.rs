@@ -84,7 +84,7 @@ impl Log {
     }
 
     /// The open log. Programs close descriptors that they do not know, and may reuse the number.
-    fn descriptor(&mut self) -> Option<i32> {
+    pub fn descriptor(&mut self) -> Option<i32> {
         let identity = |file| sys::status(file).map(|status| [status.st_dev, status.st_ino]);
         if self.file.is_none_or(|(file, known)| identity(file) != Some(known)) {
             let path =

@@ -63,6 +63,18 @@ pub extern "C" fn finish() {
     }
 }
 
+/// Appends lines that another tool worded.
+pub fn append(lines: &[u8]) {
+    if is_on()
+        && let Some(file) = log::with(|log| log.descriptor())
+    {
+        // SAFETY: the kernel only reads the bytes.
+        unsafe {
+            sys::call(libc::SYS_write, [file as usize, lines.as_ptr() as usize, lines.len()])
+        };
+    }
+}
+
 /// Starts counting afresh in the child of a `fork`.
 pub fn after_fork() {
     if is_on() {
