@@ -40,6 +40,10 @@ pub mod input;
 #[doc(hidden)]
 pub mod ir;
 #[doc(hidden)]
+pub mod layout;
+#[doc(hidden)]
+pub mod learn;
+#[doc(hidden)]
 pub mod passes;
 #[doc(hidden)]
 pub mod plan;
@@ -50,10 +54,16 @@ pub mod report;
 #[doc(hidden)]
 pub mod resolve;
 mod rewrite;
+#[doc(hidden)]
+pub mod rights;
 pub mod runtime;
+#[doc(hidden)]
+pub mod scan;
 #[doc(hidden)]
 pub mod symbolize;
 pub mod verify;
+#[doc(hidden)]
+pub mod warning;
 #[doc(hidden)]
 pub mod write;
 

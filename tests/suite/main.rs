@@ -22,6 +22,7 @@ mod packaging;
 mod python;
 mod replacing;
 mod runtime;
+mod secrets;
 mod studies;
 mod tutorial;
 mod verify;
