@@ -34,6 +34,8 @@
 
 #[doc(hidden)]
 pub mod advise;
+#[doc(hidden)]
+pub mod arch;
 mod codegen;
 #[doc(hidden)]
 pub mod input;
@@ -61,7 +63,7 @@ pub mod runtime;
 pub mod scan;
 #[doc(hidden)]
 pub mod symbolize;
-pub mod verify;
+
 #[doc(hidden)]
 pub mod warning;
 #[doc(hidden)]
@@ -70,4 +72,5 @@ pub mod write;
 pub use policy::{PolicyError, json_schema as policy_schema};
 pub use polytope_abi::RUNTIME_SONAME;
 pub use polytope_abi::module::Backend;
+pub use polytope_verify as verify;
 pub use rewrite::{Outcome, Rewrite};

@@ -11,7 +11,10 @@ pub fn check(file: &File, out: &mut Verification) {
     let mut covered: Vec<_> = file.sections.iter().collect();
     covered.retain(|it| {
         it.header.is_executable()
-            || matches!(it.name.strip_prefix(".polytope."), Some("meta" | "eh_frame" | "waivers"))
+            || matches!(
+                it.name.strip_prefix(".polytope."),
+                Some("meta" | "eh_frame" | "waivers" | "assumed")
+            )
     });
     // Only a crafted file lists the same bytes over and over.
     covered.dedup_by(|next, kept| next.range.start < kept.range.end);

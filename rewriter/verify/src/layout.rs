@@ -9,7 +9,7 @@ use goblin::elf::program_header::{PF_R, PF_W, PF_X, PT_DYNAMIC, PT_GNU_STACK, PT
 use goblin::elf::reloc::{R_X86_64_GLOB_DAT, R_X86_64_JUMP_SLOT, R_X86_64_NONE, R_X86_64_RELATIVE};
 use goblin::elf::section_header::SHT_NOBITS;
 use polytope_abi::module::LinkTable;
-use polytope_abi::{ATTACH_SYMBOL, RUNTIME_SONAME};
+use polytope_abi::{ATTACH_SYMBOL, AUDIT_RUNTIME_SONAME, RUNTIME_SONAME};
 
 use super::Check::Layout;
 use super::Verification;
@@ -111,7 +111,8 @@ fn check_loading(file: &File, module: &Module, out: &mut Verification) {
     let needed = file.dynamic.iter().filter(|entry| entry.d_tag == DT_NEEDED);
     let needed: Vec<_> = needed.map(|entry| file.string(entry.d_val)).collect();
     let position = |name| needed.iter().position(|path| path.rsplit('/').next() == Some(name));
-    match position(RUNTIME_SONAME) {
+    let audit_runtime = position(AUDIT_RUNTIME_SONAME).filter(|_| module.audit);
+    match audit_runtime.or(position(RUNTIME_SONAME)) {
         None => out.fault(Layout, None, format!("no DT_NEEDED entry names {RUNTIME_SONAME}")),
         Some(0) => {}
         Some(index) if position("libc.so.6").is_some_and(|libc| libc < index) => {

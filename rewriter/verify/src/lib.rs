@@ -1,6 +1,6 @@
 //! Checks a protected file with fresh eyes.
 //!
-//! Nothing here uses the code that wrote the file, or its libraries: `goblin` reads the ELF
+//! This crate uses none of the code that wrote the file, nor its libraries: `goblin` reads the ELF
 //! structures and `capstone` decodes the instructions, so that a mistake has to be made twice to
 //! go unseen. Only the layouts in `polytope-abi` are shared. Stripped files are checked as fully
 //! as others.

@@ -6,11 +6,12 @@ use std::ops::Range;
 
 use anyhow::{Context, Result, ensure};
 use goblin::elf::dynamic::DT_INIT;
+use polytope_abi::extras::Extra;
 use polytope_abi::module::{
     self as abi, Backend, EffectEntry, Gate, HEADER_LEA_END, Header, InlineCrossing, LinkTable,
     MARK, MARK_OFFSET, Trap,
 };
-use polytope_abi::{MAX_PARTITIONS, VERSION};
+use polytope_abi::{EXTENDED_VERSION, MAX_PARTITIONS, VERSION};
 
 use super::file::{File, encloses};
 
@@ -38,6 +39,8 @@ pub struct Module<'a> {
     pub policy: &'a [u8],
     /// The (site, target) pairs of `.polytope.waivers`, sorted.
     pub waivers: Vec<(u64, u64)>,
+    /// The sites in `.polytope.assumed`. The first release did not record them.
+    pub assumed: Option<Vec<u64>>,
 }
 
 pub struct Partition<'a> {
@@ -127,8 +130,14 @@ impl<'a> Tables<'_, 'a> {
 impl<'a> Module<'a> {
     pub fn read(file: &File<'a>) -> Result<Self> {
         let header = find_header(file)?;
-        let own = header.address..header.address + size_of::<Header>() as u64;
+        let own = header.address..header.address + header.bytes.len() as u64;
         let mut tables = Tables { file, header, seen: vec![own] };
+        if header.bytes.len() > size_of::<Header>() {
+            let mut extras = tables.whole::<u8>(header, size_of::<Header>())?.bytes;
+            while !extras.is_empty() {
+                Extra::decode(&mut extras).context(DAMAGED)?;
+            }
+        }
         let partitions = tables.records::<abi::Partition>(offset_of!(Header, partitions))?;
         ensure!(partitions.len() <= MAX_PARTITIONS, DAMAGED);
         let partitions = partitions.into_iter().map(|record| tables.partition(record));
@@ -167,6 +176,7 @@ impl<'a> Module<'a> {
             names: tables.whole::<u8>(header, offset_of!(Header, names))?.bytes,
             policy: tables.whole::<u8>(header, offset_of!(Header, policy))?.bytes,
             waivers: read_waivers(file),
+            assumed: read_assumed(file)?,
             tables: tables.seen,
             partitions,
             effects,
@@ -214,11 +224,12 @@ fn find_header<'a>(file: &File<'a>) -> Result<Record<'a>> {
     let start = file.bytes(address, 12).filter(|it| it.starts_with(&MARK)).context(DAMAGED)?;
     let version = Record { address, bytes: start }.u32(offset_of!(Header, version));
     ensure!(
-        version == VERSION,
-        "protected for interface version {version}, and this tool knows {VERSION}; \
+        [VERSION, EXTENDED_VERSION].contains(&version),
+        "protected for interface version {version}, and this tool knows {VERSION} and {EXTENDED_VERSION}; \
          verify it with the release that protected it"
     );
-    let bytes = file.bytes(address, size_of::<Header>() as u64).context(DAMAGED)?;
+    let extension = if version == EXTENDED_VERSION { size_of::<abi::Table>() } else { 0 };
+    let bytes = file.bytes(address, (size_of::<Header>() + extension) as u64).context(DAMAGED)?;
     let header = Record { address, bytes };
     ensure!(header.u64(offset_of!(Header, address)) == address, DAMAGED);
     Ok(header)
@@ -230,4 +241,15 @@ fn read_waivers(file: &File) -> Vec<(u64, u64)> {
     let mut waivers: Vec<_> = range.clone().step_by(8).map_while(pair).collect();
     waivers.sort_unstable();
     waivers
+}
+
+fn read_assumed(file: &File) -> Result<Option<Vec<u64>>> {
+    let Some(Range { start, end }) = file.section(".polytope.assumed").map(|it| it.range.clone())
+    else {
+        return Ok(None);
+    };
+    let sites =
+        Vec::from_iter((start + 4..end).step_by(4).map_while(|at| file.relative(at, start)));
+    ensure!(file.relative(start, 0) == Some(sites.len() as u64), DAMAGED);
+    Ok(Some(sites))
 }

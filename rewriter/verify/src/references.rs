@@ -37,6 +37,10 @@ pub fn concerns(file: &File, module: &Module, instruction: &Instruction) -> bool
 
 pub fn check(file: &File, module: &Module, code: &[Instruction], out: &mut Verification) {
     check_vacated(file, module, out);
+    for &site in module.assumed.iter().flatten() {
+        let what = "the rewriter assumed which variable this means; settle it under `references`";
+        out.warn(References, site, what);
+    }
     let operands = code.iter().flat_map(|it| operand_references(file, module, it));
     let mut waived_targets: Vec<_> = module.waivers.iter().map(|waiver| waiver.1).collect();
     waived_targets.sort_unstable();

@@ -29,14 +29,19 @@ pub struct Verification {
     /// How many addresses in vacated bytes the rewriter declared to be numbers, or to belong to
     /// a neighbour. These are taken on trust.
     pub waived_references: usize,
+    /// How many references the rewriter attributed without proof, if the file says. Each is among
+    /// the warnings.
+    pub assumed_references: Option<usize>,
     /// How many gates lead into the runtime.
     pub gates: usize,
     /// How many `WRPKRU` instructions lie in gates, each followed by its check.
     pub checked_writes: usize,
     /// Why the file must not be relied on.
     pub faults: Vec<Finding>,
-    /// Weaknesses that the policy does not ask to close.
+    /// Weaknesses that the policy does not ask to close, and the rewriter's assumptions.
     pub warnings: Vec<Finding>,
+    /// What the file alone cannot show, and so no check covers.
+    pub unchecked: Vec<&'static str>,
 }
 
 /// One thing that is wrong.
@@ -74,7 +79,7 @@ impl Finding {
 }
 
 impl Verification {
-    /// Whether there is no fault.
+    /// Whether the checks found no fault. That says nothing of what is [`unchecked`](Self::unchecked).
     pub fn is_sound(&self) -> bool {
         self.faults.is_empty()
     }
@@ -85,6 +90,8 @@ impl Verification {
             partitions: module.partitions.iter().map(|it| it.name.to_string()).collect(),
             backend: module.backend,
             lockdown: module.lockdown,
+            assumed_references: module.assumed.as_ref().map(Vec::len),
+            unchecked: unchecked(module),
             ..Self::default()
         }
     }
@@ -112,6 +119,18 @@ impl Verification {
             }
         }
     }
+}
+
+fn unchecked(module: &Module) -> Vec<&'static str> {
+    let has_moves = !module.data_moves.is_empty();
+    let topics = [
+        (true, "that gates and rights stand where the policy says"),
+        (has_moves, "addresses that code computes from a constant outside the vacated bytes"),
+        (has_moves, "that each reference which was changed or waived means the right variable"),
+        (has_moves && module.assumed.is_none(), "what the rewriter assumed, which this file omits"),
+        (true, "the runtime and other libraries"),
+    ];
+    topics.into_iter().filter(|it| it.0).map(|it| it.1).collect()
 }
 
 /// Text from the file, with nothing in it that a terminal would act on.
@@ -146,7 +165,11 @@ impl Display for Verification {
         writeln!(f, "partitions:   {}", Printable(&self.partitions.join(", ")))?;
         writeln!(f, "instructions: {}", self.instructions)?;
         let (bytes, waived) = (self.vacated_bytes, self.waived_references);
-        writeln!(f, "vacated:      {bytes} bytes; references waived: {waived}")?;
+        let assumed = self.assumed_references.map_or("unknown".into(), |count| count.to_string());
+        writeln!(
+            f,
+            "vacated:      {bytes} bytes; references waived: {waived}; assumed: {assumed}"
+        )?;
         writeln!(f, "gates:        {}; checked WRPKRU: {}", self.gates, self.checked_writes)?;
         for (label, findings) in [("warning", &self.warnings), ("fault", &self.faults)] {
             for group in findings.chunk_by(|a, b| a.check == b.check) {
@@ -156,8 +179,9 @@ impl Display for Verification {
                 }
             }
         }
+        self.unchecked.iter().try_for_each(|topic| writeln!(f, "not checked:  {topic}"))?;
         match self.faults.len() {
-            0 => writeln!(f, "sound"),
+            0 => writeln!(f, "no fault found in layout, checksum, references, gates and sequences"),
             1 => writeln!(f, "not sound: 1 fault"),
             count => writeln!(f, "not sound: {count} faults"),
         }
