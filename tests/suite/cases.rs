@@ -44,7 +44,9 @@ cases! {
     locals
     neighbours
     objects
+    own_malloc
     panics
+    parallel
     pointers
     preinit
     processes

@@ -15,7 +15,8 @@ fn expect_sound(keeper: &Keeper) {
         let job = Job::script(r#"cp "$2" "$2.edited"; "$1" "$2.edited"; "$2.edited""#);
         job.arg(edit).arg(&keeper.original).run().succeeded()
     };
-    let edits: Vec<_> = ["true", "eu-strip", "llvm-strip"].into_iter().filter(survives).collect();
+    let edits: Vec<_> =
+        ["true", "strip", "eu-strip", "llvm-strip"].into_iter().filter(survives).collect();
     assert!(edits.len() > 1, "no tool can strip {:?}", keeper.original);
     for edit in edits {
         let edited = keeper.scratch.join(edit);

@@ -166,12 +166,45 @@ fn keeps_the_meaning_of_rpath_and_runpath() {
 }
 
 #[test]
+fn a_library_too_small_for_more_headers_survives_every_strip() {
+    let scratch = Scratch::new("small");
+    let library =
+        "static int key = 7; int next(void) { return key++; } int *where(void) { return &key; }";
+    let user = "int next(void), *where(void);
+                int main(int count, char **words) { return count > 1 ? *where() - 7 : next() - 7; }";
+    let [library, user] =
+        [("small.c", library), ("user.c", user)].map(|it| scratch.write(it.0, it.1));
+    let policy =
+        scratch.write("small.yaml", "version: 1\npartitions: {vault: {data: key, code: next}}");
+    let [original, protected, program] =
+        ["original", "libsmall.so", "user"].map(|it| scratch.join(it));
+    Build::named("clang-lld").compile_library(&[library], &original, &["-nostartfiles"]);
+    fs::copy(&original, &protected).unwrap();
+    Build::named("gcc-O2").compile(&[user, protected.clone()], &program, &[]);
+    Job::new(&program).arg("peek").run().expect_success();
+    for edit in ["strip", "eu-strip", "llvm-strip"] {
+        protect(&original, &policy, &protected, Backend::Pages);
+        assert_ne!(
+            fs::read(&protected).unwrap()[0x20..0x28],
+            64u64.to_le_bytes(),
+            "headers stayed"
+        );
+        assert_eq!(Job::new(edit).arg(&protected).run().expect_success().stderr, "");
+        Job::new(&program).run().expect_success();
+        Job::new(&program).arg("peek").run().expect_denied();
+    }
+}
+
+#[test]
 fn keeps_a_trailing_payload() {
     let keeper = Keeper::new(PLAIN);
     let payload = b"\0\0an archive that the program reads from its own file\n".repeat(999);
     fs::write(&keeper.original, [fs::read(&keeper.original).unwrap(), payload.clone()].concat())
         .unwrap();
-    let protected = keeper.protect(Backend::Pages);
+    let protected = keeper.scratch.join("protected");
+    let job = rewrite(&keeper.original, &keeper.policy, &protected).args(["--backend", "pages"]);
+    let outcome = job.run().expect_success();
+    assert!(outcome.stderr.contains("still end the file, but at another offset"), "{outcome}");
     keeper.expect_protected(&protected, Backend::Pages);
     let bytes = fs::read(&protected).unwrap();
     // Programs find such a payload from the end of the file, or from the end of the headers.

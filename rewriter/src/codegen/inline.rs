@@ -10,21 +10,13 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use iced_x86::Code::{Je_rel8_64, Je_rel32_64, Jne_rel8_64, Jne_rel32_64};
-use iced_x86::MemoryOperand;
-use iced_x86::Register::{self, EAX, ECX, EDX, RAX, RSP, SIL};
-use polytope_abi::module::{Backend, RED_ZONE};
+use polytope_abi::module::Backend;
 use polytope_abi::rights::{Access, Effect, Exchange, Rights, Steering};
 
-use super::assembler::{Assembler, Label, at, op, rip};
-use super::frames::Frame;
-use super::keeping::Keeping;
 use super::{Builder, Input, links};
-use crate::plan::{Call, Context, RegisterUse};
-
-/// `_UA_CLEANUP_PHASE` and `_URC_CONTINUE_UNWIND`.
-const CLEANUP_PHASE: i32 = 2;
-const CONTINUE_UNWIND: i32 = 8;
+use crate::arch::encode::Label;
+use crate::arch::encode::inline_gate::{self, InlineGate};
+use crate::plan::{Call, Context, Convention};
 
 /// With more address-taken functions than this, their gates would cost more in size than they
 /// save in time.
@@ -89,134 +81,31 @@ impl Builder<'_> {
     }
 
     fn inline_gate(&mut self, label: Label, caller: Context, callee: usize, personality: u64) {
-        let (function, doors) = (&self.input.plan.functions[callee], self.doors[callee]);
-        let (outside, inside) = self.links.pkru(links::reaching(caller), links::entering(function));
-        let Keeping { slots, entering, leaving } = Keeping::new(&function.convention);
-        let depth = 8 + 8 * slots as i32;
-        let restore = self.thunk(caller, None);
-
+        let (function, entries) = (&self.input.plan.functions[callee], self.entries(callee));
+        let Convention { registers, frees_r11, is_self_contained, .. } = function.convention;
+        let gate = InlineGate {
+            callee: entries.inner,
+            general: entries.outer,
+            pkru: self.links.pkru(links::reaching(caller), links::entering(function)),
+            keys_enabled: (self.input.backend == Backend::Auto).then(|| self.links.keys_enabled()),
+            restore: self.thunk(caller, None),
+            personality,
+            registers,
+            frees_r11,
+            is_self_contained,
+        };
         self.align();
-        let out = &mut self.out;
-        let [stranger, changed, leave] = [(); 3].map(|()| out.label());
-        let start = out.here();
-        let mut frame = Frame::with_personality(start, personality);
-        out.bind(label);
-        if self.input.backend == Backend::Auto {
-            op!(out, Cmp_rm8_imm8, rip(self.links.keys_enabled()), 0);
-            out.branch(Je_rel32_64, doors.outer);
-        }
-        for holder in 0..slots {
-            op!(out, Push_r64, entering.get(holder).map_or(RAX, |it| it.0));
-            frame.set_depth(out.here(), 16 + 8 * holder as i32);
-        }
-        if let Some(&(register, _)) = entering.get(slots) {
-            op!(out, Mov_r64_rm64, Keeping::SPARE, register);
-        }
-        compare_rights(out, outside);
-        out.branch(Jne_rel32_64, stranger);
-        write_rights(out, inside);
-        for (holder, &(register, _)) in entering.iter().enumerate().filter(|(_, it)| it.1) {
-            match slot(slots, holder) {
-                Some(slot) => op!(out, Mov_r64_rm64, register, slot),
-                None => op!(out, Mov_r64_rm64, register, Keeping::SPARE),
-            }
-        }
-        out.call(doors.inner);
-        for (holder, &(register, _)) in leaving.iter().enumerate().filter(|(_, it)| it.1) {
-            match slot(slots, holder) {
-                Some(slot) => op!(out, Mov_rm64_r64, slot, register),
-                None => op!(out, Mov_r64_rm64, Keeping::SPARE, register),
-            }
-        }
-        if function.convention.is_self_contained {
-            let is_still_zero = |usage: RegisterUse| usage.is_untouched && !usage.flows_in;
-            for (register, usage) in [ECX, EDX].into_iter().zip(&function.convention.registers[1..])
-            {
-                if !is_still_zero(*usage) {
-                    op!(out, Xor_r32_rm32, register, register);
-                }
-            }
-        } else {
-            // The callee may have changed the rights on another library's keys.
-            compare_rights(out, inside);
-            out.branch(Jne_rel8_64, changed);
-        }
-        write_rights(out, outside);
-        out.bind(leave);
-        unload(out, &mut frame, slots, &leaving);
-        op!(out, Retnq);
-
-        if !function.convention.is_self_contained {
-            frame.set_depth(out.here(), depth);
-            out.bind(changed);
-            call_thunk(out, &mut frame, depth, restore);
-            out.branch(iced_x86::Code::Jmp_rel8_64, leave);
-        }
-        frame.set_depth(out.here(), depth);
-        out.bind(stranger);
-        op!(out, Cmp_r32_rm32, EAX, rip(inside));
-        unload(out, &mut frame, slots, &entering);
-        out.branch(Je_rel32_64, doors.inner);
-        out.jump(doors.outer);
-        self.frames.push(frame.until(self.out.here()));
+        let start = self.out.here();
+        self.out.bind(label);
+        self.frames.push(gate.emit(&mut self.out));
         self.name(format!("{}.inline_gate", self.function_name(function.body.entry)), start);
     }
 
     /// A personality routine that restores the rights of `caller` as the unwinder passes.
     fn personality(&mut self, caller: Context) -> u64 {
-        let restore = self.thunk(caller, None);
-        let (start, out) = (self.out.here(), &mut self.out);
-        let (mut frame, done) = (Frame::plain(start), out.label());
-        op!(out, Endbr64);
-        op!(out, Test_rm8_imm8, SIL, CLEANUP_PHASE);
-        out.branch(Je_rel8_64, done);
-        call_thunk(out, &mut frame, 8, restore);
-        out.bind(done);
-        op!(out, Mov_r32_imm32, EAX, CONTINUE_UNWIND);
-        op!(out, Retnq);
-        self.frames.push(frame.until(self.out.here()));
+        let (restore, start) = (self.thunk(caller, None), self.out.here());
+        self.frames.push(inline_gate::personality(&mut self.out, restore));
         self.name("polytope.personality".to_owned(), start);
         start
     }
-}
-
-/// The stack slot of one of [`Keeping`]'s holders, unless it is the spare register.
-fn slot(slots: usize, holder: usize) -> Option<MemoryOperand> {
-    Some(at(RSP, 8 * slots.checked_sub(holder + 1)? as i64))
-}
-
-/// Compares PKRU with the value at `slot`, and zeroes `ecx` and `edx`.
-fn compare_rights(out: &mut Assembler, slot: u64) {
-    op!(out, Xor_r32_rm32, ECX, ECX);
-    op!(out, Rdpkru);
-    op!(out, Cmp_r32_rm32, EAX, rip(slot));
-}
-
-/// Writes the value at `slot`. A jump straight to the WRPKRU gains no other rights.
-fn write_rights(out: &mut Assembler, slot: u64) {
-    let again = out.mark();
-    op!(out, Mov_r32_rm32, EAX, rip(slot));
-    op!(out, Wrpkru);
-    op!(out, Cmp_r32_rm32, EAX, rip(slot));
-    out.branch(Jne_rel8_64, again);
-}
-
-/// Empties the holders into their registers, and leaves the flags alone.
-fn unload(out: &mut Assembler, frame: &mut Frame, slots: usize, held: &[(Register, bool)]) {
-    // An idle slot is popped first, into a register that is dead or about to be loaded.
-    let idle = held.first().map_or(RAX, |it| it.0);
-    for holder in (0..slots).rev() {
-        op!(out, Pop_r64, held.get(holder).map_or(idle, |it| it.0));
-        frame.set_depth(out.here(), 8 + 8 * holder as i32);
-    }
-    if let Some(&(register, _)) = held.get(slots) {
-        op!(out, Mov_r64_rm64, register, Keeping::SPARE);
-    }
-}
-
-fn call_thunk(out: &mut Assembler, frame: &mut Frame, depth: i32, thunk: Label) {
-    out.move_stack(-RED_ZONE);
-    frame.set_depth(out.here(), depth + RED_ZONE);
-    out.call(thunk);
-    frame.set_depth(out.here(), depth);
 }

@@ -5,20 +5,17 @@
 //! branches are pointed at them. A function that is reached through pointers gets a jump at its
 //! entry instead, and the instructions under it move ([`extent`], [`copy`], [`patches`]).
 
-mod assembler;
+mod additions;
 mod cfi;
 mod copy;
 mod extent;
-mod frames;
 mod inline;
-mod keeping;
 mod links;
 mod patches;
 mod probe;
 mod record;
 mod rights;
 mod space;
-pub(crate) mod stray;
 mod stubs;
 mod tables;
 
@@ -28,20 +25,24 @@ use anyhow::{Context as _, Result, ensure};
 use iced_x86::{Decoder, DecoderOptions, Instruction, Mnemonic, Register};
 use polytope_abi::module::{Backend, Move};
 
-use self::assembler::{Assembler, Label, Target};
-use self::frames::Frame;
+pub use self::additions::{Additions, Placed};
 use self::links::Links;
 use self::patches::{Patches, Redirection};
+use crate::arch::encode::{self, Assembler, Frame, Label, Target, assembler, frames, sequences};
 use crate::input::elf::Elf;
 use crate::input::elf::consts::PAGE;
 use crate::input::program::Program;
 use crate::ir::Code;
+use crate::layout::Layout;
 use crate::plan::{Context, Plan};
 use crate::resolve::Resolved;
 use crate::symbolize::Analysis;
-use crate::write::{Additions, Image, Layout, Placed};
+use crate::write::Image;
 
-const ENDBR64: [u8; 4] = [0xf3, 0x0f, 0x1e, 0xfa];
+pub(crate) mod stray {
+    pub use crate::arch::encode::sequences::would_form;
+    pub use crate::write::stray_sequences as find;
+}
 
 /// The results of the earlier passes, and the user's choices.
 #[derive(Clone, Copy)]
@@ -97,7 +98,7 @@ impl Lowered {
 
 /// The ways into a gated function.
 #[derive(Clone, Copy)]
-struct Doors {
+struct Entries {
     /// Through the best gate for an unknown caller.
     front: Label,
     /// Through its general gate.
@@ -118,7 +119,7 @@ struct Builder<'a> {
     tracks_branches: bool,
     padding: usize,
     /// By the plan's function index.
-    doors: Vec<Doors>,
+    doors: Vec<Entries>,
     /// The branches that lead elsewhere now, by site. Copying one takes it out.
     redirections: BTreeMap<u64, Redirection>,
     patches: Patches,
@@ -155,7 +156,7 @@ impl<'a> Gates<'a> {
         let mut builder = Builder::new(input, image, links, layout, variation.padding);
         let inline: BTreeMap<_, _> =
             self.inline.iter().map(|&it| (it, builder.out.label())).collect();
-        builder.open_doors(&extents, &inline);
+        builder.label_entries(&extents, &inline);
         builder.redirect_calls(&inline);
         let (header, complaint) = (builder.out.label(), builder.out.label());
         let init = builder.init_stub(header, complaint);
@@ -190,11 +191,7 @@ impl<'a> Gates<'a> {
         let text = builder.out.finish()?;
         let gates = &text
             [(inline_code.start - layout.text) as usize..(inline_code.end - layout.text) as usize];
-        let rights_writes = Decoder::with_ip(64, gates, inline_code.start, DecoderOptions::NONE)
-            .into_iter()
-            .filter(|instruction| instruction.mnemonic() == Mnemonic::Wrpkru)
-            .map(|instruction| instruction.ip())
-            .collect();
+        let rights_writes = sequences::rights_writes(gates, inline_code.start);
         Ok(Lowered {
             additions: Additions {
                 text,
@@ -256,7 +253,8 @@ impl<'a> Builder<'a> {
             links,
             block_addresses: &layout.block_addresses,
             out: Assembler::new(layout.text),
-            tracks_branches: tracks_branches(input.elf),
+            tracks_branches: (input.elf.section(".note.gnu.property"))
+                .is_some_and(|it| encode::stubs::tracks_branches(input.elf.section_bytes(it))),
             padding,
             doors: Vec::new(),
             redirections: BTreeMap::new(),
@@ -270,7 +268,7 @@ impl<'a> Builder<'a> {
         }
     }
 
-    fn open_doors(
+    fn label_entries(
         &mut self,
         extents: &[extent::Extent],
         inline: &BTreeMap<(Context, usize), Label>,
@@ -278,7 +276,7 @@ impl<'a> Builder<'a> {
         for (index, function) in self.input.plan.functions.iter().enumerate() {
             let outer = self.out.label();
             let front = inline.get(&(Context::default(), index)).copied().unwrap_or(outer);
-            self.doors.push(Doors { front, outer, inner: function.body.entry.into() });
+            self.doors.push(Entries { front, outer, inner: function.body.entry.into() });
         }
         for index in extents.iter().filter_map(|extent| extent.gated) {
             self.doors[index].inner = self.out.label().into();
@@ -287,13 +285,13 @@ impl<'a> Builder<'a> {
 
     fn redirect_calls(&mut self, inline: &BTreeMap<(Context, usize), Label>) {
         for call in &self.input.plan.calls {
-            let doors = self.doors[call.callee];
+            let entries = self.entries(call.callee);
             let target = match call.crosses {
                 true if inline::is_eligible(self.input, call) => {
                     inline[&(call.caller, call.callee)].into()
                 }
-                true => doors.outer.into(),
-                false => doors.inner,
+                true => entries.outer.into(),
+                false => entries.inner,
             };
             // A short jump finds the gate at the callee's entry.
             if !call.branch.is_short && target != call.branch.target.into() {
@@ -326,7 +324,7 @@ impl<'a> Builder<'a> {
     /// Starts a function-sized piece of code.
     fn align(&mut self) {
         let size = self.out.here().wrapping_neg() as usize % 16;
-        self.out.raw(&vec![0xcc; size + 16 * self.padding]);
+        self.out.pad(size + 16 * self.padding);
     }
 
     /// Gives the code from `start` to here a symbol.
@@ -334,22 +332,15 @@ impl<'a> Builder<'a> {
         if start < self.out.here() {
             self.symbols.push((name, start..self.out.here()));
         }
-        self.out.raw(&vec![0xcc; self.padding]);
+        self.out.pad(self.padding);
     }
 
     fn function_name(&self, entry: u64) -> String {
         self.input.program.locate(entry)
     }
 
-    fn is_landing(&self, address: u64) -> bool {
-        self.input.elf.bytes_from(address).is_some_and(|bytes| bytes.starts_with(&ENDBR64))
+    /// The ways into the plan's function at `index`.
+    fn entries(&self, index: usize) -> Entries {
+        self.doors[index]
     }
-}
-
-/// Whether `GNU_PROPERTY_X86_FEATURE_1_AND` has its IBT bit.
-fn tracks_branches(elf: &Elf) -> bool {
-    let notes = elf.section(".note.gnu.property").map_or(&[][..], |it| elf.section_bytes(it));
-    let is_marked =
-        |property: &[u8]| property[..8] == [2, 0, 0, 0xc0, 4, 0, 0, 0] && property[8] & 1 != 0;
-    notes.windows(12).step_by(8).any(is_marked)
 }

@@ -12,20 +12,12 @@ use iced_x86::Mnemonic;
 use polytope_abi::module::Trap;
 
 use super::Input;
-use super::assembler::{Assembler, Target, displacement};
+use super::Placed;
 use super::space::Space;
+pub use crate::arch::encode::patch::JUMP_SIZE;
+use crate::arch::encode::patch::{self, SHORT_JUMP_SIZE};
+use crate::arch::encode::{Assembler, Target};
 use crate::ir::falls_through;
-use crate::write::Placed;
-
-pub const JUMP_SIZE: u64 = 5;
-const SHORT_JUMP_SIZE: u64 = 2;
-const JUMP: u8 = 0xe9;
-const SHORT_JUMP: u8 = 0xeb;
-const CALL: u8 = 0xe8;
-const HALT: u8 = 0xf4;
-const BREAKPOINT: u8 = 0xcc;
-/// `addr32`, which a direct branch ignores.
-const IDLE_PREFIX: u8 = 0x67;
 
 /// A branch that must lead somewhere else.
 #[derive(Clone, Copy)]
@@ -76,7 +68,7 @@ impl Patches {
                     input.program.locate(range.start)
                 );
             }
-            placer.put(range.start, vec![BREAKPOINT; (range.end - range.start) as usize]);
+            placer.put(range.start, vec![patch::BREAKPOINT; (range.end - range.start) as usize]);
         }
         for range in self.kept {
             placer.space.take(range.clone());
@@ -89,7 +81,7 @@ impl Patches {
         for (&address, &target) in &self.jumps {
             let target = labels.resolve(target)?;
             if placer.extend(address, JUMP_SIZE) {
-                placer.branch(address, &[JUMP], 4, target)?;
+                placer.put(address, patch::jump(address, target)?);
             } else {
                 cramped.push((address, target, placer.extend(address, SHORT_JUMP_SIZE)));
             }
@@ -98,24 +90,22 @@ impl Patches {
         for (site, target, fits_short_jump) in cramped {
             match fits_short_jump.then(|| placer.island(site + SHORT_JUMP_SIZE)).flatten() {
                 Some(island) => {
-                    placer.branch(site, &[SHORT_JUMP], 1, island)?;
-                    placer.branch(island, &[JUMP], 4, target)?;
+                    placer.put(site, patch::short_jump(site, island)?);
+                    placer.put(island, patch::jump(island, target)?);
                 }
                 None => {
-                    placer.put(site, vec![HALT]);
+                    placer.put(site, vec![patch::TRAP]);
                     traps.push(Trap { site, target });
                 }
             }
         }
         for (&site, &Redirection { length, target, indirect_is_call }) in redirections {
             let (end, target) = (site + u64::from(length), labels.resolve(target)?);
-            // The instruction keeps its end, which exception tables know as a return address.
-            let mut opcode = vec![IDLE_PREFIX; usize::from(length).saturating_sub(5)];
-            match indirect_is_call {
-                Some(is_call) => opcode.push(if is_call { CALL } else { JUMP }),
-                None => opcode.clear(),
-            }
-            placer.branch(end - 4 - opcode.len() as u64, &opcode, 4, target)?;
+            let bytes = match indirect_is_call {
+                Some(is_call) => patch::direct(site, length, is_call, target)?,
+                None => patch::retarget(end, target)?,
+            };
+            placer.put(end - bytes.len() as u64, bytes);
         }
         Ok((placer.placed, traps))
     }
@@ -134,12 +124,6 @@ impl Placer<'_> {
         self.placed.push(Placed { address, bytes });
     }
 
-    fn branch(&mut self, address: u64, opcode: &[u8], size: usize, target: u64) -> Result<()> {
-        let distance = displacement(address + (opcode.len() + size) as u64, target, size)?;
-        self.put(address, [opcode, &distance[..size]].concat());
-        Ok(())
-    }
-
     /// Claims the bytes that a jump of `size` at `address` needs beyond its first.
     fn extend(&mut self, address: u64, size: u64) -> bool {
         let rest = address + 1..address + size;
@@ -151,7 +135,7 @@ impl Placer<'_> {
 
     /// Claims room for a jump within reach of a short one that ends at `from`.
     fn island(&mut self, from: u64) -> Option<u64> {
-        let reach = from.saturating_sub(128)..from + 128;
+        let reach = from.saturating_sub(patch::SHORT_REACH)..from + patch::SHORT_REACH;
         self.add_padding(reach.clone());
         self.space.take_any(reach, JUMP_SIZE)
     }

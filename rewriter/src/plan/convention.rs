@@ -7,6 +7,7 @@ use iced_x86::Register;
 
 use super::Gated;
 use super::footprint::Footprints;
+use crate::arch::encode::RegisterUse;
 use crate::input::program::Program;
 
 /// How a function is called.
@@ -24,23 +25,6 @@ pub struct Convention {
     pub has_wide_result: bool,
     /// Whether a caller may keep values in the vector registers that it leaves alone.
     pub keeps_vectors: bool,
-}
-
-/// What a function does with one register.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct RegisterUse {
-    /// Whether the value at entry may matter to the function.
-    pub flows_in: bool,
-    /// Whether the value that the function leaves may matter to its caller.
-    pub flows_out: bool,
-    /// Whether the function never changes it, so that the caller must get its own value back.
-    pub is_untouched: bool,
-}
-
-impl Default for RegisterUse {
-    fn default() -> Self {
-        Self { flows_in: true, flows_out: true, is_untouched: false }
-    }
 }
 
 impl Convention {

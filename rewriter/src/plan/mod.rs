@@ -17,7 +17,7 @@ use rayon::prelude::*;
 
 pub(crate) use self::access::{Accesses, has_frame_pointer};
 pub(crate) use self::branches::{body_around, unchecked_branches};
-pub use self::convention::{Convention, RegisterUse};
+pub use self::convention::Convention;
 use self::footprint::Footprints;
 use self::owners::Owners;
 use crate::input::elf::Elf;

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use anyhow::Result;
 
 use super::lookup::Kind;
-use super::{Allocator, AllocatorRole, Resolver, some_of};
+use super::{Allocator, AllocatorRole, Resolver, sized, some_of};
 use crate::input::program::{Function, FunctionId};
 use crate::policy::{Diagnostic, Span};
 
@@ -76,7 +76,7 @@ impl<'a> Resolver<'a> {
             }
             let bodies =
                 function.bodies.iter().filter(|body| !function.clones.contains(&body.entry));
-            allocators.extend(bodies.map(|body| Allocator { body: self.sized(body), role }));
+            allocators.extend(bodies.map(|body| Allocator { body: sized(self.code, body), role }));
         }
         allocators.sort_by_key(|allocator| allocator.body.entry);
         Ok(allocators)
@@ -86,7 +86,7 @@ impl<'a> Resolver<'a> {
         const WITHDRAWAL: &str = "if it only wraps malloc, it need not be listed";
         let mut chosen = BTreeMap::new();
         for allocator in &self.policy.allocators {
-            for index in self.select(Kind::Code, &allocator.function) {
+            for index in self.select_by_name(Kind::Code, &allocator.function) {
                 let (id, span) = (FunctionId(index), &allocator.function.span);
                 if let Some((_, earlier, _)) = chosen.insert(id, (allocator.role, span, WITHDRAWAL))
                 {

@@ -1,11 +1,12 @@
 //! Precedence: who gets an item that several parts of the policy claim.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
 use polytope_abi::rights::PartitionId;
 
 use super::Resolver;
 use super::lookup::Kind;
+use super::paths::Paths;
 use crate::policy::{Diagnostic, Partition, Selector, Span, Spanned};
 
 /// How precisely a claim names its item. The more precise wins.
@@ -77,32 +78,28 @@ impl<'a> Resolver<'a> {
     pub(super) fn unit_claims(&mut self) -> UnitClaims {
         let units = &self.program.units;
         let mut claims: UnitClaims = vec![Vec::new(); units.len()];
+        let paths = Paths::new(units.iter().map(|unit| &*unit.path).zip(0..));
+        let mut is_named_exactly = vec![false; units.len()];
         for (id, partition) in self.policy.all_partitions() {
             for pattern in &partition.units {
-                let fitting =
-                    || units.iter().enumerate().filter(|(_, it)| pattern.matches(&it.path));
-                let paths: BTreeSet<_> = fitting().map(|(_, unit)| unit.path.clone()).collect();
+                let fitting = paths.fitting(pattern).map(|it| it.0.to_owned()).collect();
                 let all = || units.iter().map(|unit| unit.path.clone()).collect();
-                if self.check_files(pattern, &pattern.span, &paths, all, "compile unit") {
+                if !self.check_files(pattern, &pattern.span, &fitting, all, "compile unit") {
+                    continue;
+                }
+                for (_, &index) in paths.fitting(pattern) {
                     // Here too an exact name beats a wildcard.
-                    let is_exact = |claim: &Claim| self.is_exact_unit(claim);
-                    for (index, _) in fitting() {
-                        let claims = &mut claims[index];
-                        claims.push(Claim::broad(Strength::Unit, id, &pattern.span));
-                        if claims.iter().any(is_exact) {
-                            claims.retain(is_exact);
-                        }
+                    if pattern.is_exact() && !std::mem::replace(&mut is_named_exactly[index], true)
+                    {
+                        claims[index].clear();
+                    }
+                    if pattern.is_exact() == is_named_exactly[index] {
+                        claims[index].push(Claim::broad(Strength::Unit, id, &pattern.span));
                     }
                 }
             }
         }
         claims
-    }
-
-    fn is_exact_unit(&self, claim: &Claim) -> bool {
-        let units =
-            claim.owner.map_or(&[][..], |owner| &self.policy.partitions[owner.index()].units);
-        units.iter().any(|pattern| pattern.span == claim.span && pattern.is_exact())
     }
 
     /// The winning claim on each item of one kind. `units` and `rest` reach only the items that
@@ -202,6 +199,8 @@ const REPEAT_LIMIT: usize = 16;
 
 #[cfg(test)]
 mod tests {
+    use std::collections::BTreeSet;
+
     use proptest::prelude::*;
 
     use super::*;

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::ops::Range;
 
 use super::claims::{Claim, Strength, UnitClaims};
-use super::effects::FunctionRules;
+use super::code::FunctionRules;
 use super::lookup::Kind;
 use super::{Placement, Resolver, some_of};
 use crate::input::elf::consts::*;
@@ -58,6 +58,7 @@ impl<'a> Resolver<'a> {
                 && !this.toolchain.is_runtime(Kind::Data, index)
                 && !this.toolchain.is_library(Kind::Data, index)
         });
+        self.leave_own_malloc(&mut owners);
         self.leave_what_cannot_move(&mut owners);
         self.add_companions(&mut owners, functions);
         let mut placements = self.place(&owners);
@@ -66,10 +67,14 @@ impl<'a> Resolver<'a> {
             placements.retain(|placement| {
                 placement.partition != rest || !self.is_plain_data(&placement.range)
             });
-            let staying = (self.program.variables.iter().zip(&owners))
-                .filter(|(_, owner)| owner.as_ref().is_some_and(|claim| claim.owner != Some(rest)))
-                .flat_map(|(variable, _)| variable.pieces.iter().cloned());
-            let runs = self.nameless_data(staying.collect());
+            let stays = |id: VariableId| match &owners[id.0 as usize] {
+                Some(claim) => claim.owner != Some(rest),
+                None => self.toolchain.is_plumbing(Kind::Data, id.0),
+            };
+            let staying = (self.program.all_variables().filter(|it| stays(it.0)))
+                .flat_map(|(_, variable)| &variable.pieces)
+                .chain(&self.own_malloc.data);
+            let runs = self.nameless_data(staying.cloned().collect());
             placements.extend(runs.into_iter().map(|range| Placement {
                 range,
                 partition: rest,
@@ -78,6 +83,33 @@ impl<'a> Resolver<'a> {
             placements.sort_by_key(|placement| placement.range.start);
         }
         placements
+    }
+
+    /// Takes what the input's own `malloc` uses away from `units` and `rest`, with a warning.
+    fn leave_own_malloc(&mut self, owners: &mut [Option<Claim>]) {
+        const CAUSE: &str = "the input's own `malloc`, which must work with any rights";
+        let mut left: BTreeMap<usize, BTreeSet<&str>> = BTreeMap::new();
+        for (variable, slot) in self.program.variables.iter().zip(owners) {
+            let is_used = variable.pieces.iter().any(|piece| self.own_malloc.uses(piece.start));
+            if let Some(claim) = slot.take_if(|claim| is_used && claim.is_broad()) {
+                left.entry(claim.span.start).or_default().insert(&variable.name);
+            }
+        }
+        for (start, names) in left {
+            let names = some_of(names);
+            let message = format!(
+                "not protecting {names}: used by {CAUSE}; list it under `shared` to accept that"
+            );
+            self.warn(&(start..start), message);
+        }
+        if let Some((_, span)) = self.rest().filter(|_| !self.own_malloc.sections.is_empty()) {
+            let sections = some_of(&self.own_malloc.sections);
+            let message = format!(
+                "not protecting {sections}: no symbol says which bytes there belong to {CAUSE}; \
+                 rewrite the input before it is stripped, or give --debug-file"
+            );
+            self.warn(&span, message);
+        }
     }
 
     fn obstacle(&self, variable: &Variable, copied: &[Range<u64>]) -> Option<Obstacle> {

@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicU32, Ordering};
 
 use foldhash::{HashMap, HashMapExt};
 
+use super::shortlists::Shortlists;
 use crate::input::program::{Details, FunctionId, Program, UnitId, VariableId, names};
 use crate::policy::{Pattern, Selector};
 
@@ -43,13 +44,14 @@ impl Item<'_> {
 
 /// Looks up selectors in one program.
 pub struct Selectors<'a> {
-    program: &'a Program,
+    pub(super) program: &'a Program,
     by_name: [OnceLock<NameIndex<'a>>; 2],
     searches: [AtomicU32; 2],
+    pub(super) shortlists: [Shortlists; 2],
 }
 
 /// An index costs about as much as this many searches, and a small policy makes fewer.
-const SEARCHES_PER_INDEX: u32 = 6;
+pub(super) const SEARCHES_PER_INDEX: u32 = 6;
 
 /// Each name's last entry in `chain`, where an entry is an item and the entry before it.
 struct NameIndex<'a> {
@@ -60,7 +62,12 @@ struct NameIndex<'a> {
 impl<'a> Selectors<'a> {
     /// Prepares to search `program`.
     pub fn new(program: &'a Program) -> Self {
-        Self { program, by_name: Default::default(), searches: Default::default() }
+        Self {
+            program,
+            by_name: Default::default(),
+            searches: Default::default(),
+            shortlists: Default::default(),
+        }
     }
 
     /// The variables that `selector` matches.
@@ -108,7 +115,10 @@ impl<'a> Selectors<'a> {
             Kind::Data => item!(self.program.variable(VariableId(index)), true),
             Kind::Code => {
                 let function = self.program.function(FunctionId(index));
-                item!(function, function.is_inlined || !function.bodies.is_empty())
+                item!(
+                    function,
+                    function.is_inlined || function.is_empty || !function.bodies.is_empty()
+                )
             }
         }
     }
@@ -123,7 +133,10 @@ impl<'a> Selectors<'a> {
     pub(super) fn matching(&self, kind: Kind, selector: &Selector) -> Vec<u32> {
         let mut found = match selector.exact_name() {
             Some(name) => self.named(kind, name),
-            None => (0..self.count(kind)).collect(),
+            None => match self.shortlists[kind as usize].of(selector) {
+                Some(few) => few.to_vec(),
+                None => (0..self.count(kind)).collect(),
+            },
         };
         found.retain(|&index| self.fits(kind, index, selector));
         found

@@ -2,16 +2,18 @@
 
 mod allocators;
 mod claims;
+mod code;
 mod data;
-mod displaced;
-mod effects;
-mod initialisers;
-mod inlining;
+mod go;
+mod lines;
 mod lookup;
 mod nameless;
-mod regions;
+mod outlined;
+mod own_malloc;
+mod paths;
 mod runtimes;
 mod settings;
+mod shortlists;
 mod toolchain;
 mod unmatched;
 mod unwind_slots;
@@ -26,18 +28,26 @@ use crate::input::program::{Body, FunctionId, Program, VariableId};
 use crate::ir::Code;
 use crate::policy::{Diagnostic, Diagnostics, Policy, Span};
 
+use self::code as effects;
+use self::own_malloc::OwnMalloc;
+pub use code::FunctionRules;
+pub use lines::LineRule;
 pub use lookup::{Kind, Selectors};
 pub(crate) use toolchain::Toolchain;
 
 /// Looks up every name in `policy`. Its mistakes come as one [`crate::policy::PolicyError`].
 pub fn resolve(policy: &Policy, elf: &Elf, program: &Program, code: &Code) -> Result<Resolved> {
+    let toolchain = Toolchain::new(elf, program, code);
     let mut resolver = Resolver {
         policy,
         elf,
         program,
         code,
-        selectors: Selectors::new(program),
-        toolchain: Toolchain::new(elf, program, code),
+        selectors: Selectors::new(program).prepared_for(policy),
+        own_malloc: OwnMalloc::find(elf, program, code, &toolchain),
+        toolchain,
+        outlined: outlined::Outlined::find(program, code)?,
+        go_text: go::text(elf),
         diagnostics: policy.mistakes.clone(),
         warnings: Vec::new(),
     };
@@ -49,25 +59,29 @@ pub fn resolve(policy: &Policy, elf: &Elf, program: &Program, code: &Code) -> Re
     let units = resolver.unit_claims();
     let functions = resolver.function_rules(&units);
     let data = resolver.placements(&units, &functions);
-    let mut code = resolver.code_rules(&functions, &data)?;
+    let rules = resolver.body_rules(&functions);
+    let lines = resolver.line_rules()?;
+    resolver.refuse_go(&functions, &rules);
     let partitions = resolver.partitions(&functions);
-    resolver.check_inlined_copies(&functions, &code)?;
-    let assumptions = resolver.place_displaced_accesses(&functions, &data, &mut code)?;
     let allocators = resolver.allocators()?;
     let overrides = resolver.overrides();
+    let extras = resolver.extras();
     let Resolver { diagnostics, warnings, .. } = resolver;
     diagnostics.finish(&policy.source)?;
-    Ok(Resolved {
+    let resolved = Resolved {
         partitions,
         data,
-        code,
-        function_owners: program.all_functions().map(|(id, _)| functions.partition(id)).collect(),
+        code: rules,
+        functions,
+        lines,
         allocators,
         overrides,
         lockdown: policy.lockdown,
+        extras,
         warnings,
-        assumptions,
-    })
+        assumptions: Vec::new(),
+    };
+    crate::rights::refine(resolved, policy, elf, program, code)
 }
 
 /// The inputs, and what has gone wrong so far. Each step is a method in a file of its own.
@@ -78,6 +92,9 @@ struct Resolver<'a> {
     code: &'a Code,
     selectors: Selectors<'a>,
     toolchain: Toolchain<'a>,
+    outlined: outlined::Outlined,
+    own_malloc: OwnMalloc,
+    go_text: Range<u64>,
     diagnostics: Diagnostics,
     warnings: Vec<String>,
 }
@@ -101,7 +118,7 @@ impl<'a> Resolver<'a> {
 }
 
 /// A few of `names`, quoted, for a message.
-fn some_of(names: impl IntoIterator<Item = impl std::fmt::Display>) -> String {
+pub(crate) fn some_of(names: impl IntoIterator<Item = impl std::fmt::Display>) -> String {
     const SHOWN: usize = 5;
     let mut names = names.into_iter();
     let shown = Vec::from_iter(names.by_ref().take(SHOWN).map(|name| format!("`{name}`")));
@@ -118,16 +135,21 @@ pub struct Resolved {
     pub partitions: Vec<Partition>,
     /// The storage that goes into partitions, sorted by address and disjoint.
     pub data: Vec<Placement>,
-    /// Every body that has an effect or holds a region, sorted by entry.
+    /// Every body that has an effect, sorted by entry. [`crate::rights::assign`] adds the regions,
+    /// and the bodies that only hold some.
     pub code: Vec<CodeRule>,
-    /// The partition of each function, by [`FunctionId`].
-    pub function_owners: Vec<Option<PartitionId>>,
+    /// What the policy says of each function, wherever its code is.
+    pub functions: FunctionRules,
+    /// The instructions that `lines` name.
+    pub lines: Vec<LineRule>,
     /// The program's own allocators.
     pub allocators: Vec<Allocator>,
     /// The policy's answers for references that analysis cannot attribute.
     pub overrides: Vec<Override>,
-    /// Whether the policy closes the kernel's side doors.
+    /// Whether the policy closes the kernel's ways round the keys.
     pub lockdown: bool,
+    /// The settings that only the runtime acts on, as [`polytope_abi::extras`] encodes them.
+    pub extras: Vec<u8>,
     /// What the user should know although the rewrite goes ahead.
     pub warnings: Vec<String>,
     /// What was decided without proof, one sentence each.
@@ -137,7 +159,7 @@ pub struct Resolved {
 impl Resolved {
     /// The partition that a function is in.
     pub fn partition_of(&self, id: FunctionId) -> Option<PartitionId> {
-        *self.function_owners.get(id.0 as usize)?
+        self.functions.partition(id)
     }
 
     /// What holds at the instruction at `address`, relative to its function's caller.
@@ -146,7 +168,8 @@ impl Resolved {
     }
 }
 
-fn rule_at<'r>(
+/// The rule, among sorted ones, of the body that holds `address`.
+pub(crate) fn rule_at<'r>(
     rules: &'r [CodeRule],
     program: &Program,
     code: &Code,
@@ -157,7 +180,21 @@ fn rule_at<'r>(
     Some(&rules[rules.binary_search_by_key(&entry, |rule| rule.body.entry).ok()?])
 }
 
+/// `body` with its extent filled in, which a symbol written in assembly may leave out.
+pub(crate) fn sized(code: &Code, body: &Body) -> Body {
+    let mut body = body.clone();
+    if body.ranges.is_empty() {
+        body.ranges.extend(code.part_at(body.entry).map(|part| body.entry..part.end));
+    }
+    body
+}
+
 impl CodeRule {
+    /// A rule for a body of `function`, as yet without regions.
+    pub(crate) fn new(function: FunctionId, body: Body, effect: Effect) -> Self {
+        Self { function: Some(function), body, effect, regions: Vec::new() }
+    }
+
     /// What holds at one of its instructions.
     pub fn effect_at(&self, address: u64) -> Effect {
         let next = self.regions.get(self.regions.partition_point(|it| it.range.end <= address));

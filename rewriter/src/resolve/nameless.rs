@@ -37,7 +37,8 @@ impl Resolver<'_> {
         let mut owners: Vec<Option<u64>> = (parts.iter())
             .map(|part| {
                 let is_own = known.binary_search(&part.start).is_ok()
-                    || self.toolchain.is_plumbing_at(part.start);
+                    || self.toolchain.is_plumbing_at(part.start)
+                    || self.own_malloc.runs(part.start);
                 self.program
                     .body_at(part.start)
                     .map(|body| body.entry)
@@ -50,13 +51,20 @@ impl Resolver<'_> {
             return;
         }
 
-        let arrivals = self.arrivals();
+        let mut arrivals = self.arrivals();
+        // Even if nothing calls it, a function and its cold part, which lies lower, jump to each other.
+        for index in 0..parts.len() {
+            let partner = arrivals[index].jumper.filter(|&it| arrivals[it].jumper == Some(index));
+            arrivals[index].is_entered |= partner
+                .is_some_and(|it| it < index && owners[it].is_none() && !arrivals[it].is_entered);
+        }
         let effect = Effect::enter(rest);
         pending.retain(|&index| {
             let Arrivals { is_entered, jumper, has_other_jumpers } = arrivals[index];
             let is_foreign =
                 |entry| rules.get(&entry).is_some_and(|rule: &CodeRule| rule.effect != effect);
             let is_function = (is_entered
+                || jumper.is_none()
                 || has_other_jumpers
                 || jumper.and_then(|it| owners[it]).is_some_and(is_foreign))
                 && self.can_start_a_function(&parts[index]);

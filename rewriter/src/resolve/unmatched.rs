@@ -10,6 +10,15 @@ use crate::policy::{Diagnostic, PathPattern, Pattern, Selector, Span, Spanned, c
 impl Resolver<'_> {
     /// The items that `selector` picks. If the selector is at fault, none, and a report.
     pub(super) fn select(&mut self, kind: Kind, selector: &Spanned<Selector>) -> Vec<u32> {
+        let mut found = self.select_by_name(kind, selector);
+        if kind == Kind::Code {
+            self.outlined.follow_sources(&mut found, selector.exact_name().is_some());
+        }
+        found
+    }
+
+    /// The same without the helpers that a compiler cut out of the functions.
+    pub(super) fn select_by_name(&mut self, kind: Kind, selector: &Spanned<Selector>) -> Vec<u32> {
         let mut found = self.selectors.existing(kind, selector);
         let mistake = if selector.exact_name().is_none() {
             found.retain(|&index| !self.toolchain.hides_from_wildcards(kind, index));

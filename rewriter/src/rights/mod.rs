@@ -1,14 +1,104 @@
 //! Decides which rights each instruction runs with.
+//!
+//! [`crate::resolve`] gives an effect to whole bodies. Inside a body, other rights hold in the
+//! inlined copies of other functions and on lines with a rule ([`regions`]), in the code that
+//! constructs a partition's C++ globals ([`initialisers`]), and for single accesses that an
+//! optimiser took out of their function ([`displaced`]).
+
+mod displaced;
+mod helpers;
+mod initialisers;
+mod inlining;
+mod regions;
+
+use std::collections::BTreeMap;
 
 use anyhow::Result;
+use polytope_abi::rights::Effect;
 
+use self::regions::Layer;
 use crate::input::elf::Elf;
 use crate::input::program::Program;
 use crate::ir::Code;
-use crate::policy::Policy;
-use crate::resolve::Resolved;
+use crate::policy::{Diagnostics, Policy, Span};
+use crate::resolve::{CodeRule, Kind, Resolved, Toolchain, sized};
 
 /// Refines the rules of whole bodies in `resolved` down to single instructions.
 pub fn assign(resolved: Resolved, _: &Policy, _: &Elf, _: &Program, _: &Code) -> Result<Resolved> {
     Ok(resolved)
+}
+
+pub(crate) fn refine(
+    mut resolved: Resolved,
+    policy: &Policy,
+    elf: &Elf,
+    program: &Program,
+    code: &Code,
+) -> Result<Resolved> {
+    let mut assigner = Assigner {
+        policy,
+        elf,
+        program,
+        code,
+        toolchain: Toolchain::new(elf, program, code),
+        diagnostics: Diagnostics::default(),
+        warnings: std::mem::take(&mut resolved.warnings),
+    };
+    let mut rules = assigner.add_regions(std::mem::take(&mut resolved.code), &resolved)?;
+    let Resolved { functions, data, .. } = &resolved;
+    assigner.check_inlined_copies(functions, &rules)?;
+    let assumptions = assigner.place_displaced_accesses(functions, data, &mut rules)?;
+    let Assigner { diagnostics, warnings, .. } = assigner;
+    diagnostics.finish(&policy.source)?;
+    Ok(Resolved { code: rules, warnings, assumptions, ..resolved })
+}
+
+/// The inputs, and what has gone wrong so far. Each step is a method in a file of its own.
+struct Assigner<'a> {
+    policy: &'a Policy,
+    elf: &'a Elf<'a>,
+    program: &'a Program,
+    code: &'a Code,
+    toolchain: Toolchain<'a>,
+    diagnostics: Diagnostics,
+    warnings: Vec<String>,
+}
+
+impl Assigner<'_> {
+    fn warn(&mut self, span: &Span, message: String) {
+        self.warnings.push(format!("{}: {message}", self.policy.source.position(span)));
+    }
+
+    /// A rule for every body that has an effect or holds a region, sorted by entry.
+    fn add_regions(&self, bodies: Vec<CodeRule>, resolved: &Resolved) -> Result<Vec<CodeRule>> {
+        let Resolved { functions, data, lines, .. } = resolved;
+        let mut layers = self.inlined_layers(functions)?;
+        layers.extend(self.initialiser_layers(data, functions)?);
+        layers.extend(lines.iter().map(Layer::from));
+        let mut hosts = regions::by_host(self.program, layers);
+
+        let mut rules = BTreeMap::from_iter(bodies.into_iter().map(|it| (it.body.entry, it)));
+        for (&entry, &(function, _)) in &hosts {
+            let mut bodies = self.program.function(function).bodies.iter();
+            if let Some(body) = bodies.find(|body| body.entry == entry)
+                && !self.toolchain.is_plumbing(Kind::Code, function.0)
+                && !self.toolchain.is_plumbing_at(entry)
+            {
+                let bare = || CodeRule::new(function, sized(self.code, body), Effect::NONE);
+                rules.entry(entry).or_insert_with(bare);
+            }
+        }
+        loop {
+            for rule in rules.values_mut() {
+                let layers =
+                    hosts.get_mut(&rule.body.entry).map_or(&mut [][..], |host| &mut host.1);
+                rule.regions = regions::flatten(rule.effect, layers);
+            }
+            if !self.release_shared_helpers(&mut rules, functions) {
+                break;
+            }
+        }
+        let has_work = |rule: &CodeRule| rule.effect != Effect::NONE || !rule.regions.is_empty();
+        Ok(rules.into_values().filter(has_work).collect())
+    }
 }

@@ -5,20 +5,20 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
-use polytope_abi::RUNTIME_SONAME;
 
-use super::bytes::{FileBytes, put, u64_at};
+use super::bytes::{FileBytes, put};
 use super::imports::Import;
-use super::repack::{self, Area, HEADER_SIZE};
+use super::repack;
 use super::sections::{SectionId, SectionTable, header};
 use super::symbols::Addresses;
 use super::unwind::FrameIndex;
-use super::{
-    Additions, Image, Layout, checksum, debug_info, imports, relocations, segments,
-    text_relocations, waivers,
-};
+use super::{Image, checksum, debug_info, imports, relocations, segments, waivers};
+use crate::arch::encode::assembler::displacement;
+use crate::codegen::{Additions, Placed};
 use crate::input::elf::consts::*;
 use crate::input::elf::{Elf, RelocationTables, Section, Segment};
+use crate::layout::headers::{Area, HEADER_SIZE};
+use crate::layout::{Layout, text_relocations};
 
 /// What the user chose, and where the debug info was found.
 #[derive(Clone, Copy, Debug, Default)]
@@ -59,16 +59,17 @@ pub fn write<'a>(
     additions: &Additions,
     options: &Options<'a>,
 ) -> Result<Protected<'a>> {
-    text_relocations::check_patches(elf, &additions.patches)?;
+    text_relocations::check_patches(elf, additions.patches.iter().map(Placed::range))?;
     for patch in &additions.patches {
-        let range = patch.address..patch.address + patch.bytes.len() as u64;
-        let old =
-            image.bytes_mut(range).context("internal error: a patch lies outside the file")?;
+        let old = image
+            .bytes_mut(patch.range())
+            .context("internal error: a patch lies outside the file")?;
         old.copy_from_slice(&patch.bytes);
     }
 
     let mut sections = SectionTable::new(elf);
-    let import = imports::add(elf, &mut sections, &runtime_path(options.runtime_dir)?)?;
+    let paths = layout.libraries.iter().map(|name| library_path(options.runtime_dir, name));
+    let import = imports::add(elf, &mut sections, &paths.collect::<Result<Vec<_>>>()?)?;
     let link_table =
         relocations::add_link_table(elf, &mut image.relocations, layout, additions, import.symbol)?;
     let tables = add_relocation_sections(elf, &mut sections, &image.relocations);
@@ -83,20 +84,19 @@ pub fn write<'a>(
     let area = Area::find(elf, layout)?;
     let lacks_index = frame_index.is_some() && elf.segment(PT_GNU_EH_FRAME).is_none();
     let mut loads = segments::partition_loads(layout);
-    let header_count =
-        |loads: &[Segment]| elf.segments.len() + loads.len() + 3 + usize::from(lacks_index);
-    if !area.holds_headers(header_count(&loads)) {
+    let others = 3 + usize::from(lacks_index) + usize::from(layout.moves_headers);
+    let header_count = |loads: &[Segment]| elf.segments.len() + loads.len() + others;
+    if !layout.moves_headers && !area.holds_headers(header_count(&loads)) {
         segments::merge(&mut loads, &mut sections);
     }
-    let moved_headers = layout.moves_headers.then(|| {
-        let start = read_only.end.next_multiple_of(8);
-        read_only.end = start + header_count(&loads) as u64 * HEADER_SIZE;
-        let header = header(".polytope.headers", SHT_PROGBITS, SHF_ALLOC, start..read_only.end, 8);
-        sections.add(header, None)
-    });
     let in_area = if layout.moves_headers { elf.segments.len() } else { header_count(&loads) };
     let packed = repack::repack(elf, &mut sections, &area, in_area, &rebuilt, read_only.end);
     clear_vacated(elf, &sections, &area, &mut image);
+
+    read_only.end = packed.spill_end;
+    let table_size = header_count(&loads) as u64 * HEADER_SIZE;
+    let moved_headers = (layout.moves_headers)
+        .then(|| segments::for_moved_headers(&mut sections, &mut read_only, table_size));
 
     let linked =
         sections.iter().filter(|(_, it)| it.is_allocated()).map(|(_, it)| it.header.range());
@@ -104,10 +104,11 @@ pub fn write<'a>(
     for (flags, range) in [
         (PF_R | PF_W, layout.link_table..link_end.unwrap_or(layout.sealed.end)),
         (PF_R | PF_X, layout.text..layout.text + additions.text.len() as u64),
-        (PF_R, read_only.start..packed.spill_end),
+        (PF_R, read_only),
     ] {
         loads.push(segments::load(flags, range.clone(), range.end - range.start));
     }
+    loads.extend(moved_headers.iter().map(|it| it.0.clone()));
     let mut segments = segments::combine(elf, loads, image.file.len() as u64);
     if layout.moves_headers && elf.is_executable {
         segments::pad_for_old_kernels(&mut segments);
@@ -116,7 +117,7 @@ pub fn write<'a>(
         segments.push(Segment { kind: PT_GNU_EH_FRAME, align: 4, ..segments::load(PF_R, 0..0, 0) });
     }
     segments::extend_area(&mut segments, &area, packed.area_end);
-    let headers = moved_headers.map_or(area.range.start, |id| sections[id].header.address);
+    let headers = moved_headers.as_ref().map_or(area.range.start, |it| it.0.address);
     segments::follow_sections(elf, &mut segments, &mut sections, headers)?;
     segments::describe(&mut segments, PT_DYNAMIC, &sections[dynamic].header);
     if let Some((id, index)) = frame_index {
@@ -124,21 +125,18 @@ pub fn write<'a>(
         segments::describe(&mut segments, PT_GNU_EH_FRAME, &sections[id].header);
     }
     match moved_headers {
-        Some(id) => {
+        Some((_, id)) => {
             sections.replace(id, segments::encode(&segments));
             put(&mut image.file, 0x20, &sections[id].header.offset.to_le_bytes());
         }
-        None => {
-            let offset = u64_at(elf.data, 0x20).unwrap_or(0) as usize;
-            put(&mut image.file, offset, &segments::encode(&segments));
-        }
+        None => put(&mut image.file, elf.headers_offset() as usize, &segments::encode(&segments)),
     }
     put(&mut image.file, 0x38, &(segments.len() as u16).to_le_bytes());
 
     let mut values = table_values(elf, &mut sections, layout, &tables);
     values.push((DT_RELACOUNT, relocations::leading_relative(&image.relocations.general) as u64));
     values.push((DT_INIT, additions.init));
-    sections.replace(dynamic, layout.dynamic.encode(import.runtime_name, &values));
+    sections.replace(dynamic, layout.dynamic.encode(&import.libraries, &values));
     if let Some(old) =
         image.bytes_mut(layout.dynamic.old.clone()).filter(|_| layout.dynamic.leaves_copy())
     {
@@ -168,14 +166,16 @@ pub fn write<'a>(
 
     let mut program = FileBytes::from(image.file);
     sections.write(&mut program, Some(elf));
-    program.append(1, trailing_payload(elf).into());
+    program.append(1, elf.trailing_payload().into());
     Ok(Protected { program, debug_file, build_id })
 }
 
 /// The `DT_NEEDED` string. A path there leaves the search for every other library as it was.
-fn runtime_path(folder: Option<&Path>) -> Result<Vec<u8>> {
-    let Some(folder) = folder else { return Ok(format!("$ORIGIN/{RUNTIME_SONAME}").into()) };
-    let path = folder.join(RUNTIME_SONAME).as_os_str().as_bytes().to_vec();
+fn library_path(folder: Option<&Path>, name: &str) -> Result<Vec<u8>> {
+    let Some(folder) = folder else {
+        return Ok(Path::new("$ORIGIN").join(name).as_os_str().as_bytes().to_vec());
+    };
+    let path = folder.join(name).as_os_str().as_bytes().to_vec();
     ensure!(
         folder.is_absolute() && !path.contains(&b'$') && !path.contains(&0),
         "--runtime-dir {folder:?}: the loader would not take this literally; \
@@ -335,8 +335,19 @@ fn add_verifier_sections(
     if !waived.is_empty() {
         next = add(sections, ".polytope.waivers", next, waivers::encode(waived, next)?);
     }
+    next = add(sections, ".polytope.assumed", next, assumed(layout, next)?);
     let checksum = checksum::encode(sections, image);
     Ok(add(sections, ".polytope.checksum", next, checksum))
+}
+
+/// The content of `.polytope.assumed` at `address`: a 32-bit count, then the distance from there
+/// to each reference whose meaning is not known for sure.
+fn assumed(layout: &Layout, address: u64) -> Result<Vec<u8>> {
+    let mut bytes = (layout.assumed.len() as u32).to_le_bytes().to_vec();
+    for &site in &layout.assumed {
+        bytes.extend(displacement(address, layout.new_address(site), 4)?);
+    }
+    Ok(bytes)
 }
 
 /// Zeroes the old bytes of every section that will be written anew, or not at all.
@@ -392,13 +403,4 @@ fn update_symbols<'r>(
         addresses.follow(symbol, id)
     });
     addresses
-}
-
-/// What follows everything that the headers describe, such as an appended archive.
-fn trailing_payload<'a>(elf: &Elf<'a>) -> &'a [u8] {
-    let sections = elf.sections.iter().filter(|it| it.has_bytes()).map(|it| it.offset + it.size);
-    let segments =
-        elf.segments.iter().filter(|it| it.file_size > 0).map(|it| it.offset + it.file_size);
-    let table = u64_at(elf.data, 0x28).unwrap_or(0) + 64 * elf.sections.len() as u64;
-    elf.data.get(sections.chain(segments).fold(table, u64::max) as usize..).unwrap_or_default()
 }

@@ -8,7 +8,8 @@ use super::Image;
 use super::sections::SectionTable;
 use crate::input::elf::consts::*;
 
-const TABLES: [&str; 3] = [".polytope.meta", ".polytope.eh_frame", ".polytope.waivers"];
+const TABLES: [&str; 4] =
+    [".polytope.meta", ".polytope.eh_frame", ".polytope.waivers", ".polytope.assumed"];
 
 /// The content of `.polytope.checksum`: the CRC-32 of those sections, in address order.
 pub(super) fn encode(sections: &SectionTable, image: &Image) -> Vec<u8> {

@@ -8,12 +8,12 @@ use anyhow::{Context, Result, ensure};
 use object::{CompressedData, CompressionFormat};
 
 use super::bytes::{FileBytes, edited, push, put, u32_at, u64_at};
-use super::repack::HEADER_SIZE;
 use super::sections::{SectionId, SectionTable, header};
 use super::symbols::Addresses;
 use super::{Additions, DebugFile, Layout, dwarf, segments, unwind};
 use crate::input::elf::consts::*;
 use crate::input::elf::{Elf, Section, Segment};
+use crate::layout::headers::HEADER_SIZE;
 
 const DEBUG_LINK: &str = ".gnu_debuglink";
 /// The most that one debug section may hold after decompression.

@@ -21,12 +21,12 @@ pub(super) struct Import {
     pub table: SectionId,
     /// The index of the new symbol.
     pub symbol: u32,
-    /// The offset of the runtime's path in `.dynstr`.
-    pub runtime_name: u64,
+    /// The offsets of the added libraries' paths in `.dynstr`.
+    pub libraries: Vec<u64>,
 }
 
 /// Replaces the content of the symbol, string, version and hash sections.
-pub(super) fn add(elf: &Elf, sections: &mut SectionTable, runtime_path: &[u8]) -> Result<Import> {
+pub(super) fn add(elf: &Elf, sections: &mut SectionTable, paths: &[Vec<u8>]) -> Result<Import> {
     let damaged = |what: &str| format!("{what} does not match .dynsym; link the file again");
     let find = |tag| {
         let address = elf.dynamic_value(tag)?;
@@ -65,13 +65,14 @@ pub(super) fn add(elf: &Elf, sections: &mut SectionTable, runtime_path: &[u8]) -
     push!(symbol, strings.len() as u32, binding << 4 | STT_FUNC, STV_DEFAULT, SHN_UNDEF);
     symbol.resize(SYMBOL_SIZE, 0);
     sections.replace(symbols_id, inserted(symbols, index as usize * SYMBOL_SIZE, &symbol));
-    let name = ATTACH_SYMBOL.as_bytes();
-    sections.replace(strings_id, [strings, name, b"\0", runtime_path, b"\0"].concat());
-    Ok(Import {
-        table: symbols_id,
-        symbol: index,
-        runtime_name: (strings.len() + name.len() + 1) as u64,
-    })
+    let mut strings = [strings, ATTACH_SYMBOL.as_bytes(), b"\0"].concat();
+    let mut libraries = Vec::new();
+    for path in paths {
+        libraries.push(strings.len() as u64);
+        strings.extend(path.iter().chain(b"\0"));
+    }
+    sections.replace(strings_id, strings);
+    Ok(Import { table: symbols_id, symbol: index, libraries })
 }
 
 fn inserted(table: &[u8], offset: usize, entry: &[u8]) -> Vec<u8> {

@@ -4,12 +4,12 @@ use std::ops::Range;
 
 use anyhow::{Result, ensure};
 
-use super::Layout;
 use super::bytes::push;
-use super::repack::{Area, HEADER_SIZE};
-use super::sections::{SectionId, SectionTable};
+use super::sections::{SectionId, SectionTable, header};
 use crate::input::elf::consts::*;
 use crate::input::elf::{Elf, Section, Segment};
+use crate::layout::Layout;
+use crate::layout::headers::{Area, HEADER_SIZE};
 
 /// The most file space that is spent on one segment to satisfy a checker. `strip` takes it back.
 const PADDING_LIMIT: u64 = 256 << 10;
@@ -90,6 +90,31 @@ pub(super) fn combine(elf: &Elf, mut added: Vec<Segment>, mut file_end: u64) -> 
     }
     segments.splice(last + 1..last + 1, added);
     segments
+}
+
+/// A last segment for program headers of `size` bytes, after `previous`, which grows. Returns it
+/// with the section that must hold the headers.
+///
+/// binutils lays a file out anew. It puts such headers straight after the bytes of the segment
+/// before, and its sections after them. So that segment must end on a page boundary, and this one
+/// needs a section beyond the headers to keep its address. `eu-strip` zeroes what no section
+/// covers, so the headers have one too, of a type that binutils ignores.
+pub(super) fn for_moved_headers(
+    sections: &mut SectionTable,
+    previous: &mut Range<u64>,
+    size: u64,
+) -> (Segment, SectionId) {
+    let mut add = |name, kind, range: Range<u64>| {
+        let zeros = vec![0; (range.end - range.start) as usize];
+        sections.add(header(name, kind, SHF_ALLOC, range, 1), Some(zeros))
+    };
+    let start = (previous.end + 1).next_multiple_of(PAGE);
+    let end = start + size + 8;
+    add(".polytope.padding", SHT_PROGBITS, previous.end..start);
+    let table = add(".polytope.headers", object::elf::SHT_SHLIB.0, start..start + size);
+    add(".polytope.end", SHT_PROGBITS, start + size..end);
+    previous.end = start;
+    (load(PF_R, start..end, end - start), table)
 }
 
 /// Before Linux 5.18, program headers are found only if they lie as far into the file as into

@@ -2,11 +2,11 @@
 
 use std::ops::Range;
 
-use super::Layout;
 use super::bytes::{push, put};
 use super::sections::{SectionId, SectionTable};
 use crate::input::elf::consts::*;
 use crate::input::elf::{Elf, Section, Symbol};
+use crate::layout::Layout;
 
 /// The size of an entry.
 pub(super) const SYMBOL_SIZE: usize = 24;

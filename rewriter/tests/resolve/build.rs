@@ -10,6 +10,7 @@ use polytope_rewrite::input::program::Program;
 use polytope_rewrite::ir::Code;
 use polytope_rewrite::policy::Policy;
 use polytope_rewrite::resolve::{Resolved, resolve};
+use polytope_rewrite::rights;
 
 /// The first partition of a policy.
 pub const FIRST: PartitionId = PartitionId(0);
@@ -64,7 +65,8 @@ impl Built {
         let policy = Policy::from_bytes("app.yaml", format!("version: 1\n{policy}").as_bytes())?;
         let bytes = std::fs::read(self.path("app"))?;
         let (elf, program) = (Elf::parse(&bytes)?, self.load(None)?);
-        resolve(&policy, &elf, &program, &Code::scan(&elf, &program)?)
+        let code = Code::scan(&elf, &program)?;
+        rights::assign(resolve(&policy, &elf, &program, &code)?, &policy, &elf, &program, &code)
     }
 
     /// Resolves a policy that must be accepted.

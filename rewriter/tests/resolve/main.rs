@@ -3,5 +3,6 @@
 mod build;
 mod debug_forms;
 mod languages;
+mod leftovers;
 mod rules;
 mod rust;

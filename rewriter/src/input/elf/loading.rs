@@ -108,7 +108,9 @@ fn needed_libraries<'a>(elf: &Elf<'a>) -> Result<Vec<std::borrow::Cow<'a, str>>>
 }
 
 fn is_runtime(path: &str) -> bool {
-    path.rsplit('/').next().is_some_and(|name| name.starts_with("libpolytope.so"))
+    path.rsplit('/').next().is_some_and(|name| {
+        ["libpolytope.so", "libpolytope-audit.so"].iter().any(|it| name.starts_with(it))
+    })
 }
 
 fn check_is_unprotected(elf: &Elf) -> Result<()> {

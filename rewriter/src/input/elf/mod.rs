@@ -208,6 +208,26 @@ impl<'a> Elf<'a> {
         self.bytes_from(range.start)?.get(..range.end.checked_sub(range.start)? as usize)
     }
 
+    /// The file offset of the program headers.
+    pub fn headers_offset(&self) -> u64 {
+        self.header_word(0x20)
+    }
+
+    /// What follows everything that the headers describe, such as an appended archive.
+    pub fn trailing_payload(&self) -> &'a [u8] {
+        let sections =
+            self.sections.iter().filter(|it| it.has_bytes()).map(|it| it.offset + it.size);
+        let segments =
+            self.segments.iter().filter(|it| it.file_size > 0).map(|it| it.offset + it.file_size);
+        let table = self.header_word(0x28) + 64 * self.sections.len() as u64;
+        self.data.get(sections.chain(segments).fold(table, u64::max) as usize..).unwrap_or_default()
+    }
+
+    fn header_word(&self, offset: usize) -> u64 {
+        let bytes = self.data.get(offset..).and_then(<[u8]>::first_chunk);
+        bytes.map_or(0, |bytes| u64::from_le_bytes(*bytes))
+    }
+
     /// The first section of this name.
     pub fn section(&self, name: &str) -> Option<&Section<'a>> {
         self.sections.iter().find(|section| section.name == name)

@@ -3,6 +3,10 @@
 //! One function has many entries: one for each clone, for each unit that instantiates it, and for
 //! each unit that inlines it. Entries whose code or data the linker discarded stay in the DWARF,
 //! with an address of 0 or -1, so an address counts only if it lies in a fitting section.
+//!
+//! GNU ld and gold instead point a discarded COMDAT copy's entries at the copy that they kept, if
+//! its section has the same size. The code there may differ, or lie in another order, so such
+//! entries are *stale*, with the line rows and inlined copies that they cover.
 
 use std::borrow::Cow;
 use std::collections::hash_map::Entry::{Occupied, Vacant};
@@ -35,6 +39,8 @@ struct FoundFunction<'a> {
     identity: Identity<'a>,
     description: Description<'a>,
     body: Option<Body>,
+    /// Whether the symbol table contradicts `body`.
+    is_stale: bool,
     is_origin: bool,
 }
 
@@ -94,6 +100,7 @@ fn add_units(
                 name: name.to_owned(),
                 path: names::join_path(&home.unit.comp_dir.map(text).unwrap_or_default(), name),
                 is_link_time_optimised: is_optimised || outline.is_rust,
+                is_go: outline.is_go,
             });
         }
     }
@@ -116,10 +123,11 @@ fn add_functions<'a>(
 ) -> HashMap<Identity<'a>, FunctionId> {
     let count = by_unit.iter().map(Vec::len).sum();
     let mut ids = HashMap::with_capacity(count);
+    let mut described_by = HashMap::with_capacity(count);
     program.functions.reserve(count);
     for (unit, found) in by_unit.into_iter().enumerate() {
-        let mut origins = Vec::new();
-        for FoundFunction { die, identity, description, body, is_origin } in found {
+        let (mut origins, mut stale) = (Vec::new(), Vec::new());
+        for FoundFunction { die, identity, description, body, is_stale, is_origin } in found {
             let Description { name, is_external, declared, kind, .. } = description;
             let id = *ids.entry(identity).or_insert_with(|| {
                 let details = Details { entry: Some(die), declared, kind, ..Details::default() };
@@ -141,9 +149,13 @@ fn add_functions<'a>(
                 function.is_inlined = true;
                 origins.push((die, id));
             }
-            // The linker points the entries of discarded duplicates at the copy that it kept.
-            let is_new = |body: &Body| function.bodies.iter().all(|it| it.entry != body.entry);
-            if let Some(body) = body.filter(is_new) {
+            let Some(body) = body else { continue };
+            // Linkers keep the first copy, and units are in the order of linking.
+            let first_unit =
+                (!is_stale).then(|| *described_by.entry((id, body.entry)).or_insert(unit));
+            if first_unit != Some(unit) {
+                stale.extend(body.ranges);
+            } else if function.bodies.iter().all(|it| it.entry != body.entry) {
                 function.clones.extend(description.has_custom_convention.then_some(body.entry));
                 if function.details.entry != Some(die) {
                     function.details.further_bodies.push((body.entry, die));
@@ -152,6 +164,7 @@ fn add_functions<'a>(
             }
         }
         program.origins.push(origins);
+        program.stale.push(coalesce(stale));
     }
     ids
 }
@@ -229,7 +242,10 @@ impl<'a> Reader<'_, 'a> {
             {
                 description.name.truncate(outer.len());
             }
-            found.push(FoundFunction { die, identity, description, body, is_origin });
+            let linkage_name = description.linkage_name.as_deref();
+            let is_stale = (body.as_ref().zip(linkage_name))
+                .is_some_and(|(body, name)| self.symbols.contradicts(name, body.entry));
+            found.push(FoundFunction { die, identity, description, body, is_stale, is_origin });
             Ok(())
         };
         let mut live = Vec::new();
@@ -259,7 +275,7 @@ impl<'a> Reader<'_, 'a> {
         // Cold code usually lies below the entry, and DWARF need not list the entry's range first.
         let has_own_symbol = |start: &u64| {
             let mut symbols = self.symbols.functions_at(*start).iter();
-            symbols.any(|symbol| names::owner_of_part(symbol.name).is_none())
+            symbols.any(|symbol| symbol.size > 0 && names::owner_of_part(symbol.name).is_none())
         };
         let entry = ranges.iter().map(|range| range.start).find(has_own_symbol);
         Ok(Some(Body { entry: entry.unwrap_or(first.start), ranges: coalesce(ranges) }))

@@ -71,7 +71,10 @@ impl<'r, 'a> CopyReader<'r, 'a> {
             Some((offset, ranges)) if *offset == copy.host => ranges,
             stale => {
                 let mut ranges = read(copy.host)?;
-                ranges.retain(|range| self.program.function_at(range.start).is_some());
+                ranges.retain(|range| {
+                    self.program.function_at(range.start).is_some()
+                        && !self.program.is_stale(self.unit, range.start)
+                });
                 &mut stale.insert((copy.host, ranges)).1
             }
         };

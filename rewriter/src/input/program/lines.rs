@@ -74,69 +74,54 @@ impl Program {
         fits: impl Fn(&str) -> bool + Sync,
         lines: RangeInclusive<u64>,
     ) -> Result<LineCode> {
-        let Some(debug) = &self.debug else { return Ok(LineCode::default()) };
-        let units = debug.units();
-        let by_unit = units.each(|unit| {
-            let files: HashMap<_, _> = units.files(unit).filter(|file| fits(&file.1)).collect();
-            let has_code = !units.outlines[unit as usize].functions.is_empty();
-            match files.is_empty() || !has_code {
-                true => Ok(LineCode::default()),
-                false => self.code_of_lines_in(units, unit, &files, &lines),
-            }
-        });
-        let mut all = LineCode::default();
-        for found in by_unit.context("cannot read the line tables in the debug info; rebuild it")? {
-            all.files.extend(found.files);
-            all.spans.extend(found.spans);
-            all.nearest_line = nearer(all.nearest_line, found.nearest_line, &lines);
-        }
-        Ok(all)
+        let index = self.line_index(fits)?;
+        Ok(index.code_of(index.files.keys().map(|it| &**it), &lines))
     }
 
-    fn code_of_lines_in(
-        &self,
-        units: &Units,
-        unit: u32,
-        files: &HashMap<u64, String>,
-        lines: &RangeInclusive<u64>,
-    ) -> Result<LineCode> {
-        let mut found =
-            LineCode { files: files.values().cloned().collect(), ..LineCode::default() };
-        let (mut own, mut unattributed) = (Vec::new(), Vec::new());
-        self.for_each_row(units, unit, |range, file, line| match line {
-            0 => unattributed.push(range),
-            _ if !files.contains_key(&file) => {}
-            _ if lines.contains(&line) => own.push(range),
-            _ => found.nearest_line = nearer(found.nearest_line, Some(line), lines),
-        })?;
+    /// Reads the code of every line of the files that `is_wanted` accepts.
+    pub fn line_index(&self, is_wanted: impl Fn(&str) -> bool + Sync) -> Result<LineIndex> {
+        let mut all = LineIndex::default();
+        let Some(debug) = &self.debug else { return Ok(all) };
+        let units = debug.units();
+        let by_unit = units.each(|unit| {
+            let has_code = !units.outlines[unit as usize].functions.is_empty();
+            let files = units.files(unit).filter(|file| has_code && is_wanted(&file.1));
+            self.lines_in(units, unit, files.collect())
+        });
+        for found in by_unit.context("cannot read the line tables in the debug info; rebuild it")? {
+            all.unattributed.extend(found.unattributed);
+            for (path, lines) in found.files {
+                all.files.entry(path).or_default().extend(lines);
+            }
+        }
+        all.files.values_mut().for_each(|lines| lines.sort_by_key(|it| it.0));
+        Ok(LineIndex { unattributed: coalesce(all.unattributed), ..all })
+    }
 
+    fn lines_in(&self, units: &Units, unit: u32, files: Vec<(u64, String)>) -> Result<LineIndex> {
+        let mut index = LineIndex::default();
+        if files.is_empty() {
+            return Ok(index);
+        }
+        let mut found = HashMap::<_, _>::from_iter(files.iter().map(|it| (it.0, Vec::new())));
+        self.for_each_row(units, unit, |range, file, line| match found.get_mut(&file) {
+            _ if line == 0 => index.unattributed.push(range),
+            Some(lines) => lines.push((line, LineSpan { range, call_depth: None })),
+            None => {}
+        })?;
         let mut reader = CopyReader::new(self, units, unit);
         for copy in &units.outlines[unit as usize].inlined {
             let entry = units.entry(Die { unit, offset: copy.offset })?;
-            if entry.number(gimli::DW_AT_call_file).is_some_and(|file| files.contains_key(&file))
-                && entry.number(gimli::DW_AT_call_line).is_some_and(|line| lines.contains(&line))
-            {
-                let span = |range| LineSpan { range, call_depth: Some(copy.depth) };
-                found.spans.extend(reader.ranges(copy)?.into_iter().map(span));
+            let lines = entry.number(gimli::DW_AT_call_file).and_then(|it| found.get_mut(&it));
+            if let Some((lines, line)) = lines.zip(entry.number(gimli::DW_AT_call_line)) {
+                let span = |range| (line, LineSpan { range, call_depth: Some(copy.depth) });
+                lines.extend(reader.ranges(copy)?.into_iter().map(span));
             }
         }
-
-        // Line 0 marks instructions that an optimiser merged or moved. Between two of ours, they
-        // are ours.
-        let covered = coalesce(
-            found.spans.iter().map(|span| span.range.clone()).chain(own.clone()).collect(),
-        );
-        own.extend(coalesce(unattributed).into_iter().filter(|gap| {
-            let before = covered.partition_point(|range| range.end < gap.start);
-            let after = covered.partition_point(|range| range.end <= gap.end);
-            before < after
-                && covered[before].start < gap.start
-                && covered.get(after).is_some_and(|range| range.start <= gap.end)
-        }));
-        found
-            .spans
-            .extend(coalesce(own).into_iter().map(|range| LineSpan { range, call_depth: None }));
-        Ok(found)
+        for (file, path) in files {
+            index.files.entry(path).or_default().extend(found.remove(&file).unwrap_or_default());
+        }
+        Ok(index)
     }
 
     /// Visits each run of live instructions with its file index and line.
@@ -156,7 +141,9 @@ impl Program {
         while let Some((_, row)) = rows.next_row()? {
             match previous {
                 None => is_live = row.address() != 0 && self.is_near_code(row.address()),
-                Some((start, file, line)) if is_live && start < row.address() => {
+                Some((start, file, line))
+                    if is_live && start < row.address() && !self.is_stale(unit, start) =>
+                {
                     visit(start..row.address(), file, line);
                 }
                 Some(_) => {}
@@ -176,10 +163,51 @@ impl Program {
     }
 }
 
-fn nearer(a: Option<u64>, b: Option<u64>, lines: &RangeInclusive<u64>) -> Option<u64> {
-    let distance =
-        |line: &u64| (line.abs_diff(*lines.start()).min(line.abs_diff(*lines.end())), *line);
-    a.into_iter().chain(b).min_by_key(distance)
+/// The code of some source files, line by line.
+#[derive(Default)]
+pub struct LineIndex {
+    /// Each file's code, sorted by line.
+    files: HashMap<String, Vec<(u64, LineSpan)>>,
+    /// The instructions with line 0, which an optimiser merged or moved. Sorted and disjoint.
+    unattributed: Vec<Range<u64>>,
+}
+
+impl LineIndex {
+    /// The code of `lines` in `files`, with what was inlined into them.
+    pub fn code_of<'f>(
+        &self,
+        files: impl Iterator<Item = &'f str>,
+        lines: &RangeInclusive<u64>,
+    ) -> LineCode {
+        let (mut found, mut own, mut neighbours) = (LineCode::default(), Vec::new(), Vec::new());
+        for (path, all) in files.filter_map(|path| self.files.get_key_value(path)) {
+            found.files.insert(path.clone());
+            let (before, rest) = all.split_at(all.partition_point(|it| it.0 < *lines.start()));
+            let (inside, after) = rest.split_at(rest.partition_point(|it| it.0 <= *lines.end()));
+            neighbours.extend(before.last().into_iter().chain(after.first()).map(|it| it.0));
+            for (_, span) in inside {
+                match span.call_depth {
+                    Some(_) => found.spans.push(span.clone()),
+                    None => own.push(span.range.clone()),
+                }
+            }
+        }
+        let distance = |line: &u64| line.abs_diff(*lines.start()).min(line.abs_diff(*lines.end()));
+        found.nearest_line = neighbours.into_iter().min_by_key(|line| (distance(line), *line));
+
+        // Instructions without a line belong to these lines if they lie between two that do.
+        let covered = found.spans.iter().map(|span| span.range.clone()).chain(own.clone());
+        for pair in coalesce(covered.collect()).windows(2) {
+            let gaps = &self.unattributed;
+            let gap = gaps.get(gaps.partition_point(|gap| gap.end < pair[1].start));
+            own.extend(
+                gap.filter(|it| pair[0].start < it.start && it.start <= pair[0].end).cloned(),
+            );
+        }
+        let own = coalesce(own).into_iter().map(|range| LineSpan { range, call_depth: None });
+        found.spans.extend(own);
+        found
+    }
 }
 
 impl Units<'_> {

@@ -37,7 +37,7 @@ use dwarf::{Debug, Die};
 pub use files::DEBUG_SIZE_LIMIT;
 pub use inlined::InlinedCopy;
 pub use layout::{TypeLayout, WordKind};
-pub use lines::{LineCode, LineSpan, SourceLine};
+pub use lines::{LineCode, LineIndex, LineSpan, SourceLine};
 pub use positions::Positions;
 pub use seams::{Seam, ValueKind};
 pub use source_map::{Frame, SourceMap};
@@ -73,6 +73,8 @@ pub struct Program {
     shapes: layout::ShapeCache,
     /// The function behind each entry that inlined copies refer to, by DWARF unit.
     origins: Vec<Vec<(Die, FunctionId)>>,
+    /// By DWARF unit, the sorted addresses that its discarded COMDAT copies claim.
+    stale: Vec<Vec<Range<u64>>>,
     code_index: AddressIndex<FunctionId>,
     data_index: AddressIndex<VariableId>,
 }
@@ -95,6 +97,8 @@ pub struct Unit {
     pub path: String,
     /// Whether link-time optimisation may have let other units' code reach its statics.
     pub is_link_time_optimised: bool,
+    /// Whether it is written in Go.
+    pub is_go: bool,
 }
 
 /// A variable with static storage.
@@ -135,6 +139,8 @@ pub struct Function {
     pub is_external: bool,
     /// Whether it has inlined copies.
     pub is_inlined: bool,
+    /// Whether it compiled to no instruction at all, as one that cannot be reached does.
+    pub is_empty: bool,
     /// Its out-of-line copies. Functions that the toolchain folded into one share a body.
     pub bodies: Vec<Body>,
     /// The entries of the bodies whose parameters the compiler may have changed.
@@ -305,6 +311,13 @@ impl Program {
             Some((name, _)) => format!("{address:#x} in {name}"),
             None => format!("{address:#x}"),
         }
+    }
+
+    /// Whether what a DWARF unit says of `address` is about a copy that the linker discarded.
+    fn is_stale(&self, unit: u32, address: u64) -> bool {
+        let stale = &self.stale[unit as usize];
+        let next = stale.get(stale.partition_point(|range| range.end <= address));
+        next.is_some_and(|range| range.contains(&address))
     }
 
     fn index_code(&self) -> AddressIndex<FunctionId> {

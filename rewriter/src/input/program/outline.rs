@@ -20,6 +20,8 @@ pub struct Outline {
     pub is_clang: bool,
     /// Whether rustc compiled it.
     pub is_rust: bool,
+    /// Whether it is written in Go.
+    pub is_go: bool,
     /// Whether it describes parameters, which `-g1` does not.
     pub has_parameters: bool,
     /// The namespaces, classes and functions that have children, in order.
@@ -80,6 +82,7 @@ impl Outline {
             is_artificial,
             is_clang: producer.contains("clang"),
             is_rust: language == gimli::DW_LANG_Rust,
+            is_go: language == gimli::DW_LANG_Go,
             ..Self::default()
         };
 

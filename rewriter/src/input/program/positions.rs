@@ -116,7 +116,11 @@ impl Program {
             match previous {
                 // The sequence of a discarded function starts at 0.
                 None => is_live = row.address() != 0,
-                Some(last) if is_live && last.address() < row.address() => {
+                Some(last)
+                    if is_live
+                        && last.address() < row.address()
+                        && !self.is_stale(unit, last.address()) =>
+                {
                     let run = last.address()..row.address();
                     found.rows.extend(overlaps(&run).then_some((run.start, Position::of(&last))));
                     match (last.line(), last.is_stmt()) {

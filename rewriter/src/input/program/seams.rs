@@ -51,7 +51,9 @@ impl Program {
                 let ranges = reader.ranges(entry)?;
                 let host = units.entry(Die { unit, offset: entry.host })?.ranges()?;
                 let mut traces = traces(units, Die { unit, offset: entry.offset })?;
-                traces.retain(|at| host.iter().any(|range| range.contains(at)));
+                traces.retain(|at| {
+                    host.iter().any(|range| range.contains(at)) && !self.is_stale(unit, *at)
+                });
                 let anywhere = ranges.first().map(|range| range.start).or(traces.first().copied());
                 if let Some(body) = anywhere.and_then(|address| self.body_at(address)) {
                     let copy =

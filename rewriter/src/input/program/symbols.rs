@@ -1,6 +1,8 @@
 //! Adds what only the symbol tables know: aliases, thunks, folded functions, and whole files that
 //! were built without debug info.
 
+use std::sync::OnceLock;
+
 use foldhash::{HashMap, HashMapExt, HashSet};
 
 use super::collect::is_symbol_of;
@@ -30,6 +32,8 @@ pub struct Table<'a> {
     functions: Vec<Symbol<'a>>,
     variables: Vec<Symbol<'a>>,
     thread_locals: Vec<Symbol<'a>>,
+    /// The indices of `functions` in the order of their names, once something has asked for it.
+    by_name: OnceLock<Vec<usize>>,
 }
 
 impl<'a> Table<'a> {
@@ -74,6 +78,27 @@ impl<'a> Table<'a> {
     /// The functions that start at `address`.
     pub fn functions_at(&self, address: u64) -> &[Symbol<'a>] {
         starting_at(&self.functions, address)
+    }
+
+    /// Whether the C++ function `linkage_name` is elsewhere than `entry`, where another one is.
+    pub fn contradicts(&self, linkage_name: &str, entry: u64) -> bool {
+        let before = &self.functions[..self.functions.partition_point(|it| it.address <= entry)];
+        let around = before.last().map_or(&[][..], |last| self.functions_at(last.address));
+        let name = names::base_name(linkage_name);
+        name.starts_with("_Z")
+            && !around.iter().any(|it| it.address == entry && names::base_name(it.name) == name)
+            && around.iter().any(|it| entry - it.address < it.size)
+            && self.has_function(name)
+    }
+
+    fn has_function(&self, name: &str) -> bool {
+        let name_at = |&index: &usize| names::base_name(self.functions[index].name);
+        let sorted = self.by_name.get_or_init(|| {
+            let mut indices = Vec::from_iter(0..self.functions.len());
+            indices.sort_by_cached_key(name_at);
+            indices
+        });
+        sorted.binary_search_by_key(&name, name_at).is_ok()
     }
 
     /// The variables that start at `address`.
@@ -199,6 +224,16 @@ fn add_functions(
             continue;
         }
         let owner = namesakes.find(program, symbol, unit_of(symbol));
+        // A compiled function without instructions has the address of whatever follows it.
+        if let Some(function) = owner.map(|id| &mut program.functions[id.0 as usize])
+            && symbol.size == 0
+            && function.details.is_described()
+            && table.functions_at(address).iter().any(|other| other.size > 0)
+        {
+            function.is_empty = true;
+            attach(function, symbol);
+            continue;
+        }
         let id = owner.or(holder.as_ref().map(|(id, _)| *id)).unwrap_or_else(|| {
             program.functions.push(Function {
                 name: names::source_name(&lookup_name(symbol)),
@@ -229,7 +264,7 @@ fn add_functions(
 fn is_named(function: &Function, symbol: &str) -> bool {
     let base = names::base_name(symbol);
     // gcc gives a static C++ function no linkage name.
-    base == function.name
+    [base, symbol].contains(&&*function.name)
         || function.aliases.iter().any(|alias| alias == base)
         || function.aliases.is_empty() && is_symbol_of(symbol, &function.name)
 }

@@ -13,7 +13,8 @@ use rayon::prelude::*;
 use super::flow::Direction;
 use super::host::{Claim, Destination, Host};
 use super::{added, flow, inherits, reading};
-use crate::resolve::{CodeRule, Resolver, rule_at};
+use crate::resolve::{CodeRule, rule_at};
+use crate::rights::Assigner;
 
 /// The values that callers load for a function.
 pub struct Promotion {
@@ -26,7 +27,7 @@ pub struct Promotion {
 /// By the function's entry.
 pub type Promotions = BTreeMap<u64, Promotion>;
 
-impl Resolver<'_> {
+impl Assigner<'_> {
     /// The promotions of the functions with rules, and the entries of their callers.
     pub(super) fn promotions(&self, rules: &[CodeRule]) -> (Promotions, Vec<u64>) {
         let promotion = |(entry, rights): (u64, Rights)| {

@@ -19,11 +19,12 @@ use polytope_abi::rights::{Access, Effect, Exchange, Rights};
 use rayon::prelude::*;
 
 use self::host::{Host, Setting};
-use super::effects::FunctionRules;
-use super::{CodeRule, Placement, Region, Resolver};
+use super::Assigner;
 use crate::input::program::{Seam, coalesce};
+use crate::resolve::FunctionRules;
+use crate::resolve::{CodeRule, Placement, Region, sized, some_of};
 
-impl Resolver<'_> {
+impl Assigner<'_> {
     /// Gives each displaced access a region, and says so in a sentence for each host.
     pub(super) fn place_displaced_accesses(
         &self,
@@ -63,7 +64,7 @@ impl Resolver<'_> {
         };
         let place = |rule: &mut CodeRule| {
             let found = Host::new(&setting, rule, seams_of(rule)).displaced_accesses();
-            let sites = super::some_of(found.iter().map(|it| program.locate(it.range.start)));
+            let sites = some_of(found.iter().map(|it| program.locate(it.range.start)));
             found.iter().for_each(|region| overlay(&mut rule.regions, region.clone()));
             (!found.is_empty()).then(|| {
                 format!(
@@ -85,7 +86,7 @@ impl Resolver<'_> {
             .filter_map(|entry| self.program.function_at(entry).zip(self.program.body_at(entry)));
         let bare = Vec::from_iter(bare.map(|(id, body)| CodeRule {
             function: Some(id),
-            body: self.sized(body),
+            body: sized(self.code, body),
             effect: Effect::NONE,
             regions: Vec::new(),
         }));

@@ -11,31 +11,14 @@ use object::LittleEndian;
 use object::elf::{FileHeader64, PF_X, PT_LOAD};
 use object::read::elf::{FileHeader, ProgramHeader};
 
+use super::FileBytes;
+use crate::arch::encode::sequences;
 use crate::input::elf::consts::PAGE;
-use crate::write::FileBytes;
-
-/// Whether `bytes` start with WRPKRU, or with XRSTOR, which can load PKRU from memory.
-fn starts_sequence(bytes: &[u8]) -> bool {
-    match *bytes {
-        [0x0f, 0x01, 0xef, ..] => true,
-        [0x0f, 0xae, operand, ..] => operand >> 3 & 7 == 5 && operand >> 6 != 3,
-        _ => false,
-    }
-}
-
-/// Whether appending `next` to `code` would make a sequence that straddles the two.
-pub fn would_form(code: &[u8], next: &[u8]) -> bool {
-    let tail = &code[code.len().saturating_sub(2)..];
-    tail.contains(&0x0f) && {
-        let joined = [tail, next].concat();
-        (0..tail.len()).any(|start| starts_sequence(&joined[start..]))
-    }
-}
 
 /// The addresses of the sequences in the executable pages of a finished file, apart from `gates`.
 ///
 /// Whole pages are mapped, so the bytes of a neighbouring segment count too.
-pub fn find(file: &FileBytes, gates: &[u64]) -> Result<Vec<u64>> {
+pub fn stray_sequences(file: &FileBytes, gates: &[u64]) -> Result<Vec<u64>> {
     const ENDIAN: LittleEndian = LittleEndian;
     let start = excerpt(file, 0..size_of::<FileHeader64<LittleEndian>>() as u64)?;
     let header = FileHeader64::<LittleEndian>::parse(&*start)?;
@@ -48,7 +31,7 @@ pub fn find(file: &FileBytes, gates: &[u64]) -> Result<Vec<u64>> {
         }
         let (offset, size) = segment.file_range(ENDIAN);
         let bytes = excerpt(file, offset - offset % PAGE..(offset + size).next_multiple_of(PAGE))?;
-        let offsets = memchr::memchr_iter(0x0f, &bytes).filter(|&at| starts_sequence(&bytes[at..]));
+        let offsets = sequences::offsets(&bytes);
         found.extend(offsets.map(|at| segment.p_vaddr(ENDIAN) - offset % PAGE + at as u64));
     }
     found.retain(|address| gates.binary_search(address).is_err());

@@ -2,7 +2,22 @@
 
 use iced_x86::Register::{self, R11, RAX, RCX, RDX};
 
-use crate::plan::{Convention, RegisterUse};
+/// What a function does with one register.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct RegisterUse {
+    /// Whether the value at entry may matter to the function.
+    pub flows_in: bool,
+    /// Whether the value that the function leaves may matter to its caller.
+    pub flows_out: bool,
+    /// Whether the function never changes it, so that the caller must get its own value back.
+    pub is_untouched: bool,
+}
+
+impl Default for RegisterUse {
+    fn default() -> Self {
+        Self { flows_in: true, flows_out: true, is_untouched: false }
+    }
+}
 
 /// Which register each holder has on the way in and on the way out. The holders are the stack
 /// slots in the order of pushing, then `r11` if it is free.
@@ -20,8 +35,9 @@ impl Keeping {
     /// The register that holds a value for which there is no slot.
     pub const SPARE: Register = R11;
 
-    pub fn new(convention: &Convention) -> Self {
-        let uses = || [RAX, RCX, RDX].into_iter().zip(convention.registers);
+    /// `registers` are the callee's uses of the three, in that order.
+    pub fn new(registers: [RegisterUse; 3], frees_r11: bool) -> Self {
+        let uses = || [RAX, RCX, RDX].into_iter().zip(registers);
         // A register that the callee leaves alone stays in its slot throughout.
         let holders = |flows: fn(RegisterUse) -> bool, flows_untouched: fn(RegisterUse) -> bool| {
             let kept = uses().filter(|(_, usage)| usage.is_untouched);
@@ -34,7 +50,7 @@ impl Keeping {
         let untouched = uses().filter(|(_, usage)| usage.is_untouched).count();
         let slots = match entering.len().max(leaving.len()) {
             0 | 1 => 1,
-            2 if convention.frees_r11 && untouched < 2 => 1,
+            2 if frees_r11 && untouched < 2 => 1,
             _ => 3,
         };
         Self { slots, entering, leaving }
@@ -58,7 +74,7 @@ mod tests {
             let registers = flags.map(|[flows_in, flows_out, is_untouched]| {
                 RegisterUse { flows_in, flows_out: flows_out && !is_untouched, is_untouched }
             });
-            let keeping = Keeping::new(&Convention { registers, frees_r11, ..Convention::default() });
+            let keeping = Keeping::new(registers, frees_r11);
             let holders = keeping.slots + usize::from(frees_r11);
             prop_assert!(keeping.entering.len() <= holders && keeping.leaving.len() <= holders);
             for (register, usage) in [RAX, RCX, RDX].into_iter().zip(registers) {

@@ -4,16 +4,16 @@
 //! are what those calls would have produced: the host's effect, any line rule on the line that
 //! "calls" the first copy, that copy's effect, and so on inwards to the instruction's own line.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::ops::Range;
 
 use anyhow::Result;
-use polytope_abi::rights::{Effect, Rights, Steering};
+use polytope_abi::rights::{Effect, Steering};
 
-use super::effects::FunctionRules;
-use super::{Region, Resolver};
-use crate::input::program::{FunctionId, LineSpan, Program};
-use crate::policy::{Diagnostic, Lines, Spanned};
+use super::Assigner;
+use crate::input::program::{FunctionId, Program};
+use crate::resolve::FunctionRules;
+use crate::resolve::{LineRule, Region};
 
 /// One effect over one run of instructions.
 #[derive(Clone, Debug)]
@@ -24,7 +24,14 @@ pub struct Layer {
     pub effect: Effect,
 }
 
-impl Resolver<'_> {
+impl From<&LineRule> for Layer {
+    fn from(LineRule { span, effect }: &LineRule) -> Self {
+        let level = span.call_depth.map_or(u32::MAX, |depth| 2 * depth - 1);
+        Self { range: span.range.clone(), level, effect: *effect }
+    }
+}
+
+impl Assigner<'_> {
     /// A layer for each inlined copy of a function that has an effect.
     pub(super) fn inlined_layers(&self, functions: &FunctionRules) -> Result<Vec<Layer>> {
         let copies =
@@ -45,71 +52,6 @@ impl Resolver<'_> {
         !self.code.branches_in(range).is_empty()
             || (self.code.instructions(self.elf, range.clone()).iter())
                 .any(|it| matches!(it.flow_control(), IndirectCall | IndirectBranch))
-    }
-
-    /// A layer for each run of instructions that a `lines` rule covers.
-    pub(super) fn line_layers(&mut self) -> Result<Vec<Layer>> {
-        let policy = self.policy;
-        let grants = policy.grants.iter().map(|grant| {
-            (
-                &grant.subject,
-                Effect { grants: Rights::only(grant.partition, grant.rights), ..Effect::NONE },
-            )
-        });
-        let allocations = (policy.allocations.iter()).map(|rule| {
-            (&rule.subject, Effect { steering: Steering::Rule(rule.heap), ..Effect::NONE })
-        });
-        let mut layers = Vec::new();
-        let mut steered: Vec<(&Spanned<Lines>, BTreeSet<String>, Steering)> = Vec::new();
-        for (subject, effect) in grants.chain(allocations) {
-            for lines in &subject.lines {
-                let (files, spans) = self.lines(lines)?;
-                layers.extend(spans.into_iter().map(|LineSpan { range, call_depth }| Layer {
-                    range,
-                    level: call_depth.map_or(u32::MAX, |depth| 2 * depth - 1),
-                    effect,
-                }));
-                if effect.steering == Steering::Keep {
-                    continue;
-                }
-                let rival = steered.iter().find(|(other, other_files, steering)| {
-                    *steering != effect.steering
-                        && !other_files.is_disjoint(&files)
-                        && other.range.start() <= lines.range.end()
-                        && lines.range.start() <= other.range.end()
-                });
-                if let Some((rival, ..)) = rival {
-                    let mistake = Diagnostic::new(
-                        &lines.span,
-                        "two rules send these lines' allocations to different heaps",
-                    );
-                    self.diagnostics.push(
-                        mistake.related(&rival.span, "the other").help("keep the ranges apart"),
-                    );
-                }
-                steered.push((lines, files, effect.steering));
-            }
-        }
-        Ok(layers)
-    }
-
-    fn lines(&mut self, lines: &Spanned<Lines>) -> Result<(BTreeSet<String>, Vec<LineSpan>)> {
-        let program = self.program;
-        let code = program.code_of_lines(|path| lines.file.matches(path), lines.range.clone())?;
-        let all = || program.source_files();
-        if self.check_files(&lines.file, &lines.span, &code.files, all, "source file with code")
-            && code.spans.is_empty()
-        {
-            let help = match code.nearest_line {
-                Some(line) => format!(
-                    "the nearest line with code is {line}; the policy must fit this build's source"
-                ),
-                None => "no line of this file has code; name the lines that use it".to_owned(),
-            };
-            self.diagnostics
-                .push(Diagnostic::new(&lines.span, "these lines have no code").help(help));
-        }
-        Ok((code.files, code.spans))
     }
 }
 
@@ -156,7 +98,7 @@ pub fn flatten(base: Effect, layers: &mut [Layer]) -> Vec<Region> {
 
 #[cfg(test)]
 mod tests {
-    use polytope_abi::rights::{Access, PartitionId};
+    use polytope_abi::rights::{Access, PartitionId, Rights};
     use proptest::prelude::*;
 
     use super::*;

@@ -1,20 +1,20 @@
-//! Decides what entering each function does, and turns that into rules for bodies.
+//! Looks up what the policy says of each function, and finds that function's bodies.
 
 use std::collections::{BTreeMap, HashSet};
 
-use anyhow::Result;
 use polytope_abi::rights::{Effect, Exchange, Heap, PartitionId, Rights, Steering};
 
 use super::claims::{Claim, UnitClaims};
 use super::lookup::Kind;
-use super::{CodeRule, Placement, Resolver, regions, runtimes};
-use crate::input::program::{Body, FunctionId};
+use super::{CodeRule, Resolver, runtimes, sized};
+use crate::input::program::FunctionId;
 use crate::policy::{Diagnostic, Span};
 
 /// What the policy says of each function, by [`FunctionId`].
+#[derive(Debug, Default)]
 pub struct FunctionRules(Vec<FunctionRule>);
 
-#[derive(Clone, Default)]
+#[derive(Clone, Debug, Default)]
 struct FunctionRule {
     effect: Effect,
     /// Where the policy first speaks of it.
@@ -32,7 +32,7 @@ impl FunctionRules {
 
     /// The partition that a function is in.
     pub fn partition(&self, id: FunctionId) -> Option<PartitionId> {
-        match self.get(id).effect.exchange {
+        match self.0.get(id.0 as usize)?.effect.exchange {
             Exchange::Enter(partition) => Some(partition),
             Exchange::Keep => None,
         }
@@ -41,6 +41,16 @@ impl FunctionRules {
     /// Whether a selector names the function.
     pub fn is_named(&self, id: FunctionId) -> bool {
         self.get(id).is_named
+    }
+
+    /// Whether only `units` or `rest` put this library function in its partition.
+    pub fn is_borrowed(&self, id: FunctionId) -> bool {
+        self.get(id).is_borrowed
+    }
+
+    /// The place in the policy that gives the function an effect, if one does.
+    pub(super) fn cause(&self, id: FunctionId) -> Option<&Span> {
+        self.get(id).span.as_ref().filter(|_| self.get(id).effect != Effect::NONE)
     }
 
     /// What holds in an inlined copy. Library code takes on the rights of its host.
@@ -60,6 +70,8 @@ impl<'a> Resolver<'a> {
         let mut owners = self.owners(Kind::Code, units, |this, index| {
             !this.toolchain.is_plumbing(Kind::Code, index)
                 && !this.toolchain.is_runtime(Kind::Code, index)
+                && !(this.program.function(FunctionId(index)).bodies.iter())
+                    .any(|body| this.own_malloc.runs(body.entry))
         });
         self.release_closures(&mut owners);
         let rule = |(index, claim): (u32, &Option<Claim>)| match claim {
@@ -130,58 +142,9 @@ impl<'a> Resolver<'a> {
         }
     }
 
-    /// A rule for every body that has an effect or holds a region, sorted by entry.
-    pub(super) fn code_rules(
-        &mut self,
-        functions: &FunctionRules,
-        data: &[Placement],
-    ) -> Result<Vec<CodeRule>> {
-        let mut layers = self.inlined_layers(functions)?;
-        layers.extend(self.initialiser_layers(data, functions)?);
-        layers.extend(self.line_layers()?);
-        let mut hosts = regions::by_host(self.program, layers);
-
-        let mut rules = self.body_rules(functions);
-        for (&entry, (function, _)) in &hosts {
-            let is_plumbing = self.toolchain.is_plumbing(Kind::Code, function.0);
-            let mut bodies = self.program.function(*function).bodies.iter();
-            if let Some(body) = bodies.find(|body| body.entry == entry)
-                && !is_plumbing
-                && !self.toolchain.is_plumbing_at(entry)
-            {
-                rules.entry(entry).or_insert_with(|| self.rule(*function, body, Effect::NONE));
-            }
-        }
-        self.add_nameless_code(&mut rules);
-        loop {
-            for rule in rules.values_mut() {
-                let layers =
-                    hosts.get_mut(&rule.body.entry).map_or(&mut [][..], |host| &mut host.1);
-                rule.regions = regions::flatten(rule.effect, layers);
-            }
-            if !self.release_shared_helpers(&mut rules, functions) {
-                break;
-            }
-        }
-        let has_work = |rule: &CodeRule| rule.effect != Effect::NONE || !rule.regions.is_empty();
-        Ok(rules.into_values().filter(has_work).collect())
-    }
-
-    fn rule(&self, function: FunctionId, body: &Body, effect: Effect) -> CodeRule {
-        CodeRule { function: Some(function), body: self.sized(body), effect, regions: Vec::new() }
-    }
-
-    /// `body` with its extent filled in, which a symbol written in assembly may leave out.
-    pub(super) fn sized(&self, body: &Body) -> Body {
-        let mut body = body.clone();
-        if body.ranges.is_empty() {
-            body.ranges.extend(self.code.part_at(body.entry).map(|part| body.entry..part.end));
-        }
-        body
-    }
-
-    /// Functions that the toolchain folded into one body must agree on what it does.
-    fn body_rules(&mut self, functions: &FunctionRules) -> BTreeMap<u64, CodeRule> {
+    /// A rule for each body that has an effect, sorted by entry. Functions that the toolchain
+    /// folded into one body must agree on it.
+    pub(super) fn body_rules(&mut self, functions: &FunctionRules) -> Vec<CodeRule> {
         let program = self.program;
         let mut bodies: Vec<_> = (program.all_functions())
             .flat_map(|(id, function)| function.bodies.iter().map(move |body| (body, id)))
@@ -199,12 +162,13 @@ impl<'a> Resolver<'a> {
                 }
             }
             let rule = (effect != Effect::NONE && !self.toolchain.is_plumbing_at(body.entry))
-                .then(|| self.rule(id, body, effect));
+                .then(|| CodeRule::new(id, sized(self.code, body), effect));
             rules.extend(
                 rule.filter(|rule| !rule.body.ranges.is_empty()).map(|rule| (body.entry, rule)),
             );
         }
-        rules
+        self.add_nameless_code(&mut rules);
+        rules.into_values().collect()
     }
 
     /// Whether the two agree. `first` is the one that the policy says more of.
@@ -234,45 +198,5 @@ impl<'a> Resolver<'a> {
                 .warn(span, format!("{message}, which runs with its caller's rights; {WAY_OUT}")),
         }
         false
-    }
-
-    /// Takes a library function that `units` or `rest` swept up out of its partition again if
-    /// code with other rights calls it: `std::vector::push_back` must work for every partition.
-    /// Returns whether any was.
-    fn release_shared_helpers(
-        &self,
-        rules: &mut BTreeMap<u64, CodeRule>,
-        functions: &FunctionRules,
-    ) -> bool {
-        let is_borrowed = |rule: &CodeRule| {
-            rule.effect.exchange != Exchange::Keep
-                && rule.function.is_some_and(|id| functions.get(id).is_borrowed)
-        };
-        if !rules.values().any(is_borrowed) {
-            return false;
-        }
-        let is_foreign = |site: u64, callee: Effect, rules: &BTreeMap<u64, CodeRule>| {
-            let Some(caller) = self.program.body_at(site) else { return false };
-            let Some(rule) = rules.get(&caller.entry) else { return true };
-            rule.effect_at(site)
-                != Effect { grants: Rights::NONE, steering: Steering::Keep, ..callee }
-        };
-        let mut pending: Vec<u64> = (self.code.branches.iter())
-            .filter(|branch| {
-                let callee = rules.get(&branch.target).filter(|rule| is_borrowed(rule));
-                callee.is_some_and(|callee| is_foreign(branch.site, callee.effect, rules))
-            })
-            .map(|branch| branch.target)
-            .collect();
-        let has_released = !pending.is_empty();
-        while let Some(entry) = pending.pop() {
-            let Some(rule) = rules.get_mut(&entry).filter(|rule| is_borrowed(rule)) else {
-                continue;
-            };
-            rule.effect.exchange = Exchange::Keep;
-            let branches = rule.body.ranges.iter().flat_map(|range| self.code.branches_in(range));
-            pending.extend(branches.map(|branch| branch.target));
-        }
-        has_released
     }
 }

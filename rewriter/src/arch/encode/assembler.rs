@@ -15,7 +15,7 @@ macro_rules! op {
         $out.encode(iced_x86::Instruction::with2(iced_x86::Code::$code, $first, $second))
     };
 }
-pub(super) use op;
+pub(crate) use op;
 
 /// An address that is not known yet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -161,6 +161,21 @@ impl Assembler {
     /// Moves the stack pointer and leaves the flags alone.
     pub fn move_stack(&mut self, bytes: i32) {
         op!(self, Lea_r64_m, Register::RSP, at(Register::RSP, bytes.into()));
+    }
+
+    /// Bytes that stop whatever runs into them.
+    pub fn pad(&mut self, size: usize) {
+        self.bytes.resize(self.bytes.len() + size, super::patch::BREAKPOINT);
+    }
+
+    /// Marks the next instruction as one that an indirect branch may reach.
+    pub fn landing(&mut self) {
+        op!(self, Endbr64);
+    }
+
+    /// Jumps to the address that is stored at `slot`.
+    pub fn jump_through(&mut self, slot: u64) {
+        op!(self, Jmp_rm64, rip(slot));
     }
 
     /// Fills in the displacements.

@@ -4,9 +4,11 @@
 //! constants. One inside an instruction is not, if that instruction is copied or its variable
 //! moves, since the passes decode the bytes in the file and not what the loader puts there.
 
+use std::ops::Range;
+
 use anyhow::{Result, bail};
 
-use super::{Layout, Placed};
+use super::Layout;
 use crate::input::elf::consts::*;
 use crate::input::elf::{Elf, Relocation};
 use crate::ir::Code;
@@ -40,11 +42,11 @@ pub(super) fn check(elf: &Elf, code: &Code, layout: &Layout, lockdown: bool) -> 
 }
 
 /// Checks that the loader will not write over a patch.
-pub(super) fn check_patches(elf: &Elf, patches: &[Placed]) -> Result<()> {
+pub fn check_patches(elf: &Elf, patches: impl Iterator<Item = Range<u64>>) -> Result<()> {
     let places: Vec<u64> = in_code(elf).map(|it| it.place).collect();
     for patch in patches {
-        let first = places.get(places.partition_point(|place| place + 8 <= patch.address));
-        if let Some(place) = first.filter(|&&it| it < patch.address + patch.bytes.len() as u64) {
+        let first = places.get(places.partition_point(|place| place + 8 <= patch.start));
+        if let Some(place) = first.filter(|&&it| it < patch.end) {
             bail!(
                 "{place:#x}: text relocations lie in code that a gate must replace; \
                  list that function under `shared`, or {WAY_OUT}"

@@ -6,15 +6,16 @@ use std::collections::{BTreeMap, BTreeSet};
 use anyhow::Result;
 use polytope_abi::rights::{Exchange, PartitionId};
 
-use super::effects::FunctionRules;
-use super::{CodeRule, Resolver, rule_at};
+use super::Assigner;
 use crate::input::program::{FunctionId, InlinedCopy};
 use crate::policy::Diagnostic;
+use crate::resolve::FunctionRules;
+use crate::resolve::{CodeRule, Selectors, rule_at, some_of};
 
 /// A function that is inlined into a host.
 type Inlining = (FunctionId, FunctionId);
 
-impl Resolver<'_> {
+impl Assigner<'_> {
     /// Refuses copies that get round `entries`, and warns of those that stay on a shared stack.
     pub(super) fn check_inlined_copies(
         &mut self,
@@ -25,11 +26,12 @@ impl Resolver<'_> {
         if !policy.partitions.iter().any(|it| it.private_stack || it.entries.is_some()) {
             return Ok(());
         }
+        let selectors = Selectors::new(program).prepared_for(policy);
         let name = |id| &program.function(id).name;
         for (id, inlinings) in self.crossing_copies(functions, rules)? {
             let partition = &policy.partitions[id.index()];
             if let Some(entries) = &partition.entries {
-                let listed = entries.iter().flat_map(|selector| self.selectors.functions(selector));
+                let listed = entries.iter().flat_map(|selector| selectors.functions(selector));
                 let listed: BTreeSet<_> = listed.collect();
                 for &(function, host) in inlinings.iter().filter(|it| !listed.contains(&it.0)) {
                     let (function, host) = (name(function), name(host));
@@ -45,7 +47,7 @@ impl Resolver<'_> {
                 let message = format!(
                     "inlined copies keep their locals on their host's stack: {}; build them with \
                      __attribute__((noinline))",
-                    super::some_of(shown)
+                    some_of(shown)
                 );
                 self.warn(&partition.name.span, message);
             }

@@ -11,10 +11,11 @@ use std::ops::Range;
 use anyhow::Result;
 use polytope_abi::rights::{Access, Effect, Exchange, Heap, PartitionId, Rights, Steering};
 
-use super::effects::FunctionRules;
+use super::Assigner;
 use super::regions::Layer;
-use super::{Placement, Resolver};
 use crate::input::program::{Body, Function, SourceLine, SourceMap};
+use crate::resolve::FunctionRules;
+use crate::resolve::Placement;
 
 /// What the names of the functions start with that construct a unit's globals.
 const CONSTRUCTING: [&str; 3] =
@@ -35,7 +36,7 @@ struct Step {
     depth: u32,
 }
 
-impl Resolver<'_> {
+impl Assigner<'_> {
     /// A layer for each instruction that constructs or destroys a variable in `data`.
     pub(super) fn initialiser_layers(
         &self,

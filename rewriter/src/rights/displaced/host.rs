@@ -12,7 +12,7 @@ use crate::input::elf::Elf;
 use crate::input::program::{Positions, Program, Seam, coalesce};
 use crate::ir::Code;
 use crate::plan::{Accesses, has_frame_pointer};
-use crate::resolve::effects::FunctionRules;
+use crate::resolve::FunctionRules;
 use crate::resolve::{CodeRule, Placement, Region};
 
 /// What all hosts share.

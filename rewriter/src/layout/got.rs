@@ -7,8 +7,7 @@
 
 use anyhow::{Result, ensure};
 
-use super::Layout;
-use super::layout::{Fixup, Move};
+use super::{Fixup, Layout, Move};
 use crate::input::elf::consts::*;
 use crate::input::elf::{Elf, Section};
 use crate::ir::{Code, Usage};
