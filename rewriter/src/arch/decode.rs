@@ -6,7 +6,7 @@ use iced_x86::{
 };
 
 /// The instructions in `bytes`, which lie at `address`. Undecodable bytes give invalid ones.
-pub fn decode(bytes: &[u8], address: u64) -> impl Iterator<Item = Instruction> {
+pub fn decode(bytes: &[u8], address: u64) -> impl Iterator<Item = Instruction> + use<'_> {
     Decoder::with_ip(64, bytes, address, DecoderOptions::NONE).into_iter()
 }
 

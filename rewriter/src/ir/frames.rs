@@ -7,9 +7,9 @@ use gimli::{
     BaseAddresses, CfaRule, CieOrFde, DebugFrame, DwEhPe, EhFrame, EhFrameOffset, EndianSlice,
     FrameDescriptionEntry, LittleEndian, Reader, UnwindContext, UnwindSection, constants,
 };
-use iced_x86::Register;
 
 use super::{Code, span};
+use crate::arch::{Register, STACK_POINTER, from_dwarf};
 use crate::input::elf::Elf;
 
 type Bytes<'a> = EndianSlice<'a, LittleEndian>;
@@ -151,6 +151,15 @@ impl Code {
         rows
     }
 
+    /// Whether no frame exists yet at `address`. A jump table can lead into a cold part, but there
+    /// one does.
+    pub fn can_start_a_function(&self, elf: &Elf, address: u64) -> bool {
+        let is_bare = |row: &FrameRow| {
+            matches!(row.rule, FrameRule::Offset(STACK_POINTER, 8) | FrameRule::Unknown)
+        };
+        self.frame_rows(elf, address..address + 1).iter().all(is_bare)
+    }
+
     /// The exception-table rows of the functions that overlap `ranges`.
     pub fn call_sites(&self, elf: &Elf, ranges: &[Range<u64>]) -> Result<Vec<CallSite>> {
         let mut sites = Vec::new();
@@ -202,17 +211,14 @@ fn frame_rule<'a>(
     rule: &CfaRule<usize>,
     section: &impl UnwindSection<Bytes<'a>>,
 ) -> Option<FrameRule> {
-    use Register::*;
-    const BY_DWARF_NUMBER: [Register; 16] =
-        [RAX, RDX, RCX, RBX, RSI, RDI, RBP, RSP, R8, R9, R10, R11, R12, R13, R14, R15];
     match rule {
         CfaRule::RegisterAndOffset { register, offset } => {
-            Some(FrameRule::Offset(*BY_DWARF_NUMBER.get(usize::from(register.0))?, *offset))
+            Some(FrameRule::Offset(from_dwarf(register.0)?, *offset))
         }
         CfaRule::Expression(expression) => {
             let mut bytes = expression.get(section).ok()?.0;
             let number = bytes.read_u8().ok()?.checked_sub(constants::DW_OP_breg0.0)?;
-            let register = *BY_DWARF_NUMBER.get(usize::from(number))?;
+            let register = from_dwarf(number.into())?;
             let offset = bytes.read_sleb128().ok()?;
             (bytes.slice() == [constants::DW_OP_deref.0])
                 .then_some(FrameRule::Stored(register, offset))

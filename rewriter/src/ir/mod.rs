@@ -1,22 +1,78 @@
-//! The input's machine code, decoded once for every later pass.
+//! The analysis core, which every later pass shares.
+//!
+//! [`Code`] is what one sweep over the executable sections finds. [`Ir`] answers the questions
+//! that need more, and works each answer out on first use:
+//!
+//! | question | module |
+//! |---|---|
+//! | Which function holds an address? | [`bodies`] |
+//! | What does a call reach, who calls a function, what does it clobber? | [`calls`], [`libc`] |
+//! | How does control flow inside a function? | [`cfg`] |
+//! | What defines a value, and what uses it? | [`function`], built by [`ssa`] |
+//! | Where does a pointer go, and where does it come from? | [`trace`] |
+//! | Which numbers can a value be? | [`ranges`] |
+//!
+//! An analysis that runs out of budget answers "unknown", and never with a part of the truth.
 
+mod bodies;
+mod calls;
+pub mod cfg;
+pub mod dataflow;
+mod discovery;
+mod frame;
 mod frames;
+mod function;
+mod interval;
+pub mod libc;
+mod liveness;
 mod parts;
+mod ranges;
+mod ssa;
 mod sweep;
 mod targets;
+#[cfg(test)]
+mod tests;
+mod trace;
 mod words;
 
 use std::ops::Range;
 use std::sync::OnceLock;
 
 use anyhow::{Result, ensure};
-use iced_x86::{Decoder, DecoderOptions, FlowControl, Instruction};
 use object::elf::{SHF_ALLOC, SHF_EXECINSTR, SHT_NOBITS};
 
+pub use self::calls::{Call, Callee, ClobberSummary};
+pub use self::frame::{Frame, Position, Slot};
 pub use self::frames::{CallSite, FrameRow, FrameRule};
-pub(crate) use self::parts::falls_through;
+pub use self::function::{Function, Input, Location, Node, Op, Value};
+pub use self::interval::Interval;
+pub use self::ranges::Ranges;
+pub use self::trace::{Nature, Trace, Use, UseKind};
+use crate::arch::{self, Decoded, Instruction};
 use crate::input::elf::{Elf, Section};
 use crate::input::program::Program;
+
+/// The input as the analyses see it. Their results are kept in `code`, so copies share them.
+#[derive(Clone, Copy)]
+pub struct Ir<'a> {
+    /// Its ELF structures.
+    pub elf: &'a Elf<'a>,
+    /// Its variables and functions.
+    pub program: &'a Program,
+    /// Its machine code.
+    pub code: &'a Code,
+}
+
+impl<'a> Ir<'a> {
+    /// `code` must have been scanned from `elf` and `program`.
+    pub fn new(elf: &'a Elf<'a>, program: &'a Program, code: &'a Code) -> Self {
+        Self { elf, program, code }
+    }
+}
+
+pub(crate) fn falls_through(instruction: &Instruction) -> bool {
+    instruction.falls_through()
+}
 
 /// What one sweep over the executable sections finds.
 #[derive(Default)]
@@ -32,7 +88,12 @@ pub struct Code {
     pub embedded_data: Vec<Range<u64>>,
     /// What a [`Usage::GotOffset`] counts from.
     pub got_base: Option<u64>,
+    /// The addresses from the input's first byte to one past its last.
+    pub image: Range<u64>,
+    plts: Vec<Range<u64>>,
     frames: frames::FrameIndex,
+    bodies: bodies::Bodies,
+    calls: calls::CallGraph,
     /// The code addresses that data holds, sorted. This and the rest are found on first use.
     stored_pointers: OnceLock<Vec<u64>>,
     address_taken: OnceLock<Vec<u64>>,
@@ -95,9 +156,14 @@ impl Code {
         );
         let frames = frames::FrameIndex::read(elf, program.debug_frame())?;
         let (parts, embedded_data) = parts::divide(elf, program, &frames);
-        let (branches, operands) = sweep::sweep(elf, &parts);
-        let got_base = sweep::got_base(elf);
-        Ok(Self { parts, branches, operands, embedded_data, got_base, frames, ..Self::default() })
+        let (got_base, image) = (sweep::got_base(elf), sweep::image(elf));
+        let plts = elf.sections.iter().filter(|it| is_plt(it)).map(span).collect();
+        let mut code =
+            Self { parts, embedded_data, got_base, image, plts, frames, ..Self::default() };
+        code.discover(elf);
+        code.bodies = bodies::Bodies::new(code.parts.len());
+        code.calls = calls::CallGraph::new(code.parts.len());
+        Ok(code)
     }
 
     /// The part that holds `address`.
@@ -111,15 +177,42 @@ impl Code {
         self.parts.get(index)?.contains(&address).then_some(index)
     }
 
-    /// The instructions of `range`, which starts on one. Undecodable bytes give invalid ones.
+    /// The instructions of `range`, which starts on one. Embedded data is passed over.
     pub fn instructions(&self, elf: &Elf, range: Range<u64>) -> Vec<Instruction> {
-        decoder(elf, range).into_iter().collect()
+        self.code_in(range).into_iter().flat_map(|run| decode(elf, run)).collect()
+    }
+
+    /// `range` without its embedded data.
+    pub fn code_in(&self, range: Range<u64>) -> Vec<Range<u64>> {
+        let data =
+            &self.embedded_data[self.embedded_data.partition_point(|it| it.end <= range.start)..];
+        let (mut runs, mut start) = (Vec::new(), range.start);
+        for hole in data.iter().take_while(|it| it.start < range.end) {
+            runs.extend((start < hole.start).then_some(start..hole.start));
+            start = hole.end;
+        }
+        runs.extend((start < range.end).then_some(start..range.end));
+        runs
+    }
+
+    /// The position in [`Self::operands`] of the first one at or after `site`.
+    pub fn first_operand_from(&self, site: u64) -> usize {
+        self.operands.partition_point(|it| it.site < site)
     }
 
     /// The operands of the instructions in `range`.
     pub fn operands_in(&self, range: &Range<u64>) -> &[AddressOperand] {
-        let rest = &self.operands[self.operands.partition_point(|op| op.site < range.start)..];
+        let rest = &self.operands[self.first_operand_from(range.start)..];
         &rest[..rest.partition_point(|op| op.site < range.end)]
+    }
+
+    /// Whether code in `ranges` may call a fixed function through a register: in the large code
+    /// model, or for a retpoline after loading a GOT slot.
+    fn has_far_calls(&self, elf: &Elf, ranges: &[Range<u64>]) -> bool {
+        let is_slot =
+            |address| elf.section_at(address).is_some_and(|it| it.name.starts_with(".got"));
+        let mut operands = ranges.iter().flat_map(|range| self.operands_in(range));
+        operands.any(|it| it.field_size == 8 || it.usage == Usage::Access && is_slot(it.target))
     }
 
     /// The branches of the instructions in `range`.
@@ -128,14 +221,17 @@ impl Code {
         &rest[..rest.partition_point(|it| it.site < range.end)]
     }
 
-    /// The GOT slot that the PLT entry at `address` jumps through, for every form of PLT.
+    /// Whether `address` lies in a PLT.
+    pub fn is_in_plt(&self, address: u64) -> bool {
+        self.plts.iter().any(|it| it.contains(&address))
+    }
+
+    /// The GOT slot that the PLT entry at `address` leads through, if its form is known.
     pub fn plt_slot(&self, elf: &Elf, address: u64) -> Option<u64> {
-        let table = elf.sections.iter().find(|it| is_plt(it) && span(it).contains(&address))?;
-        let jump = decoder(elf, address..span(table).end)
-            .into_iter()
-            .take(3)
-            .find(|instruction| instruction.flow_control() != FlowControl::Next)?;
-        jump.is_ip_rel_memory_operand().then(|| jump.ip_rel_memory_address())
+        arch::idioms::plt_slot(
+            elf.bytes_from(address).filter(|_| self.is_in_plt(address))?,
+            address,
+        )
     }
 
     /// The initialised memory that may hold the program's own data, pointers included.
@@ -167,8 +263,10 @@ fn is_plt(section: &Section) -> bool {
     matches!(&*section.name, ".plt" | ".plt.got" | ".plt.sec" | ".plt.bnd" | ".iplt")
 }
 
-/// A decoder for `range`; it yields nothing if the file does not hold those bytes.
-pub(crate) fn decoder<'a>(elf: &Elf<'a>, range: Range<u64>) -> Decoder<'a> {
-    let start = range.start;
-    Decoder::with_ip(64, elf.bytes(range).unwrap_or_default(), start, DecoderOptions::NONE)
+/// The instructions of `range`; none if the file does not hold those bytes.
+pub(crate) fn decode<'a>(
+    elf: &Elf<'a>,
+    range: Range<u64>,
+) -> impl Iterator<Item = Instruction> + use<'a> {
+    arch::decode(elf.bytes(range.clone()).unwrap_or_default(), range.start)
 }

@@ -5,11 +5,11 @@
 
 use std::ops::Range;
 
-use iced_x86::{FlowControl, Instruction, Mnemonic};
 use object::elf::{STT_FUNC, STT_GNU_IFUNC, STT_OBJECT, SymbolType};
 
 use super::frames::FrameIndex;
-use super::{decoder, is_executable, is_plt, span};
+use super::{decode, is_executable, is_plt, span};
+use crate::arch::{Decoded, Flow, Instruction};
 use crate::input::elf::Elf;
 use crate::input::program::Program;
 
@@ -126,9 +126,8 @@ impl Divider<'_> {
     fn skip_padding(&self, range: Range<u64>) -> u64 {
         let bytes = self.elf.bytes(range.clone()).unwrap_or_default();
         let zeros = bytes.iter().take_while(|&&byte| byte == 0).count() as u64;
-        decoder(self.elf, range.start + zeros..range.end)
-            .into_iter()
-            .find(|instruction| !matches!(instruction.mnemonic(), Mnemonic::Nop | Mnemonic::Int3))
+        decode(self.elf, range.start + zeros..range.end)
+            .find(|instruction| !instruction.is_padding())
             .map_or(range.end, |instruction| instruction.ip())
     }
 
@@ -136,18 +135,17 @@ impl Divider<'_> {
     fn routine_end(&self, range: Range<u64>) -> Result<u64, u64> {
         let mut furthest_label = range.start;
         let mut follows_call = false;
-        for instruction in decoder(self.elf, range.clone()) {
+        for instruction in decode(self.elf, range.clone()) {
             if !self.could_run(&instruction) {
                 // A call that does not return may be followed by anything.
                 return if follows_call { Ok(instruction.ip()) } else { Err(instruction.ip()) };
             }
-            let flow = instruction.flow_control();
-            follows_call = matches!(flow, FlowControl::Call | FlowControl::IndirectCall);
-            let is_local = flow == FlowControl::ConditionalBranch || instruction.is_jmp_short();
-            if is_local && range.contains(&instruction.near_branch_target()) {
-                furthest_label = furthest_label.max(instruction.near_branch_target());
-            }
-            if !falls_through(&instruction) && furthest_label < instruction.next_ip() {
+            follows_call = instruction.is_call();
+            let is_local =
+                matches!(instruction.flow(), Flow::Branch(_)) || instruction.is_short_branch();
+            let label = instruction.direct_target().filter(|it| is_local && range.contains(it));
+            furthest_label = furthest_label.max(label.unwrap_or(0));
+            if !instruction.falls_through() && furthest_label < instruction.next_ip() {
                 return Ok(instruction.next_ip());
             }
         }
@@ -155,19 +153,7 @@ impl Divider<'_> {
     }
 
     fn could_run(&self, instruction: &Instruction) -> bool {
-        let target = instruction.near_branch_target();
-        let is_zeros = instruction.code() == iced_x86::Code::Add_rm8_r8
-            && self.elf.bytes_from(instruction.ip()).is_some_and(|it| it.starts_with(&[0, 0]));
-        !instruction.is_invalid()
-            && !is_zeros
-            && (!instruction.is_privileged() || instruction.mnemonic() == Mnemonic::Hlt)
-            && (target == 0 || self.text.contains(&target))
+        instruction.could_run()
+            && instruction.direct_target().is_none_or(|it| self.text.contains(&it))
     }
-}
-
-/// Whether the next instruction can run straight after this one.
-pub(crate) fn falls_through(instruction: &Instruction) -> bool {
-    use FlowControl::{Exception, IndirectBranch, Return, UnconditionalBranch};
-    !matches!(instruction.flow_control(), UnconditionalBranch | IndirectBranch | Return | Exception)
-        && instruction.mnemonic() != Mnemonic::Hlt
 }

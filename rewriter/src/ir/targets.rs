@@ -6,68 +6,139 @@
 
 use std::ops::Range;
 
-use iced_x86::{FlowControl, Instruction, Mnemonic, OpKind};
 use object::elf::{DT_FINI, DT_INIT, R_X86_64_IRELATIVE, R_X86_64_RELATIVE, RelocationType};
 
-use super::{AddressOperand, Code, Usage, falls_through};
+use super::{AddressOperand, Code, Usage};
+use crate::arch::{Decoded, Flow, Instruction, Lifter, Operand, Operation, Target};
 use crate::input::elf::Elf;
+
+/// Where the indirect jumps of one function can lead.
+#[derive(Default)]
+pub(super) struct JumpTables {
+    /// Each table's address and the cases that it may list, sorted.
+    tables: Vec<(u64, Vec<u64>)>,
+    /// The labels whose addresses are taken or can be computed.
+    labels: Vec<u64>,
+}
+
+impl JumpTables {
+    /// The cases of the jump that ends `instructions`, if the code just before it names a table.
+    pub fn cases_of(&self, code: &Code, instructions: &[Instruction]) -> Option<&[u64]> {
+        let (jump, before) = instructions.split_last()?;
+        let straight = before.iter().rev().take_while(|it| it.flow() == Flow::Next);
+        let operands = code.operands_in(&(straight.last().unwrap_or(jump).ip()..jump.next_ip()));
+        let table =
+            |it: &AddressOperand| self.tables.binary_search_by_key(&it.target, |it| it.0).ok();
+        let mut tables = operands.iter().filter_map(table);
+        let (first, mut others) = (tables.next()?, tables);
+        others.all(|it| it == first).then_some(&self.tables[first].1[..])
+    }
+
+    pub fn all(&self) -> Vec<u64> {
+        let mut all =
+            Vec::from_iter(self.tables.iter().flat_map(|it| &it.1).chain(&self.labels).copied());
+        all.sort_unstable();
+        all.dedup();
+        all
+    }
+}
 
 impl Code {
     /// Where control can arrive in the function made of `ranges` other than by falling through,
     /// by a direct branch or by unwinding. Sorted; every address starts an instruction.
     pub fn indirect_targets(&self, elf: &Elf, ranges: &[Range<u64>]) -> Vec<u64> {
-        let mut body: Vec<_> =
-            ranges.iter().flat_map(|range| self.instructions(elf, range.clone())).collect();
+        let mut body =
+            Vec::from_iter(ranges.iter().flat_map(|it| self.instructions(elf, it.clone())));
         body.sort_by_key(Instruction::ip);
+        self.jump_tables(elf, ranges, &body).all()
+    }
+
+    /// `body` holds the instructions of `ranges`, sorted.
+    pub(super) fn jump_tables(
+        &self,
+        elf: &Elf,
+        ranges: &[Range<u64>],
+        body: &[Instruction],
+    ) -> JumpTables {
         let operands = || ranges.iter().flat_map(|range| self.operands_in(range));
         let taken = || operands().filter(|it| takes_address(it)).map(|operand| operand.target);
         let is_boundary = |at: u64| body.binary_search_by_key(&at, Instruction::ip).is_ok();
         let is_inside = |at: u64| ranges.iter().any(|range| range.contains(&at));
 
         let labels: Vec<u64> = taken().filter(|&target| is_boundary(target)).collect();
-        let mut targets = labels.clone();
+        let mut found = JumpTables { tables: Vec::new(), labels: labels.clone() };
         let stored = self.stored_pointers(elf);
-        for range in ranges {
-            let rest = &stored[stored.partition_point(|&it| it < range.start)..];
-            targets.extend(rest.iter().take_while(|&&it| it < range.end));
+        let stored_in = |range: &Range<u64>| {
+            let (rest, end) =
+                (&stored[stored.partition_point(|&it| it < range.start)..], range.end);
+            rest.iter().copied().take_while(move |&it| it < end)
+        };
+        found.labels.extend(ranges.iter().flat_map(stored_in).filter(|&it| is_boundary(it)));
+        if !body.iter().any(may_dispatch) {
+            return found;
         }
 
         let mut tables: Vec<u64> = taken().filter(|&target| !is_boundary(target)).collect();
         tables.sort_unstable();
         tables.dedup();
-        if body.iter().any(may_dispatch) {
-            // An impossible case may point just past the function, or into a part not given.
-            let text = self.text();
-            let is_case = |&at: &u64| is_boundary(at) || !is_inside(at) && text.contains(&at);
-            for &table in &tables {
-                for width in [4, 8] {
-                    let cases = entries(elf, table, width).map(|it| table.wrapping_add(it));
-                    targets.extend(cases.take_while(|at| *at != table && is_case(at)));
-                }
+        // An impossible case may point just past the function, or into a part not given.
+        let text = self.text();
+        let is_case = |&at: &u64| is_boundary(at) || !is_inside(at) && text.contains(&at);
+        // A table ends before the next one starts.
+        let mut end = u64::MAX;
+        for &table in tables.iter().rev() {
+            let run = |width: usize, base: u64| {
+                let entries = entries(elf, table, width).take((end - table) as usize / width);
+                entries
+                    .map(move |it| base.wrapping_add(it))
+                    .take_while(|at| *at != table && is_case(at))
+            };
+            let absolute = run(8, 0).take_while(|_| !elf.is_position_independent);
+            let cases = run(4, table).chain(run(8, table)).chain(absolute);
+            let cases = Vec::from_iter(cases.filter(|&it| is_boundary(it)));
+            if !cases.is_empty() {
+                end = table;
+                found.tables.insert(0, (table, cases));
             }
         }
-        if !labels.is_empty() && jumps_to_a_sum(&body) {
+        if !labels.is_empty() && jumps_to_a_sum(body) {
             // `goto *(&&base + offsets[i])`: the offsets may have any width, or be immediates.
-            let moves = || body.iter().filter(|it| it.mnemonic() == Mnemonic::Mov);
+            let mut lifter = Lifter::default();
+            let immediate = |it: &Instruction| match lifter.lift(it) {
+                crate::arch::Semantics {
+                    operation: Operation::Copy,
+                    second: Operand::Immediate(it),
+                    ..
+                } => Some(it as u64),
+                _ => None,
+            };
+            let immediates = Vec::from_iter(body.iter().filter_map(immediate));
             for &label in &labels {
                 let sum = move |offset: u64| label.wrapping_add(offset);
                 for (&table, width) in tables.iter().flat_map(|it| [1, 2, 4, 8].map(|w| (it, w))) {
                     let sums = entries(elf, table, width).map(sum);
-                    targets.extend(sums.take(body.len() * 16).take_while(|&it| is_boundary(it)));
+                    found
+                        .labels
+                        .extend(sums.take(body.len() * 16).take_while(|&it| is_boundary(it)));
                 }
-                targets.extend(moves().filter_map(|it| it.try_immediate(1).ok()).map(sum));
+                found
+                    .labels
+                    .extend(immediates.iter().copied().map(sum).filter(|&it| is_boundary(it)));
             }
-            targets.extend(orphans(&body));
+            found.labels.extend(orphans(body));
+            found.labels = found.all();
+            found.tables.clear();
         }
-        targets.retain(|&target| is_boundary(target));
-        targets.sort_unstable();
-        targets.dedup();
-        targets
+        found
     }
 
     /// The code addresses that may exist as pointers at run time, sorted.
     pub fn address_taken(&self, elf: &Elf) -> Vec<u64> {
-        self.address_taken.get_or_init(|| self.find_address_taken(elf)).clone()
+        self.taken(elf).to_vec()
+    }
+
+    pub(super) fn taken(&self, elf: &Elf) -> &[u64] {
+        self.address_taken.get_or_init(|| self.find_address_taken(elf))
     }
 
     fn find_address_taken(&self, elf: &Elf) -> Vec<u64> {
@@ -106,7 +177,7 @@ impl Code {
     }
 
     /// From the first part to one past the end of the last.
-    fn text(&self) -> Range<u64> {
+    pub(super) fn text(&self) -> Range<u64> {
         let ends = self.parts.first().zip(self.parts.last());
         ends.map_or(0..0, |(first, last)| first.start..last.end.saturating_add(1))
     }
@@ -139,7 +210,11 @@ fn takes_address(operand: &AddressOperand) -> bool {
 }
 
 /// The signed numbers of `width` bytes from `table` on.
-fn entries<'a>(elf: &Elf<'a>, table: u64, width: usize) -> impl Iterator<Item = u64> + use<'a> {
+pub(super) fn entries<'a>(
+    elf: &Elf<'a>,
+    table: u64,
+    width: usize,
+) -> impl Iterator<Item = u64> + use<'a> {
     elf.bytes_from(table).unwrap_or_default().chunks_exact(width).map(move |entry| {
         let mut word = [0; 8];
         word[8 - width..].copy_from_slice(entry);
@@ -148,25 +223,25 @@ fn entries<'a>(elf: &Elf<'a>, table: u64, width: usize) -> impl Iterator<Item = 
 }
 
 fn may_dispatch(instruction: &Instruction) -> bool {
-    instruction.flow_control() == FlowControl::IndirectBranch
-        && !instruction.is_ip_rel_memory_operand()
+    matches!(instruction.flow(), Flow::Jump(Target::Register(_) | Target::Memory))
 }
 
 /// Whether some indirect jump closely follows an addition.
 fn jumps_to_a_sum(body: &[Instruction]) -> bool {
     const LOOK_BACK: usize = 12;
-    let adds = |it: &Instruction| match it.mnemonic() {
-        Mnemonic::Add => it.op0_kind() == OpKind::Register,
-        Mnemonic::Lea => !it.is_ip_rel_memory_operand(),
-        _ => false,
+    let mut lifter = Lifter::default();
+    let mut adds = |instruction: &Instruction| {
+        let it = lifter.lift(instruction);
+        it.operation == Operation::Add && it.first != Operand::Memory
+            || it.second == Operand::Address && instruction.fixed_address().is_none()
     };
     (0..body.len()).any(|at| {
-        may_dispatch(&body[at]) && body[at.saturating_sub(LOOK_BACK)..at].iter().any(adds)
+        may_dispatch(&body[at]) && body[at.saturating_sub(LOOK_BACK)..at].iter().any(&mut adds)
     })
 }
 
 /// The instructions, padding apart, that nothing falls into.
 fn orphans(body: &[Instruction]) -> Vec<u64> {
-    let real: Vec<_> = body.iter().filter(|it| it.mnemonic() != Mnemonic::Nop).collect();
-    real.windows(2).filter(|pair| !falls_through(pair[0])).map(|pair| pair[1].ip()).collect()
+    let real: Vec<_> = body.iter().filter(|it| !it.is_nop()).collect();
+    real.windows(2).filter(|pair| !pair[0].falls_through()).map(|pair| pair[1].ip()).collect()
 }

@@ -4,7 +4,7 @@ use iced_x86::{Instruction, Mnemonic, Register};
 
 use crate::input::elf::Elf;
 use crate::input::elf::consts::{R_X86_64_GLOB_DAT, R_X86_64_RELATIVE};
-use crate::ir::{AddressOperand, Code, Usage, decoder};
+use crate::ir::{AddressOperand, Code, Usage, decode};
 
 /// How many instructions after the one that takes an address are searched for its use.
 const WINDOW: usize = 8;
@@ -33,7 +33,7 @@ pub fn accesses<'a>(elf: &'a Elf, code: &'a Code) -> impl Iterator<Item = (u64, 
     let sources = loads(elf, code).chain(offsets.map(|it| (it, it.target)));
     sources.flat_map(|(operand, address)| {
         let end = code.part_at(operand.site).map_or(operand.site, |it| it.end);
-        let mut following = decoder(elf, operand.site..end).into_iter().take(WINDOW);
+        let mut following = decode(elf, operand.site..end).take(WINDOW);
         let source = following.next().filter(|it| it.mnemonic() == Mnemonic::Mov);
         let holder = source.map(|it| it.op0_register()).filter(|it| it.is_gpr64());
         let mut found = Vec::new();

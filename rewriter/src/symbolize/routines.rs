@@ -170,7 +170,7 @@ impl<'a> Routines<'a> {
         *self.returns[part].get_or_init(|| {
             let range = &self.code.parts[part];
             self.code.branches_in(range).iter().any(|branch| !branch.is_call)
-                || crate::ir::decoder(self.elf, range.clone()).into_iter().any(|it| {
+                || crate::ir::decode(self.elf, range.clone()).any(|it| {
                     matches!(it.flow_control(), FlowControl::Return | FlowControl::IndirectBranch)
                 })
         })
@@ -204,7 +204,7 @@ impl<'a> Routines<'a> {
     fn find_written(&self, range: &Range<u64>) -> u16 {
         let mut factory = InstructionInfoFactory::new();
         let mut written = 0;
-        for instruction in crate::ir::decoder(self.elf, range.clone()) {
+        for instruction in crate::ir::decode(self.elf, range.clone()) {
             if instruction.flow_control() == FlowControl::IndirectCall {
                 return u16::MAX;
             }
