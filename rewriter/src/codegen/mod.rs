@@ -16,23 +16,24 @@ mod probe;
 mod record;
 mod rights;
 mod space;
+mod steering;
 mod stubs;
 mod tables;
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use anyhow::{Context as _, Result, ensure};
-use iced_x86::{Decoder, DecoderOptions, Instruction, Mnemonic, Register};
+use anyhow::Result;
 use polytope_abi::module::{Backend, Move};
 
 pub use self::additions::{Additions, Placed};
 use self::links::Links;
 use self::patches::{Patches, Redirection};
+use crate::arch::Instruction;
 use crate::arch::encode::{self, Assembler, Frame, Label, Target, assembler, frames, sequences};
 use crate::input::elf::Elf;
 use crate::input::elf::consts::PAGE;
 use crate::input::program::Program;
-use crate::ir::Code;
+use crate::ir::{Code, Ir};
 use crate::layout::Layout;
 use crate::plan::{Context, Plan};
 use crate::resolve::Resolved;
@@ -58,6 +59,12 @@ pub struct Input<'a> {
     pub backend: Backend,
     /// For an audit build, the input's fingerprint.
     pub audit: Option<u64>,
+}
+
+impl<'a> Input<'a> {
+    fn ir(&self) -> Ir<'a> {
+        Ir::new(self.elf, self.program, self.code)
+    }
 }
 
 /// The gates before they have addresses.
@@ -145,7 +152,7 @@ impl<'a> Gates<'a> {
     /// Builds the gates at the layout's addresses, for an image whose data has moved.
     pub fn lower(&self, layout: &Layout, image: &Image, variation: &Variation) -> Result<Lowered> {
         let input = &self.input;
-        let steered = steered_branches(input, image)?;
+        let steered = steering::branches(input, image)?;
         let is_short = |it: &&Instruction| (it.len() as u64) < patches::JUMP_SIZE;
         let forced = steered.iter().filter(is_short).map(Instruction::ip);
         let forced = forced.chain(input.analysis.probes.iter().map(|probe| probe.site));
@@ -212,33 +219,6 @@ impl<'a> Gates<'a> {
     }
 }
 
-/// The branches of the plan's steered allocations, as the image has them.
-fn steered_branches(input: &Input, image: &Image) -> Result<Vec<Instruction>> {
-    let decode = |site: u64| {
-        let length = input
-            .code
-            .instructions(input.elf, site..input.code.part_at(site)?.end.min(site + 15))
-            .first()?
-            .len();
-        Some(
-            Decoder::with_ip(
-                64,
-                image.bytes(site..site + length as u64)?,
-                site,
-                DecoderOptions::NONE,
-            )
-            .decode(),
-        )
-    };
-    let branch = |site: u64| {
-        let branch = decode(site).context("internal error: an allocation lies outside the code")?;
-        let is_known = branch.near_branch_target() != 0 || branch.memory_base() == Register::RIP;
-        ensure!(is_known, "internal error: the allocation at {site:#x} is not a call");
-        Ok(branch)
-    };
-    input.plan.steered.iter().map(|allocation| branch(allocation.site)).collect()
-}
-
 impl<'a> Builder<'a> {
     fn new(
         input: &'a Input<'a>,
@@ -299,25 +279,6 @@ impl<'a> Builder<'a> {
                     Redirection { length: call.branch.length, target, indirect_is_call: None };
                 self.redirections.insert(call.branch.site, redirection);
             }
-        }
-    }
-
-    /// Puts a gate before each steered branch. It leads on to wherever the branch would have gone.
-    fn steer(&mut self, branches: &[Instruction]) {
-        let mut gates = Vec::new();
-        for (allocation, branch) in self.input.plan.steered.iter().zip(branches) {
-            let slot = branch.is_ip_rel_memory_operand().then(|| branch.ip_rel_memory_address());
-            let redirected = self.redirections.get(&branch.ip()).map(|it| it.target);
-            let key =
-                (allocation.heap, redirected.unwrap_or(branch.near_branch_target().into()), slot);
-            let known = gates.iter().find(|(other, _)| *other == key).map(|&(_, label)| label);
-            let label: Label =
-                known.unwrap_or_else(|| self.steering_gate(links::steering(key.0), key.1, slot));
-            gates.extend(known.is_none().then_some((key, label)));
-            let indirect_is_call = slot.map(|_| branch.mnemonic() == Mnemonic::Call);
-            let redirection =
-                Redirection { length: branch.len() as u8, target: label.into(), indirect_is_call };
-            self.redirections.insert(branch.ip(), redirection);
         }
     }
 

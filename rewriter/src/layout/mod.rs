@@ -62,6 +62,8 @@ pub struct Layout {
     pub(crate) fixups: Vec<Fixup>,
     /// The input addresses of the references that rest on an assumption.
     pub(crate) assumed: Vec<u64>,
+    /// The bytes of executable sections that are no code.
+    pub(crate) embedded_data: Vec<Range<u64>>,
     /// The values that rightly point into vacated bytes.
     pub(crate) waivers: Vec<(u64, u64)>,
 }
@@ -163,6 +165,7 @@ impl Layout {
         fixups.sort_by_key(|fixup| fixup.place);
         layout.fixups = fixups;
         layout.waivers = crate::write::reference_waivers(elf, code, analysis, &layout);
+        layout.embedded_data.clone_from(&code.embedded_data);
         layout.pinned_notes = headers::referenced_notes(elf, code);
         // The partitions can share one segment; the link table, code and tables take one each.
         let fewest = elf.segments.len()

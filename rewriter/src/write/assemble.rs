@@ -12,8 +12,7 @@ use super::repack;
 use super::sections::{SectionId, SectionTable, header};
 use super::symbols::Addresses;
 use super::unwind::FrameIndex;
-use super::{Image, checksum, debug_info, imports, relocations, segments, waivers};
-use crate::arch::encode::assembler::displacement;
+use super::{Image, debug_info, evidence, imports, relocations, segments};
 use crate::codegen::{Additions, Placed};
 use crate::input::elf::consts::*;
 use crate::input::elf::{Elf, RelocationTables, Section, Segment};
@@ -78,8 +77,7 @@ pub fn write<'a>(
     let rebuilt: Vec<_> = rebuilt.map(|(id, _)| id).collect();
     let dynamic = add_moved_sections(elf, &mut sections, &mut image, layout, link_table)?;
     let mut read_only = add_gate_sections(&mut sections, layout, additions)?;
-    read_only.end =
-        add_verifier_sections(elf, &mut sections, &image, layout, additions, read_only.end)?;
+    read_only.end = evidence::add(elf, &mut sections, &image, layout, additions, read_only.end)?;
 
     let area = Area::find(elf, layout)?;
     let lacks_index = frame_index.is_some() && elf.segment(PT_GNU_EH_FRAME).is_none();
@@ -314,40 +312,6 @@ fn add_gate_sections(
         end = add(".polytope.eh_frame", SHF_ALLOC, frames.address, &frames.bytes);
     }
     Ok(meta.address..end)
-}
-
-/// Adds what only the verifier reads, from the address `start` on, and returns its end.
-fn add_verifier_sections(
-    elf: &Elf,
-    sections: &mut SectionTable,
-    image: &Image,
-    layout: &Layout,
-    additions: &Additions,
-    start: u64,
-) -> Result<u64> {
-    let add = |sections: &mut SectionTable, name, at: u64, content| {
-        let id = sections.add(header(name, SHT_PROGBITS, SHF_ALLOC, at..at, 4), Some(content));
-        sections[id].header.range().end
-    };
-    let mut next = start.next_multiple_of(4);
-    let mut waived = waivers::sequences(elf, &image.file, layout, additions);
-    waived.extend(&layout.waivers);
-    if !waived.is_empty() {
-        next = add(sections, ".polytope.waivers", next, waivers::encode(waived, next)?);
-    }
-    next = add(sections, ".polytope.assumed", next, assumed(layout, next)?);
-    let checksum = checksum::encode(sections, image);
-    Ok(add(sections, ".polytope.checksum", next, checksum))
-}
-
-/// The content of `.polytope.assumed` at `address`: a 32-bit count, then the distance from there
-/// to each reference whose meaning is not known for sure.
-fn assumed(layout: &Layout, address: u64) -> Result<Vec<u8>> {
-    let mut bytes = (layout.assumed.len() as u32).to_le_bytes().to_vec();
-    for &site in &layout.assumed {
-        bytes.extend(displacement(address, layout.new_address(site), 4)?);
-    }
-    Ok(bytes)
 }
 
 /// Zeroes the old bytes of every section that will be written anew, or not at all.

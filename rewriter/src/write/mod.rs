@@ -6,10 +6,10 @@
 mod assemble;
 mod attributes;
 mod bytes;
-mod checksum;
 mod debug_info;
 mod dwarf;
 mod dynamic;
+mod evidence;
 mod image;
 mod imports;
 mod relocations;

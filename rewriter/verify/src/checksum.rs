@@ -13,7 +13,7 @@ pub fn check(file: &File, out: &mut Verification) {
         it.header.is_executable()
             || matches!(
                 it.name.strip_prefix(".polytope."),
-                Some("meta" | "eh_frame" | "waivers" | "assumed")
+                Some("meta" | "eh_frame" | "waivers" | "assumed" | "embedded")
             )
     });
     // Only a crafted file lists the same bytes over and over.

@@ -106,12 +106,13 @@ fn operand(kind: X86OperandType, end: u64) -> Operand {
     }
 }
 
-/// Decodes all the code. Returns how many instructions there are, and those that are `wanted`.
+/// Decodes all the code but the sorted `data`. Returns how many instructions there are, and those that are `wanted`.
 pub fn select(
     file: &File,
+    data: &[Range<u64>],
     wanted: impl Fn(&Instruction) -> bool + Sync,
 ) -> Result<(usize, Vec<Instruction>)> {
-    let swept = code_pieces(file).into_par_iter().map_init(Decoder::new, |decoder, piece| {
+    let swept = code_pieces(file, data).into_par_iter().map_init(Decoder::new, |decoder, piece| {
         let (mut count, mut found) = (0, Vec::new());
         decoder.sweep(file, &piece, |instruction| {
             count += 1;
@@ -125,10 +126,11 @@ pub fn select(
 
 /// The executable sections, cut wherever an instruction is known to start, so that data or
 /// padding between functions cannot put the decoder out of step.
-fn code_pieces(file: &File) -> Vec<Range<u64>> {
+fn code_pieces(file: &File, data: &[Range<u64>]) -> Vec<Range<u64>> {
     let symbols = file.dynamic_symbols.iter().chain(&file.symbols);
     let mut starts = file.unwind_starts();
     starts.extend(symbols.filter(|symbol| symbol.is_function()).map(|symbol| symbol.st_value));
+    starts.extend(data.iter().flat_map(|range| [range.start, range.end]));
     let mut code: Vec<_> = file.sections.iter().filter(|it| it.header.is_executable()).collect();
     code.dedup_by(|next, kept| next.range.start < kept.range.end);
     starts.sort_unstable();
@@ -140,5 +142,9 @@ fn code_pieces(file: &File) -> Vec<Range<u64>> {
         pieces
             .extend([start].into_iter().chain(cuts()).zip(cuts().chain([end])).map(|(a, b)| a..b));
     }
+    pieces.retain(|piece| {
+        let next = data.get(data.partition_point(|range| range.end <= piece.start));
+        next.is_none_or(|range| !range.contains(&piece.start))
+    });
     pieces
 }

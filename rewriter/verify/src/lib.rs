@@ -33,7 +33,7 @@ pub fn verify(content: &[u8]) -> Result<Verification> {
     layout::check(&file, &module, &mut verification);
     checksum::check(&file, &mut verification);
     let added = file.section(".polytope.text").map_or(0..0, |it| it.range.clone());
-    let (count, code) = decode::select(&file, |instruction| {
+    let (count, code) = decode::select(&file, &module.embedded_data, |instruction| {
         references::concerns(&file, &module, instruction) || gates::concerns(&added, instruction)
     })?;
     verification.instructions = count;

@@ -39,6 +39,8 @@ pub struct Module<'a> {
     pub policy: &'a [u8],
     /// The (site, target) pairs of `.polytope.waivers`, sorted.
     pub waivers: Vec<(u64, u64)>,
+    /// The bytes of executable sections that `.polytope.embedded` declares to be data, sorted.
+    pub embedded_data: Vec<Range<u64>>,
     /// The sites in `.polytope.assumed`. The first release did not record them.
     pub assumed: Option<Vec<u64>>,
 }
@@ -175,7 +177,11 @@ impl<'a> Module<'a> {
             traps: tables.records::<Trap>(offset_of!(Header, traps))?,
             names: tables.whole::<u8>(header, offset_of!(Header, names))?.bytes,
             policy: tables.whole::<u8>(header, offset_of!(Header, policy))?.bytes,
-            waivers: read_waivers(file),
+            waivers: read_pairs(file, ".polytope.waivers"),
+            embedded_data: read_pairs(file, ".polytope.embedded")
+                .iter()
+                .map(|it| it.0..it.1)
+                .collect(),
             assumed: read_assumed(file)?,
             tables: tables.seen,
             partitions,
@@ -235,12 +241,13 @@ fn find_header<'a>(file: &File<'a>) -> Result<Record<'a>> {
     Ok(header)
 }
 
-fn read_waivers(file: &File) -> Vec<(u64, u64)> {
-    let range = file.section(".polytope.waivers").map_or(0..0, |it| it.range.clone());
+/// A section's pairs of addresses, sorted.
+fn read_pairs(file: &File, section: &str) -> Vec<(u64, u64)> {
+    let range = file.section(section).map_or(0..0, |it| it.range.clone());
     let pair = |at| Some((file.relative(at, range.start)?, file.relative(at + 4, range.start)?));
-    let mut waivers: Vec<_> = range.clone().step_by(8).map_while(pair).collect();
-    waivers.sort_unstable();
-    waivers
+    let mut pairs: Vec<_> = range.clone().step_by(8).map_while(pair).collect();
+    pairs.sort_unstable();
+    pairs
 }
 
 fn read_assumed(file: &File) -> Result<Option<Vec<u64>>> {

@@ -128,6 +128,7 @@ fn unchecked(module: &Module) -> Vec<&'static str> {
         (has_moves, "addresses that code computes from a constant outside the vacated bytes"),
         (has_moves, "that each reference which was changed or waived means the right variable"),
         (has_moves && module.assumed.is_none(), "what the rewriter assumed, which this file omits"),
+        (!module.embedded_data.is_empty(), "that the bytes declared to be data in code are such"),
         (true, "the runtime and other libraries"),
     ];
     topics.into_iter().filter(|it| it.0).map(|it| it.1).collect()

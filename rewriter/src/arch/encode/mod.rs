@@ -12,6 +12,7 @@ mod keeping;
 pub mod patch;
 pub mod sequences;
 pub mod stubs;
+pub mod translate;
 
 pub use self::assembler::{Assembler, Label, Target};
 pub use self::frames::Frame;

@@ -18,6 +18,7 @@ mod location;
 pub mod names;
 mod outline;
 mod positions;
+mod scope;
 mod seams;
 mod source_map;
 mod symbols;
