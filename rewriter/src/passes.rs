@@ -14,7 +14,9 @@ use crate::ir::Code;
 use crate::plan::{Plan, plan};
 use crate::policy::Policy;
 use crate::resolve::{Resolved, resolve};
+use crate::rights;
 use crate::symbolize::{Analysis, analyse};
+use crate::warning::Warning;
 use crate::write::Attributes;
 
 /// Called with a few words as each pass starts.
@@ -78,6 +80,12 @@ impl<'a> Binary<'a> {
         Ok(Self { file, elf, program, code })
     }
 
+    /// Looks up the names in `policy`, and gives each instruction its rights.
+    pub fn resolve(&self, policy: &Policy) -> Result<Resolved> {
+        let Self { elf, program, code, .. } = self;
+        rights::assign(resolve(policy, elf, program, code)?, policy, elf, program, code)
+    }
+
     /// The number by which audit logs name this input. It depends on the code alone.
     pub fn fingerprint(&self) -> u64 {
         let mut hasher = blake3::Hasher::new();
@@ -112,7 +120,7 @@ impl<'a> Passes<'a> {
             // `code` keeps this for the plan, and the passes before that leave a core idle.
             scope.spawn(|_| _ = code.address_taken(elf));
             progress("looking up names");
-            let resolved = resolve(policy, elf, program, code)?;
+            let resolved = binary.resolve(policy)?;
             progress("following references");
             analyse(elf, program, code, &resolved).map(|analysis| (resolved, analysis))
         })?;
@@ -122,8 +130,9 @@ impl<'a> Passes<'a> {
     }
 
     /// What the user should know although the rewrite can go ahead.
-    pub fn warnings(&self) -> impl Iterator<Item = &String> {
-        self.resolved.warnings.iter().chain(&self.plan.warnings)
+    pub fn warnings(&self) -> Vec<Warning> {
+        let resolved = self.resolved.warnings.iter().cloned().map(Warning::from);
+        resolved.chain(self.plan.warnings.iter().cloned().map(Warning::from)).collect()
     }
 
     /// What was decided without proof.

@@ -3,16 +3,18 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail};
-use polytope_abi::RUNTIME_SONAME;
 use polytope_abi::module::Backend;
 
 use crate::advise;
-use crate::codegen::{self, Gates, Lowered, Variation, stray};
+use crate::codegen::{self, Gates, Lowered, Variation};
 use crate::input::program::DebugSource;
+use crate::layout::{Layout, Needs};
 use crate::passes::{Binary, InputFile, Passes, Progress};
 use crate::policy::Policy;
-use crate::runtime::RUNTIME;
-use crate::write::{self, DebugFile, Layout, Mode, Protected, Staging};
+use crate::report::text::few;
+use crate::runtime;
+use crate::warning::{Kind, Warning};
+use crate::write::{self, DebugFile, Mode, Protected, Staging};
 
 /// How many layouts are tried before a stray WRPKRU is taken to be part of the program's meaning.
 const ATTEMPTS: usize = 12;
@@ -49,8 +51,11 @@ pub struct Rewrite {
 #[derive(Debug)]
 #[non_exhaustive]
 pub struct Outcome {
-    /// What the user should know.
+    /// What the user should know, apart from what the policy accepts. Each ends in its name.
     pub warnings: Vec<String>,
+    /// Every warning, accepted or not.
+    #[doc(hidden)]
+    pub all_warnings: Vec<Warning>,
     /// What was decided without proof.
     pub assumptions: Vec<String>,
     /// The new address of each block of [`Passes::analysis`].
@@ -130,10 +135,11 @@ impl Rewrite {
         let Built { protected, layout, lowered, stray_sequences } = self.build(passes, &options)?;
 
         progress("writing");
-        let runtime = (self.writes_runtime && is_file).then(|| real.with_file_name(RUNTIME_SONAME));
+        let (runtime_name, runtime_bytes) = runtime::library(self.audit);
+        let runtime = (self.writes_runtime && is_file).then(|| real.with_file_name(runtime_name));
         let debug_file = protected.debug_file.as_ref().map(|_| real.with_file_name(&debug_name));
-        if let Some(path) = runtime.as_deref().filter(|path| !holds_runtime(path)) {
-            staging.stage(path, Mode::Masked(crate::runtime::MODE), &RUNTIME.into())?;
+        if let Some(path) = runtime.as_deref().filter(|path| !holds(path, runtime_bytes)) {
+            staging.stage(path, Mode::Masked(runtime::MODE), &runtime_bytes.into())?;
         }
         if let Some((path, content)) = debug_file.as_ref().zip(protected.debug_file.as_ref()) {
             staging.stage(path, Mode::Masked(0o644), content)?;
@@ -146,9 +152,14 @@ impl Rewrite {
                 program.locate(site)
             )
         };
-        let warnings = passes.warnings().chain(&layout.warnings).cloned();
+        let mut all_warnings = passes.warnings();
+        all_warnings.extend(layout.warnings.iter().cloned().map(Warning::from));
+        all_warnings.extend(advise::library_warnings(passes));
+        let warnings = passes.policy.unaccepted(&all_warnings);
+        all_warnings.extend(stray_warning(&stray_sequences));
         Ok(Outcome {
-            warnings: warnings.chain(advise::private_exceptions(passes)).collect(),
+            warnings,
+            all_warnings,
             assumptions: passes
                 .assumptions()
                 .cloned()
@@ -179,13 +190,16 @@ impl Rewrite {
             backend: self.backend,
             audit: self.audit.then(|| binary.fingerprint()),
         });
-        let layout = Layout::new(elf, code, resolved, analysis, gates.link_table_size())?;
+        let libraries = vec![runtime::library(self.audit).0.to_owned()];
+        let needs = Needs { link_table_size: gates.link_table_size(), libraries };
+        let layout = Layout::new(elf, code, resolved, analysis, needs)?;
         let mut variation = Variation::default();
         loop {
             let image = write::move_data(elf, code, analysis, &layout)?;
             let lowered = gates.lower(&layout, &image, &variation)?;
             let protected = write::write(elf, image, &layout, &lowered.additions, options)?;
-            let stray_sequences = stray::find(&protected.program, &lowered.rights_writes)?;
+            let stray_sequences =
+                write::stray_sequences(&protected.program, &lowered.rights_writes)?;
             let Some(&first) = stray_sequences.first().filter(|_| resolved.lockdown) else {
                 return Ok(Built { protected, layout, lowered, stray_sequences });
             };
@@ -210,7 +224,15 @@ struct Built<'a> {
     stray_sequences: Vec<u64>,
 }
 
-/// Whether `path` is this release's runtime already, so that it need not be replaced.
-fn holds_runtime(path: &Path) -> bool {
-    InputFile::open(path).is_ok_and(|file| file.bytes() == RUNTIME)
+fn stray_warning(sequences: &[u64]) -> Option<Warning> {
+    let places = few(sequences.iter().map(|it| format!("{it:#x}")), 3);
+    let message = format!(
+        "stray WRPKRU or XRSTOR bytes are executable at {places}; `lockdown: true` removes them"
+    );
+    (!sequences.is_empty()).then(|| Warning::new(Kind::StraySequence, message))
+}
+
+/// Whether `path` has this content already, so that it need not be replaced.
+fn holds(path: &Path, content: &[u8]) -> bool {
+    InputFile::open(path).is_ok_and(|file| file.bytes() == content)
 }

@@ -21,6 +21,8 @@ macro_rules! kinds {
 kinds! {
     /// Something was decided without proof.
     Assumption "assumption",
+    /// The program has a garbage collector that scans memory for pointers.
+    Collector "conservative-collector",
     /// The toolchain folded two items into one, and the policy names only one of them.
     Folded "folded",
     /// Code calls a function that is not among its partition's `entries`.
@@ -47,6 +49,8 @@ kinds! {
     OpenSecret "open-secret",
     /// Some of the input's own allocator functions serve no partition.
     OwnAllocator "own-allocator",
+    /// The program installs a system call filter of its own.
+    OwnFilter "own-filter",
     /// A library's exceptions are allocated in its partition.
     PrivateExceptions "private-exceptions",
     /// A library that holds keys allocates from the ordinary heap.

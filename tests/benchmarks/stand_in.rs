@@ -17,8 +17,8 @@ const EDITS: [(&str, &str, &str); 6] = [
     ("runtime/src", "libc::SYS_pkey_mprotect, arguments", "libc::SYS_mprotect, arguments"),
     (
         "runtime/src",
-        "\nmod sys;",
-        "\nmod sys;
+        "\nmod backend;",
+        "\nmod backend;
         fn count_out_key(_: [usize; 2]) -> isize {
             static NEXT: core::sync::atomic::AtomicIsize = core::sync::atomic::AtomicIsize::new(1);
             NEXT.fetch_add(1, core::sync::atomic::Ordering::Relaxed)
@@ -26,7 +26,7 @@ const EDITS: [(&str, &str, &str); 6] = [
     ),
     // The same instructions as above, encoded with `rcx`, which is zero there.
     (
-        "rewriter/src/gates",
+        "rewriter/src/codegen",
         "macro_rules! op {",
         r#"macro_rules! op {
         ($out:expr, Wrpkru) => { $out.raw(b"\x0f\xae\xe8\x64\x89\x41\x38\x64\xff\x41\x40") };

@@ -8,6 +8,8 @@ use anyhow::{Context, Result, bail, ensure};
 use polytope_abi::audit::{FORMAT, MAX_FRAMES};
 use polytope_abi::rights::Access;
 
+use crate::warning::{Kind, Warning};
+
 /// The longest record, in bytes.
 pub const LINE_LIMIT: usize = 16 << 10;
 /// The most distinct records.
@@ -21,7 +23,7 @@ pub struct Log {
     /// How often each gate was called.
     pub crossings: BTreeMap<Crossed, u64>,
     /// What was odd about the logs.
-    pub warnings: Vec<String>,
+    pub warnings: Vec<Warning>,
     /// How many logs were read.
     pub files: usize,
 }
@@ -106,7 +108,8 @@ impl Log {
                 && fields.first() == Some(&FORMAT)
                 && parser.clone().record(&fields).is_none()
             {
-                self.warnings.push(format!("{name}:{number}: the last record is cut short"));
+                let message = format!("{name}:{number}: the last record is cut short");
+                self.warnings.push(Warning::new(Kind::IncompleteLog, message));
                 break;
             }
             let (total, count) = match parser.record(&fields) {

@@ -23,7 +23,7 @@ use std::rc::Rc;
 
 use polytope_abi::rights::{Access, Effect, Exchange, PartitionId};
 
-pub(crate) use self::imports::private_exceptions;
+pub(crate) use self::imports::library_warnings;
 pub use self::suggest::{Suggestion, suggest};
 pub use self::symbols::{Symbol, Symbols, symbols};
 use crate::input::elf::Elf;

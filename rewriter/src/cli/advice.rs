@@ -7,7 +7,7 @@ use polytope_rewrite::advise::log::Log;
 use polytope_rewrite::advise::{self, Study};
 use polytope_rewrite::passes::{Binary, InputFile, Passes};
 use polytope_rewrite::report::text::{Printable, counted};
-use polytope_rewrite::report::{Picture, Report};
+use polytope_rewrite::report::{MissingRight, Picture, Report};
 use polytope_rewrite::write::Staging;
 use polytope_rewrite::{Outcome, Rewrite};
 
@@ -58,11 +58,13 @@ pub fn check(arguments: &Check) -> Result<ExitCode> {
         false => terminal::summarise(&report, svg),
     }
     terminal::list("warning", &report.warnings);
-    terminal::list("warning", &report.missing_rights);
-    if !report.missing_rights.is_empty() {
+    let missing = Vec::from_iter(report.missing_rights.iter().map(MissingRight::warning));
+    let missing = policy.unaccepted(&missing);
+    terminal::list("warning", &missing);
+    if !missing.is_empty() {
         terminal::tell("help: `polytope-rewrite suggest` adds the rights that this code lacks");
     }
-    Ok(verdict(!arguments.strict || report.warnings.is_empty() && report.missing_rights.is_empty()))
+    Ok(verdict(!arguments.strict || report.warnings.is_empty() && missing.is_empty()))
 }
 
 pub fn suggest(arguments: &Suggest) -> Result<()> {
@@ -84,7 +86,7 @@ pub fn suggest(arguments: &Suggest) -> Result<()> {
     write(output, suggestion.text.as_bytes())?;
     drop(progress);
 
-    terminal::list("warning", &log.warnings);
+    terminal::list("warning", policy.unaccepted(&log.warnings));
     let (path, count) = (output.to_string_lossy(), counted(suggestion.added.len(), "addition"));
     let lines = [format!("wrote {path} with {count}")].into_iter();
     let lines = lines.chain(suggestion.added.iter().map(|it| format!("  {it}")));

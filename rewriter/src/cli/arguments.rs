@@ -6,6 +6,8 @@ use clap::builder::{PathBufValueParser, TypedValueParser};
 use clap::{Args, Parser, Subcommand, ValueEnum, ValueHint};
 
 const EXIT_STATUS: &str = "Exit status: 0 done, 1 refused (nothing is written), 2 wrong usage.";
+const SCAN_STATUS: &str =
+    "Exit status: 0 all copies are closed, 1 one is open or none was found, 2 wrong usage.";
 
 /// Splits a linked x86-64 ELF program into memory partitions that protection keys enforce
 ///
@@ -76,6 +78,9 @@ pub enum Backend {
 
 #[derive(Subcommand)]
 pub enum Command {
+    /// List the copies of a secret in a running process, and say which are open
+    #[command(after_help = SCAN_STATUS)]
+    Scan(Scan),
     /// List the variables and functions that a policy can name
     Symbols(Symbols),
     /// Show what a policy would do, and where code lacks rights; rewrite nothing
@@ -89,6 +94,9 @@ pub enum Command {
         /// The folder, which is made if need be
         #[arg(short, long, value_name = "DIR", value_hint = ValueHint::DirPath)]
         output: PathBuf,
+        /// Write the runtime of audit builds instead
+        #[arg(long)]
+        audit: bool,
     },
     /// Print the policy's JSON Schema, for editors
     Schema,
@@ -109,6 +117,18 @@ pub struct Input {
     /// INPUT's debug info, if its build id or .gnu_debuglink does not lead there
     #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
     pub debug_file: Option<PathBuf>,
+}
+
+#[derive(Args)]
+pub struct Scan {
+    /// The process; its descendants are searched too
+    pub pid: u32,
+    /// A file with the secret: raw bytes, a line of text, or a private key
+    #[arg(long, required = true, num_args = 1.., value_name = "FILE", value_hint = ValueHint::FilePath)]
+    pub secret: Vec<PathBuf>,
+    /// Print JSON
+    #[arg(long)]
+    pub json: bool,
 }
 
 #[derive(Args)]

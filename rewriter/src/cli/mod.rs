@@ -5,6 +5,7 @@ mod arguments;
 mod heap;
 mod manual;
 mod protect;
+mod secrets;
 mod terminal;
 
 use std::path::Path;
@@ -12,10 +13,8 @@ use std::process::ExitCode;
 
 use anyhow::{Context, Result, ensure};
 use clap::Parser;
-use polytope_abi::RUNTIME_SONAME;
 use polytope_rewrite::passes::{Binary, InputFile};
 use polytope_rewrite::policy::{Policy, PolicyError};
-use polytope_rewrite::resolve::resolve;
 use polytope_rewrite::write::{Mode, Staging};
 use polytope_rewrite::{policy, runtime, verify};
 use serde::Serialize;
@@ -32,8 +31,9 @@ pub fn main() -> ExitCode {
         Some(Command::Symbols(arguments)) => done(advice::symbols(&arguments)),
         Some(Command::Check(arguments)) => advice::check(&arguments),
         Some(Command::Suggest(arguments)) => done(advice::suggest(&arguments)),
+        Some(Command::Scan(arguments)) => secrets::scan(&arguments),
         Some(Command::Verify(arguments)) => verify(&arguments),
-        Some(Command::Runtime { output }) => done(write_runtime(&output)),
+        Some(Command::Runtime { output, audit }) => done(write_runtime(&output, audit)),
         Some(Command::Schema) => done(print(policy::json_schema())),
         Some(Command::Completions { shell }) => done(manual::completions(shell).and_then(print)),
         Some(Command::Man) => done(manual::page().and_then(print)),
@@ -49,9 +49,8 @@ fn load_policy(path: &Path, input: &Path, debug_file: Option<&Path>) -> Result<P
     Policy::load(path).map_err(|error| {
         let with_names = |draft| {
             let file = InputFile::open(input).ok()?;
-            let Binary { elf, program, code, .. } =
-                Binary::load(&file, debug_file, &|_| {}).ok()?;
-            resolve(draft, &elf, &program, &code).err().filter(|it| it.is::<PolicyError>())
+            let binary = Binary::load(&file, debug_file, &|_| {}).ok()?;
+            binary.resolve(draft).err().filter(|it| it.is::<PolicyError>())
         };
         error.downcast_ref().and_then(PolicyError::draft).and_then(with_names).unwrap_or(error)
     })
@@ -64,10 +63,11 @@ fn verify(Verify { output, json: as_json, strict }: &Verify) -> Result<ExitCode>
     Ok(verdict(found.is_sound() && (!strict || found.warnings.is_empty())))
 }
 
-fn write_runtime(folder: &Path) -> Result<()> {
+fn write_runtime(folder: &Path, is_audit: bool) -> Result<()> {
     std::fs::create_dir_all(folder)
         .with_context(|| format!("{}: cannot make the folder", folder.display()))?;
-    write(&folder.join(RUNTIME_SONAME), runtime::RUNTIME)
+    let (name, bytes) = runtime::library(is_audit);
+    write(&folder.join(name), bytes)
 }
 
 fn verdict(has_passed: bool) -> ExitCode {

@@ -6,7 +6,7 @@ use anyhow::{Result, bail, ensure};
 use polytope_rewrite::advise::Study;
 use polytope_rewrite::advise::log::Log;
 use polytope_rewrite::passes::{Binary, InputFile, Passes};
-use polytope_rewrite::report::{MissingRight, Report, Summary, text};
+use polytope_rewrite::report::{MissingRight, Report, Summary};
 use polytope_rewrite::write::{Mode, Staging};
 use polytope_rewrite::{Backend, Rewrite};
 
@@ -69,8 +69,10 @@ pub fn run(arguments: Protect) -> Result<()> {
     staging.commit()?;
     drop(progress);
 
-    terminal::list("warning", text::warnings(&outcome));
-    warn_of_denials(&missing_rights);
+    terminal::list("warning", policy.unaccepted(&outcome.all_warnings));
+    warn_of_denials(
+        &policy.unaccepted(&Vec::from_iter(missing_rights.iter().map(MissingRight::warning))),
+    );
     if !arguments.quiet {
         terminal::summarise(
             Summary(&rewrite, &passes, &outcome),
@@ -84,7 +86,7 @@ pub fn run(arguments: Protect) -> Result<()> {
 }
 
 /// Points out the first few accesses that the output is certain to deny.
-fn warn_of_denials(missing: &[MissingRight]) {
+fn warn_of_denials(missing: &[String]) {
     const SHOWN: usize = 3;
     terminal::list("warning", missing.iter().take(SHOWN));
     match missing.len() {

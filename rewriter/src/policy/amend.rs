@@ -54,12 +54,22 @@ pub fn append(text: &str, path: &[&str], additions: &[Addition]) -> Result<Strin
     };
     let amended = yaml::parse(&text)
         .ok()
-        .and_then(|root| Editor { text: &text, additions }.edit(&root, path));
+        .and_then(|root| Editor { text: &text, additions, is_scalar: false }.edit(&root, path));
     let is_right = |amended: &String| count(amended) == count(&text).map(|it| it + additions.len());
     amended.filter(is_right).ok_or_else(|| {
         let key = path.join(".");
         anyhow!("cannot add to `{key}` as it is written; make it a plain list, without an alias")
     })
+}
+
+/// `text` with a new key at the end of `path`, or none if it has that key or no room for it.
+pub fn set(text: &str, path: &[&str], value: &Addition) -> Option<String> {
+    let text = if text.ends_with('\n') { text.to_owned() } else { format!("{text}\n") };
+    let has_key =
+        |root: &Node| path.iter().try_fold(root, |map, key| Some(field(map, key)?.1)).is_some();
+    let root = yaml::parse(&text).ok().filter(|root| !has_key(root))?;
+    let editor = Editor { text: &text, additions: std::slice::from_ref(value), is_scalar: true };
+    editor.edit(&root, path).filter(|new| yaml::parse(new).is_ok_and(|root| has_key(&root)))
 }
 
 fn field<'n>(map: &'n Node, name: &str) -> Option<(&'n Node, &'n Node)> {
@@ -71,6 +81,8 @@ fn field<'n>(map: &'n Node, name: &str) -> Option<(&'n Node, &'n Node)> {
 struct Editor<'a> {
     text: &'a str,
     additions: &'a [Addition],
+    /// Whether the one addition is the key's value, and no item of a list.
+    is_scalar: bool,
 }
 
 impl Editor<'_> {
@@ -141,6 +153,10 @@ impl Editor<'_> {
     fn block(&self, keys: &[&str], indent: usize) -> String {
         let margin = " ".repeat(indent);
         match keys.split_first() {
+            Some((key, [])) if self.is_scalar => {
+                let Addition { item, reason } = &self.additions[0];
+                format!("{margin}{key}: {item}  {}\n", comment(reason))
+            }
             Some((key, inner)) => format!("{margin}{key}:\n{}", self.block(inner, indent + 2)),
             None => (self.additions.iter())
                 .map(|it| format!("{margin}- {}  {}\n", it.item, comment(&it.reason)))
@@ -152,6 +168,7 @@ impl Editor<'_> {
     fn flow(&self, keys: &[&str], indent: usize, last: &str) -> String {
         match keys.split_first() {
             Some((key, inner)) => format!("{{{key}: {}}}", self.flow(inner, indent, last)),
+            None if self.is_scalar => self.additions[0].item.clone(),
             None => format!("[{}{last}]", self.flow_items(indent)),
         }
     }
@@ -218,6 +235,23 @@ mod tests {
             let policy = amended(&format!("{HEAD}{tail}"), &["shared", "data"], "x");
             assert_eq!(policy.shared_data.len(), existing + 2, "{tail}");
         }
+    }
+
+    #[test]
+    fn a_setting_is_added_but_never_changed() {
+        let value = Addition { item: "private".to_owned(), reason: "why".to_owned() };
+        let set = |partition: &str| {
+            let text = format!("version: 1\npartitions:\n  vault:{partition}");
+            let new = set(&text, &["partitions", "vault", "stack"], &value)?;
+            Some(
+                Policy::from_bytes("new.yaml", new.as_bytes()).expect(&new).partitions[0]
+                    .private_stack,
+            )
+        };
+        for partition in ["", " {}", " {code: f}", "\n    code:\n    - f # one\nlockdown: true"] {
+            assert_eq!(set(partition), Some(true), "{partition}");
+        }
+        assert_eq!(set(" {stack: shared}"), None);
     }
 
     proptest! {

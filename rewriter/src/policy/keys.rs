@@ -26,6 +26,7 @@ enum Form {
     Texts,
     Site,
     Arguments,
+    Warning,
     Position,
     Access(&'static [(&'static str, Access)]),
     Privacy,
@@ -61,12 +62,22 @@ pub const POLICY: &[Key] = &[
     ),
     Key("lockdown", Form::Flag, "Close the kernel's side doors to partition memory."),
     Key("wipe_freed", Form::Flag, "Zero blocks of the ordinary heap when they are freed."),
+    Key(
+        "accept",
+        Form::Rules(ACCEPTANCE, &["warning", "reason"]),
+        "Warnings that do no harm here.",
+    ),
 ];
 
 /// The keys of a partition.
 pub const PARTITION: &[Key] = &[
     Key("default", Form::Access(ACCESS), "Everyone else's rights here (default: none)."),
     Key("data", Form::Texts, "Selectors of its variables."),
+    Key(
+        "secrets",
+        Form::Texts,
+        "Variables and members that must lie in it, with what they point to.",
+    ),
     Key("code", Form::Texts, "Selectors of its functions."),
     Key("units", Form::Texts, "Source files whose functions and writable variables it takes."),
     Key("libraries", Form::Texts, "Sonames of shared libraries that it takes."),
@@ -123,6 +134,13 @@ pub const REFERENCE: &[Key] = &[
     Key("means", Form::Text, "The selector of the variable it refers to, or none."),
 ];
 
+/// The keys of an accepted warning.
+pub const ACCEPTANCE: &[Key] = &[
+    Key("warning", Form::Warning, "The name in brackets at the warning's end."),
+    Key("about", Form::Texts, "Accept only those that mention one of these names."),
+    Key("reason", Form::Text, "Why it does no harm."),
+];
+
 /// A JSON Schema of the policy, for editors.
 pub fn json_schema() -> String {
     let mut schema = map_schema(POLICY, &["version", "partitions"]);
@@ -163,6 +181,7 @@ impl Form {
                 json!({"type": "integer", "minimum": 1, "maximum": REGISTER_ARGUMENTS})
             }
             Self::Access(choices) => words(choices),
+            Self::Warning => words(crate::warning::Kind::NAMES),
             Self::Privacy => words(PRIVACY),
             Self::Map(keys) => map_schema(keys, &[]),
             Self::Rules(keys, required) => one_or_many(map_schema(keys, required)),

@@ -1,5 +1,6 @@
 //! The policy file: decoded, checked, and kept with its text so that later errors can point into it.
 
+pub mod allocator;
 pub(crate) mod amend;
 mod diagnostics;
 mod keys;
@@ -20,6 +21,7 @@ use polytope_abi::MAX_PARTITIONS;
 use polytope_abi::rights::{Access, Heap, PartitionId};
 
 use crate::resolve::AllocatorRole;
+use crate::warning::{Kind, Warning};
 pub use diagnostics::{Diagnostic, Diagnostics, PolicyError, closest};
 pub use keys::json_schema;
 pub use pattern::{PathPattern, Pattern};
@@ -78,6 +80,8 @@ pub struct Policy {
     pub lockdown: bool,
     /// Whether blocks of the ordinary heap are zeroed when they are freed or moved.
     pub wipe_freed: bool,
+    /// The warnings that it accepts.
+    pub accept: Vec<Acceptance>,
     /// What is wrong with it; nothing, except in a [`PolicyError::draft`].
     pub mistakes: Diagnostics,
 }
@@ -91,6 +95,8 @@ pub struct Partition {
     pub default: Access,
     /// Its variables.
     pub data: Vec<Spanned<Selector>>,
+    /// What must lie in it, with all that it points to.
+    pub secrets: Vec<Spanned<SecretName>>,
     /// Its functions.
     pub code: Vec<Spanned<Selector>>,
     /// Its compile units.
@@ -117,6 +123,33 @@ pub struct Partition {
     pub environment: Vec<Spanned<String>>,
     /// The arguments that move into it at start-up.
     pub arguments: Vec<Spanned<Argument>>,
+}
+
+/// One entry of `secrets`.
+#[derive(Clone, Debug)]
+pub struct SecretName {
+    /// A variable, or a type if members follow.
+    pub head: Selector,
+    /// The members, from the outside in.
+    pub members: Vec<String>,
+}
+
+impl std::fmt::Display for SecretName {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        write!(f, "{}", self.head)?;
+        self.members.iter().try_for_each(|member| write!(f, ".{member}"))
+    }
+}
+
+/// One entry of `accept`.
+#[derive(Clone, Debug)]
+pub struct Acceptance {
+    /// The kind of warning.
+    pub kind: Kind,
+    /// Names of which the warning must mention one, unless there are none.
+    pub about: Vec<Spanned<String>>,
+    /// Why it does no harm.
+    pub reason: String,
 }
 
 /// Picks some of a program's command-line arguments.
@@ -233,6 +266,21 @@ impl Policy {
         (0..).map(PartitionId).zip(&self.partitions)
     }
 
+    /// The reason for which it accepts `warning`, if it does.
+    pub fn accepts(&self, warning: &Warning) -> Option<&str> {
+        let fits = |it: &&Acceptance| {
+            it.kind == warning.kind
+                && (it.about.is_empty() || it.about.iter().any(|name| warning.mentions(name)))
+        };
+        self.accept.iter().find(fits).map(|it| &*it.reason)
+    }
+
+    /// Those of `warnings` that it does not accept, as the user sees them.
+    pub fn unaccepted<'w>(&self, warnings: impl IntoIterator<Item = &'w Warning>) -> Vec<String> {
+        let open = warnings.into_iter().filter(|warning| self.accepts(warning).is_none());
+        open.map(Warning::to_string).collect()
+    }
+
     /// The first place where it names a symbol, a unit or a line, and so needs debug info.
     pub fn first_source_name(&self) -> Option<Span> {
         let subjects = (self.grants.iter().map(|grant| &grant.subject))
@@ -244,6 +292,7 @@ impl Policy {
             .chain(self.allocators.iter().map(|allocator| &allocator.function));
         (selectors.map(|selector| &selector.span))
             .chain(self.partitions.iter().flat_map(|it| &it.units).map(|unit| &unit.span))
+            .chain(self.partitions.iter().flat_map(|it| &it.secrets).map(|name| &name.span))
             .chain(subjects.flat_map(|subject| &subject.lines).map(|lines| &lines.span))
             .min_by_key(|span| span.start)
             .cloned()

@@ -43,6 +43,7 @@ pub fn policy(root: &Node, diagnostics: &mut Diagnostics) -> Policy {
         references: rules("references").filter_map(|node| reader.reference(node)).collect(),
         lockdown: reader.flag(top.get("lockdown")),
         wipe_freed: reader.flag(top.get("wipe_freed")),
+        accept: rules("accept").filter_map(|node| reader.acceptance(node)).collect(),
         partitions,
     }
 }
@@ -97,6 +98,7 @@ impl Reader<'_> {
             data: selectors(fields.get("data")),
             code: selectors(fields.get("code")),
             entries: fields.get("entries").map(|node| selectors(Some(node))),
+            secrets: self.list(fields.get("secrets"), "a variable or a member", secret_name),
             units: self.list(fields.get("units"), "a source file", PathPattern::parse),
             libraries: self.list(
                 fields.get("libraries"),
@@ -207,6 +209,16 @@ impl Reader<'_> {
         })
     }
 
+    fn acceptance(&mut self, node: &Node) -> Option<Acceptance> {
+        let fields = self.fields(node, keys::ACCEPTANCE);
+        let kind = self.require(&fields, "warning", "NAME");
+        let kind = self.choice(kind, Kind::NAMES);
+        let about = self.list(fields.get("about"), "a name", |name| Ok(name.to_owned()));
+        let reason = self.require(&fields, "reason", "WHY IT DOES NO HARM")?;
+        let reason = self.text(reason)?.value.to_owned();
+        Some(Acceptance { kind: kind?, about, reason })
+    }
+
     fn reference(&mut self, node: &Node) -> Option<Reference> {
         let fields = self.fields(node, keys::REFERENCE);
         let at = self.require(&fields, "at", "FUNCTION+0x1c");
@@ -243,6 +255,19 @@ fn soname(text: &str) -> Result<String, &'static str> {
     } else {
         Ok(text.to_owned())
     }
+}
+
+fn secret_name(text: &str) -> Result<SecretName, &'static str> {
+    let text = text.trim().replace("->", ".");
+    // A file before the name has dots of its own.
+    let name = text.rfind(':').map_or(0, |colon| colon + 1);
+    let (head, members) =
+        text.split_at(text[name..].find('.').map_or(text.len(), |dot| name + dot));
+    let members = Vec::from_iter(members.split('.').skip(1).map(str::to_owned));
+    if members.iter().any(|member| member.is_empty() || member.contains(['*', '?', '[', ' '])) {
+        return Err("write `VARIABLE`, `VARIABLE.MEMBER` or `TYPE.MEMBER`, with no index");
+    }
+    Ok(SecretName { head: Selector::parse(head)?, members })
 }
 
 fn variable_name(text: &str) -> Result<String, &'static str> {

@@ -13,6 +13,7 @@ use crate::advise::needs::Need;
 use crate::advise::usage::Usage;
 use crate::passes::Passes;
 use crate::resolve::Selectors;
+use crate::warning::{Kind, Warning};
 use crate::{Outcome, Rewrite};
 
 impl Report {
@@ -27,6 +28,14 @@ impl Report {
                 partition: study.partition_name(id).into(),
             })
         });
+        let missing_rights = MissingRight::list(study, study.unmet(needs.clone()));
+        let warnings = [&*outcome.all_warnings, &log.warnings].concat();
+        let accepted = |warning: Warning| {
+            let reason = passes.policy.accepts(&warning)?.to_owned();
+            Some(Accepted { warning: warning.to_string(), reason })
+        };
+        let all = warnings.iter().cloned().chain(missing_rights.iter().map(MissingRight::warning));
+        let accepted_warnings = all.filter_map(accepted).collect();
         Ok(Self {
             version: VERSION,
             release: env!("CARGO_PKG_VERSION"),
@@ -42,11 +51,9 @@ impl Report {
             grants: grants(study, &Usage::new(study, &needs, log), log)?,
             crossings: crossings(study, passes, log),
             stored_allocations: stored.collect(),
-            missing_rights: MissingRight::list(study, study.unmet(needs.clone())),
-            warnings: super::text::warnings(outcome)
-                .into_iter()
-                .chain(log.warnings.clone())
-                .collect(),
+            missing_rights,
+            warnings: passes.policy.unaccepted(&warnings),
+            accepted_warnings,
             assumptions: outcome.assumptions.clone(),
         })
     }
@@ -231,6 +238,11 @@ fn crossings(study: &Study, passes: &Passes, log: &Log) -> Vec<Crossing> {
 }
 
 impl MissingRight {
+    /// The same as a warning.
+    pub fn warning(&self) -> Warning {
+        Warning::new(Kind::MissingRights, self.to_string())
+    }
+
     /// The strongest of each function's `needs` of each variable, in address order.
     pub fn list(study: &Study, mut needs: Vec<Need>) -> Vec<Self> {
         let mut seen = HashSet::new();

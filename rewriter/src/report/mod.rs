@@ -40,10 +40,21 @@ pub struct Report {
     pub stored_allocations: Vec<StoredAllocation>,
     /// The code that refers to data that it may have no rights to.
     pub missing_rights: Vec<MissingRight>,
-    /// What the user should know.
+    /// What the user should know. Each ends in its name.
     pub warnings: Vec<String>,
+    /// The warnings that the policy accepts.
+    pub accepted_warnings: Vec<Accepted>,
     /// What was decided without proof.
     pub assumptions: Vec<String>,
+}
+
+/// A warning that the policy accepts.
+#[derive(Debug, Serialize)]
+pub struct Accepted {
+    /// Its text, which ends in its name.
+    pub warning: String,
+    /// The policy's reason.
+    pub reason: String,
 }
 
 /// The files of a rewrite.

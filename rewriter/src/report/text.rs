@@ -63,17 +63,6 @@ pub fn backend_name(backend: Backend) -> &'static str {
     }
 }
 
-/// What the user should know of a rewrite.
-pub fn warnings(outcome: &Outcome) -> Vec<String> {
-    let stray = (!outcome.stray_sequences.is_empty()).then(|| {
-        let places = few(outcome.stray_sequences.iter().map(|it| format!("{it:#x}")), 3);
-        format!(
-            "stray WRPKRU or XRSTOR bytes are executable at {places}; `lockdown: true` removes them"
-        )
-    });
-    outcome.warnings.iter().cloned().chain(stray).collect()
-}
-
 /// The few lines that end a rewrite.
 pub struct Summary<'a>(pub &'a Rewrite, pub &'a Passes<'a>, pub &'a Outcome);
 
@@ -81,11 +70,12 @@ impl Display for Summary<'_> {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         let Self(rewrite, Passes { policy, resolved, plan, binary, .. }, outcome) = self;
         let path = |path: &std::path::Path| Printable(&path.to_string_lossy()).to_string();
+        let runtime = crate::runtime::library(rewrite.audit).0;
         let runtime = match (&rewrite.runtime_dir, &outcome.runtime) {
             (Some(folder), _) => {
-                format!("; it loads {} from {}", polytope_abi::RUNTIME_SONAME, path(folder))
+                format!("; it loads {runtime} from {}", path(folder))
             }
-            (None, Some(_)) => format!(" and {} beside it", polytope_abi::RUNTIME_SONAME),
+            (None, Some(_)) => format!(" and {runtime} beside it"),
             (None, None) => String::new(),
         };
         writeln!(
@@ -243,6 +233,9 @@ impl Display for Report {
             )
         });
         list(f, "allocations that follow their variable", stored.collect())?;
+        let accepted =
+            self.accepted_warnings.iter().map(|it| format!("{}: {}", it.warning, it.reason));
+        list(f, "accepted warnings", accepted.collect())?;
         list(f, "assumptions", self.assumptions.clone())
     }
 }

@@ -1,0 +1,194 @@
+//! Starting up, and the way from a hook into the tracker.
+
+use std::arch::{asm, global_asm, naked_asm};
+use std::cell::{Cell, UnsafeCell};
+use std::ffi::{CString, c_char, c_int};
+use std::ops::Range;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicU32, AtomicUsize};
+use std::time::Duration;
+
+use crate::channel::{self, Channel};
+use crate::setup::Setup;
+use crate::sys;
+use crate::tracker::{Thread, Tracker};
+
+const STACK_SIZE: usize = 1 << 20;
+
+/// The start of the tracer's stack, once it runs.
+static STACK: AtomicUsize = AtomicUsize::new(0);
+/// 1 if held, and 2 if somebody may be waiting.
+static LOCK: AtomicU32 = AtomicU32::new(0);
+static TRACKER: Guarded = Guarded(UnsafeCell::new(None));
+
+struct Guarded(UnsafeCell<Option<Tracker>>);
+// SAFETY: only the holder of `LOCK` looks inside.
+unsafe impl Sync for Guarded {}
+
+/// A thread's state. It starts as zeros.
+#[repr(C)]
+struct Local {
+    /// Whether the thread is in the tracer, whose own calls of libc are not traced.
+    is_inside: Cell<bool>,
+    thread: UnsafeCell<Thread>,
+}
+
+// Rust's own thread-local variables go through `__tls_get_addr`, which may allocate.
+global_asm!(
+    ".pushsection .tbss, \"awT\", @nobits",
+    ".balign 16",
+    ".globl polytope_tracer_local",
+    ".hidden polytope_tracer_local",
+    "polytope_tracer_local: .zero {}",
+    ".popsection",
+    const size_of::<Local>(),
+);
+
+#[inline(always)]
+fn local() -> &'static Local {
+    let address: *const Local;
+    // SAFETY: this is the thread's own copy of the variable above, and zeros are a valid `Local`.
+    unsafe {
+        asm!("mov {0}, fs:0", "add {0}, [rip + polytope_tracer_local@GOTTPOFF]", out(reg) address,
+            options(nostack, pure, readonly));
+        &*address
+    }
+}
+
+unsafe extern "C" {
+    fn __register_atfork(
+        before: extern "C" fn(),
+        parent: extern "C" fn(),
+        child: extern "C" fn(),
+        module: usize,
+    ) -> c_int;
+}
+
+#[used]
+#[unsafe(link_section = ".init_array")]
+static CONSTRUCTOR: extern "C" fn(c_int, *const *const c_char, *const *const c_char) = start;
+
+extern "C" fn start(_: c_int, arguments: *const *const c_char, environment: *const *const c_char) {
+    let Some((setup, channel)) = configuration() else { return };
+    let stack @ 1.. = sys::map(STACK_SIZE) else { return };
+    // SAFETY: nothing reads the tracker before `STACK` is set. The handlers take no arguments.
+    unsafe {
+        *TRACKER.0.get() = Some(Tracker::new(setup, channel));
+        __register_atfork(before_fork, after_fork, in_child, 0);
+    }
+    STACK.store(stack, Release);
+    // SAFETY: the loader passes both lists as `main` gets them.
+    enter(|tracker| unsafe { tracker.start(arguments, environment) });
+}
+
+fn configuration() -> Option<(Setup, Option<&'static Channel>)> {
+    let path = sys::object_at(&raw const STACK as usize, sys::Object::path)?;
+    // SAFETY: the file stays mapped.
+    let setup = Setup::at_end_of(unsafe { sys::bytes(&sys::map_file(path, false)?) })?;
+    if setup.channel.is_empty() {
+        return Some((setup, None));
+    }
+    let file = sys::map_file(&CString::new(setup.channel.clone()).ok()?, true)?;
+    // SAFETY: a channel is all atomics, and `learn` made the file as large as one.
+    let channel = unsafe { &*(file.start as *const Channel) };
+    channel.processes.fetch_add(1, Relaxed);
+    Some((setup, Some(channel)))
+}
+
+/// The tracer's stack.
+pub fn own_stack() -> Range<usize> {
+    STACK.load(Relaxed)..STACK.load(Relaxed) + STACK_SIZE
+}
+
+/// Whether a call is the program's, and the tracer is ready for it.
+#[inline(always)]
+pub fn is_tracing() -> bool {
+    STACK.load(Acquire) != 0 && !local().is_inside.get()
+}
+
+/// Runs `work` on the tracker, if the call is traced.
+#[inline(always)]
+pub fn enter<R>(work: impl FnOnce(&mut Tracker) -> R) -> Option<R> {
+    if !is_tracing() {
+        return None;
+    }
+    let (mut work, mut result) = (Some(work), None);
+    run(&mut |tracker| result = work.take().map(|work| work(tracker)));
+    result
+}
+
+type Work<'a> = &'a mut dyn FnMut(&mut Tracker);
+
+#[inline(never)]
+fn run(mut work: Work) {
+    extern "C" fn inside(work: &mut Work, slot: usize) {
+        // SAFETY: this thread holds the lock, and the others are its own.
+        let (tracker, thread, errno) = unsafe {
+            (&mut *TRACKER.0.get(), &mut *local().thread.get(), &mut *sys::__errno_location())
+        };
+        let (Some(tracker), saved) = (tracker, *errno) else { return };
+        tracker.serve(thread, slot, work);
+        // SAFETY: as above. It is looked up again, since libc may have written it meanwhile.
+        unsafe { *sys::__errno_location() = saved };
+    }
+    lock();
+    // SAFETY: the lock keeps the stack to one user.
+    unsafe { on_stack(&mut work, inside, own_stack().end) };
+    unlock();
+}
+
+/// Calls `function` on another stack, with `work` and the place of the return address.
+#[unsafe(naked)]
+unsafe extern "C" fn on_stack(
+    work: &mut Work,
+    function: extern "C" fn(&mut Work, usize),
+    top: usize,
+) {
+    naked_asm!(
+        ".cfi_startproc",
+        "push rbp",
+        ".cfi_def_cfa_offset 16",
+        ".cfi_offset rbp, -16",
+        "mov rbp, rsp",
+        ".cfi_def_cfa_register rbp",
+        "mov rax, rsi",
+        "lea rsi, [rbp + 8]",
+        "mov rsp, rdx",
+        "call rax",
+        "leave",
+        ".cfi_def_cfa rsp, 8",
+        "ret",
+        ".cfi_endproc",
+    )
+}
+
+fn lock() {
+    local().is_inside.set(true);
+    if LOCK.compare_exchange(0, 1, Acquire, Relaxed).is_err() {
+        while LOCK.swap(2, Acquire) != 0 {
+            channel::wait(&LOCK, 2, Duration::from_secs(1));
+        }
+    }
+}
+
+fn unlock() {
+    if LOCK.swap(0, Release) == 2 {
+        channel::wake(&LOCK);
+    }
+    local().is_inside.set(false);
+}
+
+extern "C" fn before_fork() {
+    if !local().is_inside.get() {
+        lock();
+    }
+}
+
+extern "C" fn after_fork() {
+    unlock();
+}
+
+extern "C" fn in_child() {
+    unlock();
+    enter(Tracker::after_fork);
+}
