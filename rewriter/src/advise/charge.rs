@@ -6,14 +6,11 @@ use std::collections::{HashMap, HashSet};
 use polytope_abi::rights::PartitionId;
 
 use super::Study;
-use super::calls::Call;
 use super::log::{Accessed, Memory};
 use super::needs::{Evidence, Need};
-use crate::ir::Usage;
+use crate::input::program::WordKind;
+use crate::ir::{Call, Callee, Op};
 use crate::resolve::Kind;
-use crate::symbolize::facts::Facts;
-use crate::symbolize::routines::Callee;
-use crate::symbolize::trace::{ARGUMENTS, Tracer};
 
 /// How many tail calls in a row are reconstructed.
 const TAIL_CALL_LIMIT: u8 = 4;
@@ -30,7 +27,6 @@ enum Source {
 /// Charges logged accesses, in the light of the static references.
 pub struct Charger<'s, 'a> {
     study: &'s Study<'a>,
-    tracer: Tracer<'s>,
     sources: HashMap<u64, Source>,
     /// The sites with a static need.
     sites: HashSet<(u64, PartitionId)>,
@@ -43,16 +39,12 @@ pub struct Charger<'s, 'a> {
 impl<'s, 'a> Charger<'s, 'a> {
     pub fn new(study: &'s Study<'a>, needs: &[Need]) -> Self {
         let sites = || needs.iter().map(|need| (need.site, need.partition));
-        let is_jump = |site| {
-            study.instruction_at(site).is_some_and(|it| it.mnemonic() == iced_x86::Mnemonic::Jmp)
-        };
         Self {
             study,
-            tracer: Tracer::new(&study.routines),
             sources: HashMap::new(),
             sites: sites().collect(),
             users: sites().map(|(site, partition)| (study.entry_of(site), partition)).collect(),
-            tail_calls: sites().filter(|(site, _)| is_jump(*site)).collect(),
+            tail_calls: sites().filter(|(site, _)| study.is_jump(*site)).collect(),
         }
     }
 
@@ -114,7 +106,7 @@ impl<'s, 'a> Charger<'s, 'a> {
             let function = study.program.function_at(**it);
             function.is_none_or(|id| !study.toolchain.is_plumbing(Kind::Code, id.0))
         });
-        for site in logged.filter_map(|it| Some(study.instruction_around(*it)?.ip())) {
+        for site in logged.filter_map(|it| study.instruction_around(*it)) {
             let inner = stack.last().and_then(|inner| study.entry_of(*inner));
             match study.callee_at(site) {
                 _ if inner.is_none() && !ends_elsewhere => {}
@@ -146,7 +138,7 @@ impl<'s, 'a> Charger<'s, 'a> {
         partition: PartitionId,
         limit: u8,
     ) -> Option<Vec<u64>> {
-        let mut jumps = self.study.calls_of(entry);
+        let mut jumps = self.study.ir().calls_of(entry);
         jumps.retain(|call| call.is_tail && limit > 0);
         jumps.sort_by_key(|it| {
             (!self.sites.contains(&(it.site, partition)), it.callee == Callee::Unknown)
@@ -165,28 +157,19 @@ impl<'s, 'a> Charger<'s, 'a> {
     }
 
     fn source(&mut self, site: u64) -> Source {
-        let (study, tracer) = (self.study, &mut self.tracer);
-        let reaches = |facts: Facts| {
-            facts.accesses.iter().any(|it| it.at == site)
-                || facts
-                    .escapes
-                    .iter()
-                    .any(|it| it.at == site && study.argument_position(it).is_some())
-        };
+        let (study, ir) = (self.study, self.study.ir());
         *self.sources.entry(site).or_insert_with(|| {
-            let Some(entry) = study.entry_of(site) else { return Source::Own };
-            let ranges = study.routines.function_ranges(site);
-            let operands = ranges.iter().flat_map(|range| study.code.operands_in(range));
-            let mut loads =
-                operands.filter(|it| it.usage == Usage::Access && is_pointer(study, it.target));
-            let is_passed = (0..ARGUMENTS.len())
-                .any(|position| reaches(tracer.argument(entry, position)))
-                && !loads.any(|load| reaches(tracer.load(load.site, load.target)))
-                && !study.calls_of(site).iter().any(|call| {
-                    matches!(call.callee, Callee::Local(_))
-                        && !call.is_tail
-                        && reaches(tracer.result(call.site))
-                });
+            let Some(function) = ir.function_at(site) else { return Source::Own };
+            let pointers = study.pointers_at(&function, site).into_iter();
+            let origins = Vec::from_iter(pointers.flat_map(|it| ir.origins(&function, it)));
+            let is_own = |&origin: &_| match function.op(origin) {
+                Op::Load(_) => (ir.constant(&function, function.input(origin, 0)))
+                    .is_some_and(|address| is_pointer(study, address)),
+                Op::Result => matches!(study.callee_at(function.site(origin)), Callee::Local(_)),
+                _ => false,
+            };
+            let is_passed = origins.iter().any(|it| function.op(*it) == Op::Entry)
+                && !origins.iter().any(is_own);
             if is_passed { Source::Argument } else { Source::Own }
         })
     }
@@ -194,9 +177,7 @@ impl<'s, 'a> Charger<'s, 'a> {
 
 fn is_pointer(study: &Study, address: u64) -> bool {
     let variable = study.program.variable_at(address);
-    variable.is_some_and(|id| {
-        study.program.word_kind(id, address) == crate::input::program::WordKind::Pointer
-    })
+    variable.is_some_and(|id| study.program.word_kind(id, address) == WordKind::Pointer)
 }
 
 impl Study<'_> {

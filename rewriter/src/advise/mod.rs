@@ -3,13 +3,12 @@
 //! Nothing here decides what is enforced. A wrong guess costs a denial or a needless grant, which
 //! the user sees in the policy.
 
-mod calls;
 mod charge;
 mod imports;
-mod library;
 pub mod log;
 pub mod needs;
 mod outgrowth;
+mod pointers;
 pub mod reach;
 mod scope;
 mod sharing;
@@ -28,12 +27,11 @@ pub use self::suggest::{Suggestion, suggest};
 pub use self::symbols::{Symbol, Symbols, symbols};
 use crate::input::elf::Elf;
 use crate::input::program::{FunctionId, Program, SourceMap, names};
-use crate::ir::Code;
+use crate::ir::{Code, Ir};
 use crate::passes::{Binary, Passes};
 use crate::policy::Policy;
 use crate::resolve::{Kind, Resolved, Toolchain};
 use crate::symbolize::Analysis;
-use crate::symbolize::routines::Routines;
 
 /// A program under a policy, with the indexes that questions about it need.
 pub struct Study<'a> {
@@ -44,7 +42,6 @@ pub struct Study<'a> {
     pub(crate) resolved: &'a Resolved,
     pub(crate) analysis: &'a Analysis,
     pub(crate) map: SourceMap<'a>,
-    routines: Routines<'a>,
     toolchain: Toolchain<'a>,
     /// The partition of each function that a partition's library defines.
     imports: HashMap<String, PartitionId>,
@@ -74,12 +71,15 @@ impl<'a> Study<'a> {
             resolved,
             analysis,
             map: SourceMap::empty(program),
-            routines: Routines::new(elf, program, code),
             toolchain: Toolchain::new(elf, program, code),
             imports: HashMap::new(),
             loans: RefCell::default(),
             library_functions: RefCell::default(),
         }
+    }
+
+    pub(crate) fn ir(&self) -> Ir<'a> {
+        Ir::new(self.elf, self.program, self.code)
     }
 
     pub(crate) fn effect_at(&self, site: u64) -> Effect {
@@ -98,8 +98,7 @@ impl<'a> Study<'a> {
 
     /// The entry of the body that holds `address`.
     fn entry_of(&self, address: u64) -> Option<u64> {
-        let entry = self.program.body_at(address).map(|body| body.entry);
-        entry.or_else(|| Some(self.code.part_at(address)?.start))
+        self.ir().entry_of(address)
     }
 
     pub(crate) fn is_library(&self, id: FunctionId) -> bool {

@@ -2,15 +2,14 @@
 
 use std::collections::HashMap;
 
-use iced_x86::{InstructionInfoFactory, OpAccess};
 use polytope_abi::rights::{Access, PartitionId};
 
-use super::{Study, library};
-use crate::ir::{AddressOperand, Usage};
+use super::Study;
+use crate::arch::ARGUMENTS;
+use crate::input::program::names;
+use crate::ir::libc::Argument;
+use crate::ir::{AddressOperand, Callee, Function, Op, Usage, UseKind, Value};
 use crate::symbolize::Block;
-use crate::symbolize::facts::Facts;
-use crate::symbolize::routines::Callee;
-use crate::symbolize::trace::Tracer;
 
 /// How many functions deep a pointer argument is followed.
 const DEPTH_LIMIT: u8 = 8;
@@ -89,12 +88,7 @@ impl Study<'_> {
     }
 
     fn needs_of<'o>(&self, operands: impl Iterator<Item = &'o AddressOperand>) -> Vec<Need> {
-        let mut finder = Finder {
-            study: self,
-            tracer: Tracer::new(&self.routines),
-            arguments: HashMap::new(),
-            inner: Vec::new(),
-        };
+        let mut finder = Finder { study: self, arguments: HashMap::new(), inner: Vec::new() };
         let mut needs = Vec::new();
         for operand in operands {
             let Some((block, target)) = self.block_behind(operand) else { continue };
@@ -155,7 +149,6 @@ impl Study<'_> {
 
 struct Finder<'s, 'a> {
     study: &'s Study<'a>,
-    tracer: Tracer<'s>,
     /// What the function at an entry does with an argument: in its caller's rights, and in others.
     arguments: HashMap<(u64, usize), (Use, Uses)>,
     /// Uses inside callees that have rights of their own, which no caller can help.
@@ -165,52 +158,48 @@ struct Finder<'s, 'a> {
 impl Finder<'_, '_> {
     fn uses_of_operand(&mut self, operand: &AddressOperand, target: u64) -> Uses {
         let (study, site) = (self.study, operand.site);
-        let facts = match operand.usage {
-            _ if study.in_got_slot(operand) == Some(target) => {
-                self.tracer.load(site, operand.target)
-            }
-            Usage::Access | Usage::BranchSlot => {
-                let mut factory = InstructionInfoFactory::new();
-                let writes = study.instruction_at(site).is_some_and(|instruction| {
-                    let memory = factory.info(instruction).used_memory().iter();
-                    let mut memory = memory.filter(|it| it.displacement() == operand.target);
-                    memory.any(|it| !matches!(it.access(), OpAccess::Read | OpAccess::CondRead))
-                });
-                return vec![(site, Use::certain(access(writes)), None)];
-            }
-            usage => self.tracer.operand(
-                site,
-                usage != Usage::Materialise && usage != Usage::Indexed,
-                false,
-            ),
+        let Some(function) = study.ir().function_at(site) else { return Vec::new() };
+        let is_field = |op| matches!(op, Op::Field(index) if std::ptr::eq(&study.code.operands[index as usize], operand));
+        let source = match study.in_got_slot(operand) == Some(target) {
+            true => function.find(site, |it| it.op == Op::Load(8)),
+            false => function.find(site, |it| is_field(it.op)),
         };
-        self.uses(site, &facts, 0)
+        source.map_or_else(Vec::new, |source| self.uses(&function, source, 0))
     }
 
-    /// What `facts` show to be done in the body that holds `origin`.
-    fn uses(&mut self, origin: u64, facts: &Facts, depth: u8) -> Uses {
+    /// What `function` does with the pointer `source`.
+    fn uses(&mut self, function: &Function, source: Value, depth: u8) -> Uses {
         let study = self.study;
-        let accesses = facts.accesses.iter();
-        let own = accesses.filter(|it| study.entry_of(it.at) == study.entry_of(origin));
-        let mut uses =
-            Uses::from_iter(own.map(|it| (it.at, Use::certain(access(it.is_write)), None)));
-        for escape in &facts.escapes {
-            let Some(position) = study.argument_position(escape) else { continue };
+        let mut uses = Uses::new();
+        for it in study.uses_of(function, source) {
+            let site = function.site(it.user);
+            let position = match it.kind {
+                UseKind::Argument(position) => position,
+                UseKind::Access { is_write, .. } => {
+                    // One instruction may read and then write.
+                    uses.pop_if(|it| it.0 == site && it.2.is_none());
+                    uses.push((site, Use::certain(access(is_write)), None));
+                    continue;
+                }
+                _ => continue,
+            };
             let unknown = Use { certain: Access::None, possible: Access::Read };
-            let (usage, callee) = match study.callee_at(escape.at) {
+            let (usage, callee) = match study.callee_at(site) {
                 Callee::Import(name) => {
-                    let known = library::use_of_argument(name, position);
-                    (
-                        known.map_or(unknown, Use::certain),
-                        crate::input::program::names::source_name(name),
-                    )
+                    let usage = match study.library_use(function, site, name, position) {
+                        Some(Argument::Reads) => Use::certain(Access::Read),
+                        Some(Argument::Writes) => Use::certain(Access::ReadWrite),
+                        Some(_) => Use::default(),
+                        None => unknown,
+                    };
+                    (usage, names::source_name(name))
                 }
                 Callee::Local(entry) => {
                     (self.argument(entry, position, depth + 1), study.program.locate(entry))
                 }
                 Callee::Unknown => (unknown, "a function pointer".to_owned()),
             };
-            uses.push((escape.at, usage, Some(callee)));
+            uses.push((site, usage, Some(callee)));
         }
         uses
     }
@@ -220,11 +209,12 @@ impl Finder<'_, '_> {
         if !self.arguments.contains_key(&key) && depth <= DEPTH_LIMIT {
             self.arguments.insert(key, Default::default());
             let outer = std::mem::take(&mut self.inner);
-            let facts = self.tracer.argument(entry, position);
-            let (borrowed, mut own): (Uses, Uses) = self
-                .uses(entry, &facts, depth)
-                .into_iter()
-                .partition(|it| self.study.inherits(it.0));
+            let function = self.study.ir().function_at(entry);
+            let uses = function.and_then(|function| {
+                Some(self.uses(&function, function.parameter(ARGUMENTS[position])?, depth))
+            });
+            let (borrowed, mut own): (Uses, Uses) =
+                uses.into_iter().flatten().partition(|it| self.study.inherits(it.0));
             own.append(&mut std::mem::replace(&mut self.inner, outer));
             own.sort_by_key(|it| (it.0, it.1.possible));
             own.dedup_by_key(|it| (it.0, it.1.possible));

@@ -11,24 +11,12 @@ use super::Study;
 use super::needs::Need;
 use super::scope::Proposal;
 use crate::input::program::{VariableId, WordKind, names};
+use crate::ir::libc;
 
 /// How much of a variable is searched for a pointer.
 const SEARCH_LIMIT: u64 = 4096;
-const ALLOCATORS: [&str; 11] = [
-    "malloc",
-    "calloc",
-    "realloc",
-    "reallocarray",
-    "aligned_alloc",
-    "posix_memalign",
-    "strdup",
-    "strndup",
-    "asprintf",
-    "getline",
-    "getdelim",
-];
-/// `operator new`, and the methods that change a `std::string`.
-const MANGLED_ALLOCATORS: [&str; 3] = ["_Znw", "_Zna", "_ZNSt7__cxx1112basic_string"];
+/// How the methods of `std::string` start, any of which may allocate.
+const STRING_METHODS: &str = "_ZNSt7__cxx1112basic_string";
 
 /// Whether a helper writes to a variable only for the sake of a lock inside it.
 fn only_locks(helper: &str) -> bool {
@@ -81,8 +69,7 @@ impl Study<'_> {
         let mut calls = self.calls_in(&self.map.copies_of(proposal.function).concat());
         calls.retain(|call| is_open(call.site));
         self.reaches_import(calls, |site, name| {
-            (ALLOCATORS.contains(&name) || MANGLED_ALLOCATORS.iter().any(|it| name.starts_with(it)))
-                && is_open(site)
+            (libc::allocation(name).is_some() || name.starts_with(STRING_METHODS)) && is_open(site)
         })
     }
 }

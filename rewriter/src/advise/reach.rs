@@ -4,15 +4,13 @@ use std::collections::BTreeSet;
 use std::ops::Range;
 use std::rc::Rc;
 
-use foldhash::{HashMap, HashSet};
+use foldhash::HashMap;
 use polytope_abi::rights::{Access, Exchange, PartitionId};
 
 use super::Study;
-use super::calls::Call;
 use super::needs::Need;
 use crate::input::program::names;
-use crate::ir::Usage;
-use crate::symbolize::routines::Callee;
+use crate::ir::{Call, Callee, Usage};
 
 /// The code that borrows some caller's rights.
 #[derive(Debug, Default)]
@@ -85,20 +83,19 @@ impl<'a> Study<'a> {
     }
 
     fn reached<'s>(&'s self, first: &Loans) -> impl Iterator<Item = u64> + use<'s, 'a> {
-        let mut pending = first.entries.clone();
-        let mut seen = HashSet::from_iter(pending.iter().copied());
-        std::iter::from_fn(move || {
-            let entry = pending.pop()?;
-            pending.extend(self.loans_of(entry).entries.iter().filter(|it| seen.insert(**it)));
-            Some(entry)
-        })
+        self.ir().reachable(first.entries.clone(), |entry| self.loans_of(entry).entries.clone())
+    }
+
+    /// The calls in `ranges`, each of which lies in one function.
+    pub(crate) fn calls_in(&self, ranges: &[Range<u64>]) -> Vec<Call<'a>> {
+        ranges.iter().flat_map(|range| self.ir().calls_in(range)).collect()
     }
 
     /// Whom the function at `entry` lends its caller's rights to.
     fn loans_of(&self, entry: u64) -> Rc<Loans<'a>> {
         let find = || {
-            let ranges = self.routines.function_ranges(entry);
-            let calls = self.calls_in(&ranges).into_iter().chain(self.callbacks_in(&ranges));
+            let ranges = self.ir().body_at(entry).map_or(&[][..], |body| &body.ranges);
+            let calls = self.calls_in(ranges).into_iter().chain(self.callbacks_in(ranges));
             Rc::new(self.loans(calls.filter(|call| self.inherits(call.site)).collect()))
         };
         Rc::clone(self.loans.borrow_mut().entry(entry).or_insert_with(find))
@@ -145,7 +142,7 @@ impl<'a> Study<'a> {
         let through_got = (code.operands.iter())
             .filter(|it| it.usage == Usage::BranchSlot && !self.toolchain.is_plumbing_at(it.site))
             .map(|it| (it.site, it.target));
-        let call = |(site, slot)| match self.routines.callee_in(slot) {
+        let call = |(site, slot)| match self.ir().callee_in(slot) {
             Callee::Import(name) => {
                 Some((site, *self.imports.get(name)?, names::source_name(name)))
             }
@@ -156,75 +153,49 @@ impl<'a> Study<'a> {
 
     /// The needs that can arise without the rights that they take.
     pub fn unmet(&self, mut needs: Vec<Need>) -> Vec<Need> {
-        let mut callers = None;
+        let mut known = HashMap::default();
         needs.retain(|&Need { site, partition, access, .. }| {
             self.assured(site, partition) < access
                 && (!self.inherits(site)
-                    || (callers.get_or_insert_with(|| Callers::new(self)))
-                        .may_lack(site, partition, access))
+                    || self.may_lack(
+                        site,
+                        partition,
+                        access,
+                        known.entry((partition, access)).or_default(),
+                    ))
         });
         needs
     }
-}
-
-/// Searches the call graph backwards for a caller without some rights.
-struct Callers<'s, 'a> {
-    study: &'s Study<'a>,
-    /// Each direct branch as its target and its site, sorted.
-    branches: Vec<(u64, u64)>,
-    address_taken: Vec<u64>,
-    /// The answers so far, by entry.
-    known: HashMap<(u64, PartitionId, Access), bool>,
-}
-
-impl<'s, 'a> Callers<'s, 'a> {
-    fn new(study: &'s Study<'a>) -> Self {
-        let (branches, address_taken) = rayon::join(
-            || {
-                let branches = study.code.branches.iter().map(|it| (it.target, it.site));
-                let mut branches = Vec::from_iter(branches);
-                branches.sort_unstable_by_key(|it| it.0);
-                branches
-            },
-            || study.code.address_taken(study.elf),
-        );
-        Self { study, branches, address_taken, known: HashMap::default() }
-    }
 
     /// Whether the function at `site` can be entered without `access`. Whatever has its address
-    /// taken, or no known caller, can.
-    fn may_lack(&mut self, site: u64, partition: PartitionId, access: Access) -> bool {
-        let study = self.study;
-        let Some(start) = study.entry_of(site) else { return true };
-        let (mut pending, mut seen) = (vec![start], HashSet::from_iter([start]));
-        while let Some(entry) = pending.pop() {
-            let known = self.known.get(&(entry, partition, access)).copied();
-            if known == Some(false) {
-                continue;
-            }
-            let mut sites = self.sites_into(entry);
-            let is_open = sites.is_empty() || self.address_taken.binary_search(&entry).is_ok();
-            sites.retain(|site| study.assured(*site, partition) < access);
-            if known.is_some() || is_open || sites.iter().any(|site| !study.inherits(*site)) {
-                self.known.insert((start, partition, access), true);
-                return true;
-            }
-            let callers = sites.into_iter().filter_map(|site| study.entry_of(site));
-            pending.extend(callers.filter(|caller| seen.insert(*caller)));
-        }
-        self.known.extend(seen.into_iter().map(|entry| ((entry, partition, access), false)));
-        false
-    }
-
-    /// The branches of other functions into the one at `entry`.
-    fn sites_into(&self, entry: u64) -> Vec<u64> {
-        let ranges = self.study.routines.function_ranges(entry);
-        let into = |range: &Range<u64>| {
-            let [first, end] = [range.start, range.end]
-                .map(|address| self.branches.partition_point(|it| it.0 < address));
-            self.branches[first..end].iter().map(|it| it.1)
+    /// taken, or no known caller, can. `known` holds the answers so far, by entry.
+    fn may_lack(
+        &self,
+        site: u64,
+        partition: PartitionId,
+        access: Access,
+        known: &mut HashMap<u64, bool>,
+    ) -> bool {
+        let ir = self.ir();
+        let Some(start) = ir.entry_of(site) else { return true };
+        let lacking = |entry| {
+            let mut sites = ir.callers(entry);
+            sites.retain(|site| self.assured(*site, partition) < access);
+            sites
         };
-        let is_foreign = |site: &u64| !ranges.iter().any(|range| range.contains(site));
-        ranges.iter().flat_map(into).filter(is_foreign).collect()
+        let is_open = |entry| {
+            ir.has_unknown_callers(entry)
+                || ir.callers(entry).is_empty()
+                || lacking(entry).iter().any(|site| !self.inherits(*site))
+        };
+        let next = |entry| if known.contains_key(&entry) { Vec::new() } else { lacking(entry) };
+        let mut seen = Vec::new();
+        let may_lack = ir.reachable([start], next).any(|entry| {
+            seen.push(entry);
+            known.get(&entry).copied().unwrap_or_else(|| is_open(entry))
+        });
+        seen.truncate(if may_lack { 1 } else { usize::MAX });
+        known.extend(seen.into_iter().map(|entry| (entry, may_lack)));
+        may_lack
     }
 }

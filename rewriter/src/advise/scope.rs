@@ -6,14 +6,14 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::ops::Range;
 
-use iced_x86::{Mnemonic, OpKind, Register};
 use polytope_abi::rights::{Access, Exchange, PartitionId};
 
 use super::Study;
 use super::needs::Need;
+use crate::arch::{Decoded, FRAME_POINTER, Instruction, Lifter, Operation, STACK_POINTER};
 use crate::input::program::{Frame, Function, FunctionId, SourceLine};
+use crate::ir::Callee;
 use crate::resolve::Kind;
-use crate::symbolize::routines::Callee;
 
 /// A function may lend its rights to one in this many of the program's functions.
 const LENDING_RATIO: usize = 10;
@@ -120,13 +120,12 @@ impl Study<'_> {
     /// calls of that helper.
     pub(super) fn lift_from_clones(&self, needs: Vec<Need>) -> Vec<Need> {
         let mut chooser = Chooser::new(self, &needs);
-        let address_taken = self.code.address_taken(self.elf);
-        let (mut lifted, mut seen, mut callers) = (Vec::new(), HashSet::new(), HashMap::new());
+        let (mut lifted, mut seen) = (Vec::new(), HashSet::new());
         let mut pending = Vec::from_iter(needs.iter().cloned().enumerate());
         while let Some((origin, need)) = pending.pop() {
-            let entry = self.entry_of(need.site).filter(|entry| {
-                self.inherits(need.site) && address_taken.binary_search(entry).is_err()
-            });
+            let entry = self
+                .entry_of(need.site)
+                .filter(|entry| self.inherits(need.site) && !self.ir().has_unknown_callers(*entry));
             let frames = self.map.frames(need.site);
             let host = frames.last().zip(entry).filter(|(host, entry)| {
                 // LLVM specialises a library function without giving it another name.
@@ -134,18 +133,14 @@ impl Study<'_> {
                     || self.program.function(host.function).clones.contains(entry)
                         && chooser.is_helper(host, need.partition)
             });
-            let calls = host.map_or(&[][..], |(_, entry)| {
-                callers.entry(entry).or_insert_with(|| {
-                    Vec::from_iter(self.code.branches.iter().filter(|it| it.target == entry))
-                })
-            });
+            let calls = host.map_or_else(Vec::new, |(_, entry)| self.ir().callers(entry));
             let Some((host, _)) = host.filter(|_| !calls.is_empty()) else {
                 lifted.push(need);
                 continue;
             };
             let through = Some(self.program.function(host.function).name.clone());
-            for call in calls.iter().filter(|call| seen.insert((origin, call.site))) {
-                let need = Need { site: call.site, through: through.clone(), ..need.clone() };
+            for site in calls.into_iter().filter(|site| seen.insert((origin, *site))) {
+                let need = Need { site, through: through.clone(), ..need.clone() };
                 pending.push((origin, need));
             }
         }
@@ -281,13 +276,17 @@ impl<'s, 'a> Chooser<'s, 'a> {
     /// program's own, and follows pointers or calls something.
     fn could_misuse(&self, id: FunctionId, partition: PartitionId) -> bool {
         let study = self.study;
-        let is_risky = |it: iced_x86::Instruction| {
-            let is_fixed = [Register::None, Register::RIP, Register::RSP, Register::RBP]
-                .contains(&it.memory_base())
-                && it.memory_index() == Register::None;
-            let has_memory = it.op_kinds().any(|kind| kind == OpKind::Memory)
-                && ![Mnemonic::Lea, Mnemonic::Nop].contains(&it.mnemonic());
-            it.mnemonic() == Mnemonic::Call || it.is_string_instruction() || has_memory && !is_fixed
+        let mut lifter = Lifter::default();
+        let mut is_risky = |instruction: Instruction| {
+            let it = lifter.lift(&instruction);
+            let follows_pointer = it.memory.is_some_and(|memory| {
+                let is_frame = |base| [STACK_POINTER, FRAME_POINTER].contains(&base);
+                (memory.is_read || memory.is_written)
+                    && (memory.index.is_some() || !memory.base.is_none_or(is_frame))
+            });
+            instruction.is_call()
+                || matches!(it.operation, Operation::Walk { .. })
+                || follows_pointer
         };
         let Some(copy) = study
             .map
@@ -301,7 +300,11 @@ impl<'s, 'a> Chooser<'s, 'a> {
             && !self.has_need(copy, partition)
             && copy.iter().any(|range| {
                 !study.code.branches_in(range).is_empty()
-                    || study.code.instructions(study.elf, range.clone()).into_iter().any(is_risky)
+                    || study
+                        .code
+                        .instructions(study.elf, range.clone())
+                        .into_iter()
+                        .any(&mut is_risky)
             })
     }
 }

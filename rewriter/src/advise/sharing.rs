@@ -2,18 +2,15 @@
 
 use polytope_abi::rights::{Access, Steering};
 
+use super::Study;
 use super::needs::Need;
-use super::{Study, library};
 use crate::input::program::Frame;
-use crate::symbolize::facts::Exit;
-use crate::symbolize::routines::Callee;
-use crate::symbolize::trace::Tracer;
+use crate::ir::{Callee, UseKind, libc};
 
 impl Study<'_> {
     /// The frame whose `allocations` rule would share the blocks that `stack` allocates. None if
     /// the policy wants them private: by a rule, or by a variable that they are stored in.
     pub(super) fn shareable(&self, stack: &[u64], needs: &[Need]) -> Option<Frame> {
-        let mut tracer = Tracer::new(&self.routines);
         let is_variable_store = |site| {
             let later = &needs[needs.partition_point(|need| need.site < site)..];
             later
@@ -29,13 +26,14 @@ impl Study<'_> {
             return None;
         }
         for &site in stack {
-            let escapes = tracer.result(site).escapes;
-            if escapes.iter().any(|it| it.exit == Exit::Store && is_variable_store(it.at)) {
+            let function = self.ir().function_at(site)?;
+            let uses = self.uses_of_result(&function, site);
+            let stores = uses.iter().filter(|it| it.kind == UseKind::Store);
+            if stores.map(|it| function.site(it.user)).any(is_variable_store) {
                 return None;
             }
-            let is_tail = self.calls_of(site).iter().any(|call| call.site == site && call.is_tail);
-            let is_wrapper = is_tail
-                || escapes.iter().any(|it| it.exit == Exit::Return)
+            let is_wrapper = self.is_jump(site)
+                || uses.iter().any(|it| it.kind == UseKind::Return)
                 || self.program.function_at(site).is_some_and(|id| self.is_library(id));
             if !is_wrapper || !self.inherits(site) {
                 return self.open_frames(site).pop();
@@ -48,12 +46,8 @@ impl Study<'_> {
     pub(super) fn allocates_only_at(&self, frame: &Frame) -> bool {
         let calls = self.calls_in(&self.map.copies_of(frame.function).concat());
         calls.iter().all(|call| {
-            let is_plain = |name: &str| {
-                library::use_of_argument(name, 0).is_some()
-                    && !name.contains("dup")
-                    && !name.contains("asprintf")
-                    || ["free", "abort", "__stack_chk_fail"].contains(&name)
-            };
+            let is_plain =
+                |name| libc::Signature::of(name).is_some() && libc::allocation(name).is_none();
             matches!(call.callee, Callee::Import(name) if is_plain(name))
                 || self
                     .map
