@@ -137,11 +137,9 @@ impl Finder<'_> {
             needs_heap: false,
         };
         let variables = Selectors::new(self.program).variables(&name.head);
-        let own_name =
-            name.head.exact_name().and_then(|it| it.rsplit("::").next()).unwrap_or_default();
         let records = match name.members.is_empty() {
             true => Vec::new(),
-            false => self.types.records_named(|it| name.head.matches_name(it), own_name),
+            false => self.types.records_named(|it| name.head.matches_name(it)),
         };
         let help = "name a variable with static storage, or a member as `VARIABLE.MEMBER` or `TYPE.MEMBER`";
         let unknown =
@@ -270,7 +268,8 @@ impl Finder<'_> {
     fn graph(mut self) -> Graph {
         let (mut handlers, mut roots) = (Vec::new(), std::mem::take(&mut self.roots));
         if !self.members.is_empty() {
-            handlers = self.types.handlers();
+            let is_named = |id| self.members.iter().any(|member| member.0 == id);
+            handlers = self.types.handlers(|id| self.holds(id, NESTING_LIMIT, &is_named));
             for (id, _) in self.program.all_variables() {
                 let kind = self.types.of_variable(id);
                 roots.extend(self.root(id, self.flat(kind)));
@@ -299,8 +298,6 @@ impl Finder<'_> {
                 field.target = first_path + (field.target & !PATH);
             }
         }
-        let is_named = |id| self.members.iter().any(|member| member.0 == id);
-        handlers.retain(|it| self.holds(it.1, NESTING_LIMIT, &is_named));
         let makers = handlers.into_iter().map(|(code, id)| Maker {
             start: code.start,
             end: code.end,
