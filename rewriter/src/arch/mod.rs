@@ -7,7 +7,9 @@ pub mod encode;
 mod fields;
 pub mod idioms;
 mod lift;
+pub mod moves;
 mod registers;
+pub mod stack;
 
 pub use decode::{Condition, Decoded, Flow, Target, decode};
 pub use fields::{Field, FieldKind, decode_fields};

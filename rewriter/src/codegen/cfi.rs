@@ -3,12 +3,12 @@
 //! A call may reach an address-taken function. A jump may also reach its own function's pins; it
 //! finds them by comparing, and arrives by a direct jump, so that every register survives.
 
-use iced_x86::Instruction;
 use polytope_abi::module::RED_ZONE;
 
 use super::Builder;
 use super::copy::Copier;
 use crate::arch::encode::{Label, Target, cfi};
+use crate::arch::{Decoded, Instruction};
 
 /// The code that checks a target, and the table that it searches.
 pub struct Checker {
@@ -23,7 +23,7 @@ pub struct Checker {
 impl Copier<'_, '_> {
     pub(super) fn checked_branch(&mut self, branch: &Instruction) {
         let address = branch.ip();
-        if branch.is_call_near_indirect() {
+        if branch.is_call() {
             self.load_target(branch, 0);
             let routine = self.builder.checker().routine;
             for is_check in [true, false] {

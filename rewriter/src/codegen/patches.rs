@@ -8,7 +8,6 @@ use std::collections::{BTreeMap, HashSet};
 use std::ops::Range;
 
 use anyhow::{Result, bail};
-use iced_x86::Mnemonic;
 use polytope_abi::module::Trap;
 
 use super::Input;
@@ -17,7 +16,7 @@ use super::space::Space;
 pub use crate::arch::encode::patch::JUMP_SIZE;
 use crate::arch::encode::patch::{self, SHORT_JUMP_SIZE};
 use crate::arch::encode::{Assembler, Target};
-use crate::ir::falls_through;
+use crate::arch::{Decoded, Instruction};
 
 /// A branch that must lead somewhere else.
 #[derive(Clone, Copy)]
@@ -155,8 +154,7 @@ impl Placer<'_> {
                 .get(code.embedded_data.partition_point(|it| it.start < part.end));
             let next = [code.parts.get(index + 1), data].into_iter().flatten().map(|it| it.start);
             let gap = part.end..next.fold(section.range().end, u64::min);
-            let stops =
-                |it: &iced_x86::Instruction| !falls_through(it) || it.mnemonic() == Mnemonic::Call;
+            let stops = |it: &Instruction| !it.falls_through() || it.is_call();
             if !gap.is_empty() && code.instructions(elf, part.clone()).last().is_some_and(stops) {
                 self.space.add(gap);
             }

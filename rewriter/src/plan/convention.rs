@@ -3,12 +3,15 @@
 //! The ABI is not enough: gcc keeps values in scratch registers across a call when it has seen
 //! that the callee leaves them alone, and LLVM gives local functions a convention of its own.
 
-use iced_x86::Register;
-
 use super::Gated;
-use super::footprint::Footprints;
-use crate::arch::encode::RegisterUse;
-use crate::input::program::Program;
+use super::access::FrameRules;
+use crate::arch::encode::{Keeping, RegisterUse};
+use crate::arch::{ARGUMENTS, Decoded, FRAME_POINTER, Flow, Instruction, RESULTS, STACK_POINTER};
+use crate::arch::{Target, idioms, stack};
+use crate::ir::{FrameRule, Ir};
+
+/// The search through tail calls gives up after this many functions.
+const TAIL_CALL_LIMIT: usize = 48;
 
 /// How a function is called.
 #[derive(Clone, Copy, Debug, Default)]
@@ -28,27 +31,25 @@ pub struct Convention {
 }
 
 impl Convention {
-    pub(super) fn of(
-        program: &Program,
-        footprints: &Footprints,
-        function: &Gated,
-        is_called_directly: bool,
-    ) -> Self {
-        let (id, body) = (function.function, &function.body);
-        let footprint = footprints.with_callees(body);
-        let is_self_contained = !footprint.calls_out && !footprint.is_open_ended;
+    pub(super) fn of(ir: Ir, function: &Gated, is_called_directly: bool) -> Self {
+        let (program, id, entry) = (ir.program, function.function, function.body.entry);
+        let summary = ir.clobber_summary(entry);
+        let is_self_contained = !summary.calls_out && !summary.is_open_ended;
         let signature = id.and_then(|id| program.register_signature(id));
         let has_wide_result = id.is_none_or(|id| program.may_use_llvm_convention(id));
 
         let is_clobbered = |register| {
-            (footprint.calls_out || footprint.writes.contains(register))
-                && !footprint.pushes.contains(register)
+            (summary.calls_out || summary.writes.contains(register))
+                && !summary.pushes.contains(register)
         };
-        // `argument` and `result` are the register's positions in the ABI's two sequences.
-        let register_use = |register: Register, argument: u8, result: u8| {
-            let is_untouched = is_self_contained && !footprint.writes.contains(register);
+        let register_use = |register| {
+            let position = |all: &[_]| {
+                all.iter().position(|&it| it == register).map_or(u8::MAX, |it| it as u8)
+            };
+            let (argument, result) = (position(&ARGUMENTS), position(&RESULTS));
+            let is_untouched = is_self_contained && !summary.writes.contains(register);
             let may_pass_through = !is_untouched && !is_clobbered(register);
-            let may_be_used = !is_untouched || footprint.reads.contains(register);
+            let may_be_used = !is_untouched || summary.reads.contains(register);
             let is_argument = signature.as_ref().is_none_or(|it| argument < it.integer_arguments);
             let is_result = signature.as_ref().is_none_or(|it| result < it.integer_results);
             RegisterUse {
@@ -57,27 +58,53 @@ impl Convention {
                 is_untouched,
             }
         };
-        let stack_argument_bytes = match id.and_then(|id| program.stack_argument_bound(id)) {
-            Some(0) => Some(0),
-            bound => {
-                if footprints.has_no_stack_arguments(body) {
-                    Some(0)
-                } else {
-                    bound
-                }
-            }
-        };
+        let bound = id.and_then(|id| program.stack_argument_bound(id));
+        let stack_argument_bytes =
+            if bound == Some(0) || has_no_stack_arguments(ir, entry) { Some(0) } else { bound };
         Self {
             stack_argument_bytes,
-            registers: [
-                register_use(Register::RAX, u8::MAX, 0),
-                register_use(Register::RCX, 3, u8::MAX),
-                register_use(Register::RDX, 2, 1),
-            ],
-            frees_r11: signature.is_some() && is_clobbered(Register::R11),
+            registers: Keeping::NEEDED.map(register_use),
+            frees_r11: signature.is_some() && is_clobbered(Keeping::SPARE),
             is_self_contained,
             has_wide_result,
-            keeps_vectors: is_called_directly && !footprint.calls_out,
+            keeps_vectors: is_called_directly && !summary.calls_out,
         }
     }
+}
+
+/// Whether the machine code proves that neither the function nor any that it jumps to reads above
+/// its own frame.
+fn has_no_stack_arguments(ir: Ir, entry: u64) -> bool {
+    let ranges = |entry| ir.body_at(entry).into_iter().flat_map(|body| &body.ranges);
+    let jumps = |entry| {
+        let branches = ranges(entry).flat_map(|range| ir.code.branches_in(range));
+        branches.filter(|it| !it.is_call).map(|it| it.target)
+    };
+    let keeps_to_its_frame = |entry| {
+        let Some(body) = ir.body_at(entry) else { return false };
+        let frames = FrameRules::of(ir, body);
+        let may_reach = |it: &Instruction| match frames.at(it.ip()) {
+            FrameRule::Offset(anchor @ (STACK_POINTER | FRAME_POINTER), offset @ 8..) => {
+                // With no frame left, an indirect jump may be a tail call.
+                matches!(ir.flow(it), Flow::Jump(target) if !matches!(target, Target::Direct(_)))
+                    && (anchor, offset) == (STACK_POINTER, 8)
+                    || stack::may_reach_arguments(it, (anchor, offset), || {
+                        frames.has_frame_pointer(it.next_ip())
+                    })
+            }
+            _ => true,
+        };
+        jumps(entry).all(|it| !ir.code.is_in_plt(it) && ir.entry_of(it).is_some())
+            && body.ranges.iter().all(|range| {
+                let all = ir.code.instructions(ir.elf, range.clone());
+                let last = all.iter().rfind(|it| !it.is_nop());
+                let goes_on = body.ranges.iter().any(|it| it.start == range.end);
+                last.is_some_and(|it| !it.falls_through() || it.is_call() || goes_on)
+                    && idioms::retpoline(&all).is_none()
+                    && !all.iter().any(may_reach)
+            })
+    };
+    let mut reached = ir.reachable([entry], jumps).enumerate().peekable();
+    reached.peek().is_some()
+        && reached.all(|(count, it)| count < TAIL_CALL_LIMIT && keeps_to_its_frame(it))
 }

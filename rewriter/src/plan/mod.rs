@@ -5,7 +5,6 @@
 mod access;
 mod branches;
 mod convention;
-mod footprint;
 mod owners;
 mod switches;
 
@@ -15,16 +14,17 @@ use anyhow::{Result, ensure};
 use polytope_abi::rights::{Effect, Exchange};
 use rayon::prelude::*;
 
-pub(crate) use self::access::{Accesses, has_frame_pointer};
+pub(crate) use self::access::{Accesses, FrameRules};
 pub(crate) use self::branches::{body_around, unchecked_branches};
 pub use self::convention::Convention;
-use self::footprint::Footprints;
 use self::owners::Owners;
+use crate::arch::Decoded;
 use crate::input::elf::Elf;
 use crate::input::program::{Body, FunctionId, Program};
-use crate::ir::{Branch, Code, falls_through};
+use crate::ir::{Branch, Code, Ir};
 use crate::resolve::{AllocatorRole, CodeRule, Region, Resolved};
 use crate::symbolize::{Analysis, StoredAllocation};
+use crate::warning::{Kind, Warning};
 
 /// Where rights change.
 #[derive(Debug, Default)]
@@ -40,7 +40,7 @@ pub struct Plan {
     /// What was decided without proof, one sentence each.
     pub assumptions: Vec<String>,
     /// What the user should know although the rewrite goes ahead.
-    pub warnings: Vec<String>,
+    pub warnings: Vec<Warning>,
 }
 
 /// An out-of-line body with a gate.
@@ -135,11 +135,13 @@ pub fn plan(
 ) -> Result<Plan> {
     let mut plan = Plan { steered: analysis.stored_allocations.clone(), ..Plan::default() };
     plan.steered.sort_by_key(|allocation| allocation.site);
+    let ir = Ir::new(elf, program, code);
+    plan.warnings.extend(unknown_imports(ir, resolved));
     let mut functions = candidates(resolved);
     if functions.is_empty() {
         return Ok(plan);
     }
-    plan.warnings = switches::cover(elf, program, code, resolved, &mut functions)?;
+    plan.warnings.extend(switches::cover(ir, resolved, &mut functions)?);
     let owners = Owners::new(&functions);
     let taken = code.address_taken(elf);
     let is_taken = |function: &Gated| {
@@ -168,22 +170,19 @@ pub fn plan(
         arrivals[call.callee].is_called = true;
         arrivals[call.callee].is_crossed |= call.crosses;
     }
-    let footprints = Footprints::new(elf, code, Accesses::new(analysis));
     let keeps_gate = |(function, (arrivals, is_taken)): (&mut Gated, (&Arrivals, &bool))| {
         function.is_address_taken = *is_taken;
         let is_needed = function.is_host()
-            || (arrivals.is_crossed || *is_taken) && !is_inert(resolved, &footprints, function);
+            || (arrivals.is_crossed || *is_taken) && !is_inert(ir, resolved, analysis, function);
         if is_needed {
-            function.convention =
-                Convention::of(program, &footprints, function, arrivals.is_called);
+            function.convention = Convention::of(ir, function, arrivals.is_called);
         }
         is_needed
     };
     let paired = functions.par_iter_mut().zip(arrivals.par_iter().zip(&are_taken));
     let kept: Vec<bool> = paired.map(keeps_gate).collect();
 
-    plan.checked =
-        branches::bodies_to_check(elf, program, code, resolved, &functions, &owners, &taken)?;
+    plan.checked = branches::bodies_to_check(ir, resolved, &functions, &owners, &taken)?;
 
     let mut new_indices = Vec::new();
     for (function, is_kept) in functions.into_iter().zip(kept) {
@@ -201,6 +200,25 @@ pub fn plan(
 struct Arrivals {
     is_called: bool,
     is_crossed: bool,
+}
+
+/// A PLT entry of an unknown form may lead to `malloc`, whose result would then stay open.
+fn unknown_imports(ir: Ir, resolved: &Resolved) -> Option<Warning> {
+    let Ir { elf, program, code } = ir;
+    let is_unknown = |it: &&Branch| {
+        code.is_in_plt(it.target)
+            && !code.is_in_plt(it.site)
+            && code.plt_slot(elf, it.target).is_none()
+    };
+    let branches = if resolved.data.is_empty() { &[][..] } else { &code.branches };
+    let mut sites = branches.iter().filter(is_unknown).map(|it| program.locate(it.site)).peekable();
+    sites.peek()?;
+    let message = format!(
+        "{}: this calls an import through a PLT entry of an unknown form, so memory that it \
+         allocates for a partition's variable stays open; add an `allocations` rule for the caller",
+        crate::resolve::some_of(sites)
+    );
+    Some(Warning::new(Kind::UnknownCallee, message))
 }
 
 /// Every body with a rule or an allocator's role, sorted by entry.
@@ -244,13 +262,13 @@ fn changes_something(resolved: &Resolved, caller: Context, callee: &Gated) -> bo
 }
 
 /// Whether no rights could make any difference to the function.
-fn is_inert(resolved: &Resolved, footprints: &Footprints, function: &Gated) -> bool {
+fn is_inert(ir: Ir, resolved: &Resolved, analysis: &Analysis, function: &Gated) -> bool {
     let has_private_stack = matches!(function.effect.exchange,
         Exchange::Enter(id) if resolved.partitions[id.index()].private_stack);
     function.allocator.is_none()
         && !function.is_internal
         && !has_private_stack
-        && footprints.needs_no_rights(&function.body)
+        && Accesses::new(analysis).is_inert(ir, &function.body)
 }
 
 /// The instruction that runs straight into `entry`, as hand-written code may.
@@ -258,14 +276,14 @@ fn fallen_from(elf: &Elf, code: &Code, entry: u64) -> Option<u64> {
     let before: &Range<u64> =
         code.parts[..code.parts.partition_point(|it| it.start < entry)].last()?;
     let run = code.instructions(elf, before.start..entry);
-    let last = run.iter().rfind(|it| it.mnemonic() != iced_x86::Mnemonic::Nop)?;
+    let last = run.iter().rfind(|it| !it.is_nop())?;
     // A call there does not return, and int3 is padding.
-    let stops = matches!(last.mnemonic(), iced_x86::Mnemonic::Call | iced_x86::Mnemonic::Int3);
-    (falls_through(last) && !stops && last.ip() < before.end).then(|| last.ip())
+    let stops = last.is_call() || last.is_padding();
+    (last.falls_through() && !stops && last.ip() < before.end).then(|| last.ip())
 }
 
 /// A branch into the middle of `function` from code with other rights, where no gate can stand.
-fn side_entry(program: &Program, function: &Gated, branch: &Branch) -> Result<Option<String>> {
+fn side_entry(program: &Program, function: &Gated, branch: &Branch) -> Result<Option<Warning>> {
     // A jump from code without a name comes from the function's own cold part.
     if !branch.is_call && program.function_at(branch.site).is_none() {
         return Ok(None);
@@ -276,9 +294,12 @@ fn side_entry(program: &Program, function: &Gated, branch: &Branch) -> Result<Op
         "{from}: this branches to {to}, past the entry of a function whose inlined code or lines \
          have rights of their own; give those rights to the whole function instead"
     );
-    Ok(Some(format!(
-        "{from}: this branches to {to}, past the function's gate, so that code runs with the \
+    Ok(Some(Warning::new(
+        Kind::MissingRights,
+        format!(
+            "{from}: this branches to {to}, past the function's gate, so that code runs with the \
          rights of the first; treat both functions alike"
+        ),
     )))
 }
 
@@ -315,11 +336,14 @@ impl Plan {
             let is_foreign =
                 ![Exchange::Keep, Exchange::Enter(id)].contains(&call.caller.effect.exchange);
             if callee.is_internal && is_foreign {
-                self.warnings.push(format!(
-                    "{}: this calls {}, which is not among the `entries` of `{}`",
-                    program.locate(call.branch.site),
-                    program.locate(callee.body.entry),
-                    resolved.partitions[id.index()].name
+                self.warnings.push(Warning::new(
+                    Kind::ForbiddenEntry,
+                    format!(
+                        "{}: this calls {}, which is not among the `entries` of `{}`",
+                        program.locate(call.branch.site),
+                        program.locate(callee.body.entry),
+                        resolved.partitions[id.index()].name
+                    ),
                 ));
             }
         }

@@ -9,6 +9,7 @@ use super::lookup::Kind;
 use super::{CodeRule, Resolver, runtimes, sized};
 use crate::input::program::FunctionId;
 use crate::policy::{Diagnostic, Span};
+use crate::warning::Kind::Folded;
 
 /// What the policy says of each function, by [`FunctionId`].
 #[derive(Debug, Default)]
@@ -191,11 +192,16 @@ impl<'a> Resolver<'a> {
                     Diagnostic::new(span, message).related(rival, "this wants other rights for it");
                 self.diagnostics.push(mistake.help(WAY_OUT));
             }
-            _ if one.is_named => {
-                self.warn(span, format!("{message}, so both get the first's rights; {WAY_OUT}"))
-            }
-            _ => self
-                .warn(span, format!("{message}, which runs with its caller's rights; {WAY_OUT}")),
+            _ if one.is_named => self.warn_of(
+                Folded,
+                span,
+                format!("{message}, so both get the first's rights; {WAY_OUT}"),
+            ),
+            _ => self.warn_of(
+                Folded,
+                span,
+                format!("{message}, which runs with its caller's rights; {WAY_OUT}"),
+            ),
         }
         false
     }

@@ -10,6 +10,7 @@ use super::{Placement, Resolver, some_of};
 use crate::input::elf::consts::*;
 use crate::input::program::{Variable, VariableId, coalesce, names};
 use crate::policy::Diagnostic;
+use crate::warning::Kind::{Folded, LeftBehind};
 
 /// Why a variable cannot move.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -100,7 +101,7 @@ impl<'a> Resolver<'a> {
             let message = format!(
                 "not protecting {names}: used by {CAUSE}; list it under `shared` to accept that"
             );
-            self.warn(&(start..start), message);
+            self.warn_of(LeftBehind, &(start..start), message);
         }
         if let Some((_, span)) = self.rest().filter(|_| !self.own_malloc.sections.is_empty()) {
             let sections = some_of(&self.own_malloc.sections);
@@ -108,7 +109,7 @@ impl<'a> Resolver<'a> {
                 "not protecting {sections}: no symbol says which bytes there belong to {CAUSE}; \
                  rewrite the input before it is stripped, or give --debug-file"
             );
-            self.warn(&span, message);
+            self.warn_of(LeftBehind, &span, message);
         }
     }
 
@@ -177,7 +178,7 @@ impl<'a> Resolver<'a> {
             let message = format!(
                 "not protecting {names}: {subject} {cause}; list it under `shared` to accept that"
             );
-            self.warn(&(start..start), message);
+            self.warn_of(LeftBehind, &(start..start), message);
         }
     }
 
@@ -263,7 +264,11 @@ impl<'a> Resolver<'a> {
             }
             _ => {
                 let owner = self.owner_name(claim);
-                self.warn(&claim.span, format!("{message}, so both are in `{owner}`; {WAY_OUT}"));
+                self.warn_of(
+                    Folded,
+                    &claim.span,
+                    format!("{message}, so both are in `{owner}`; {WAY_OUT}"),
+                );
             }
         }
     }

@@ -25,8 +25,9 @@ use polytope_abi::rights::{Access, Effect, Heap, PartitionId};
 
 use crate::input::elf::Elf;
 use crate::input::program::{Body, FunctionId, Program, VariableId};
-use crate::ir::Code;
+use crate::ir::{Code, Ir};
 use crate::policy::{Diagnostic, Diagnostics, Policy, Span};
+use crate::warning::{self, Warning};
 
 use self::code as effects;
 use self::own_malloc::OwnMalloc;
@@ -44,7 +45,7 @@ pub fn resolve(policy: &Policy, elf: &Elf, program: &Program, code: &Code) -> Re
         program,
         code,
         selectors: Selectors::new(program).prepared_for(policy),
-        own_malloc: OwnMalloc::find(elf, program, code, &toolchain),
+        own_malloc: OwnMalloc::find(Ir::new(elf, program, code), &toolchain),
         toolchain,
         outlined: outlined::Outlined::find(program, code)?,
         go_text: go::text(elf),
@@ -68,7 +69,7 @@ pub fn resolve(policy: &Policy, elf: &Elf, program: &Program, code: &Code) -> Re
     let extras = resolver.extras();
     let Resolver { diagnostics, warnings, .. } = resolver;
     diagnostics.finish(&policy.source)?;
-    let resolved = Resolved {
+    Ok(Resolved {
         partitions,
         data,
         code: rules,
@@ -80,8 +81,7 @@ pub fn resolve(policy: &Policy, elf: &Elf, program: &Program, code: &Code) -> Re
         extras,
         warnings,
         assumptions: Vec::new(),
-    };
-    crate::rights::refine(resolved, policy, elf, program, code)
+    })
 }
 
 /// The inputs, and what has gone wrong so far. Each step is a method in a file of its own.
@@ -96,12 +96,21 @@ struct Resolver<'a> {
     own_malloc: OwnMalloc,
     go_text: Range<u64>,
     diagnostics: Diagnostics,
-    warnings: Vec<String>,
+    warnings: Vec<Warning>,
 }
 
 impl<'a> Resolver<'a> {
     fn warn(&mut self, span: &Span, message: String) {
-        self.warnings.push(format!("{}: {message}", self.policy.source.position(span)));
+        self.warn_of(warning::Kind::Other, span, message);
+    }
+
+    fn warn_of(&mut self, kind: warning::Kind, span: &Span, message: String) {
+        let place = self.policy.source.position(span);
+        self.warnings.push(Warning::new(kind, format!("{place}: {message}")));
+    }
+
+    fn ir(&self) -> Ir<'a> {
+        Ir::new(self.elf, self.program, self.code)
     }
 
     /// Where the policy first lets an allocation go to a private heap.
@@ -151,7 +160,7 @@ pub struct Resolved {
     /// The settings that only the runtime acts on, as [`polytope_abi::extras`] encodes them.
     pub extras: Vec<u8>,
     /// What the user should know although the rewrite goes ahead.
-    pub warnings: Vec<String>,
+    pub warnings: Vec<Warning>,
     /// What was decided without proof, one sentence each.
     pub assumptions: Vec<String>,
 }
@@ -178,6 +187,12 @@ pub(crate) fn rule_at<'r>(
     let entry = program.body_at(address).map(|body| body.entry);
     let entry = entry.or_else(|| Some(code.part_at(address)?.start))?;
     Some(&rules[rules.binary_search_by_key(&entry, |rule| rule.body.entry).ok()?])
+}
+
+/// The placement, among sorted ones, that holds `address`.
+pub(crate) fn placement_at(data: &[Placement], address: u64) -> Option<&Placement> {
+    let next = data.get(data.partition_point(|it| it.range.end <= address));
+    next.filter(|it| it.range.contains(&address))
 }
 
 /// `body` with its extent filled in, which a symbol written in assembly may leave out.

@@ -9,15 +9,14 @@ use std::ops::Range;
 
 use super::Toolchain;
 use super::allocators::replaces_libc;
-use crate::input::elf::Elf;
 use crate::input::elf::consts::SHF_WRITE;
-use crate::input::program::{Program, coalesce};
-use crate::ir::Code;
+use crate::input::program::coalesce;
+use crate::ir::{Callee, Ir};
 
 /// All that the `malloc` family reaches.
 #[derive(Default)]
 pub struct OwnMalloc {
-    /// The starts of its parts of the code.
+    /// The entries of its functions.
     code: BTreeSet<u64>,
     /// Its writable data, sorted and disjoint.
     pub data: Vec<Range<u64>>,
@@ -26,20 +25,21 @@ pub struct OwnMalloc {
 }
 
 impl OwnMalloc {
-    pub fn find(elf: &Elf, program: &Program, code: &Code, toolchain: &Toolchain) -> Self {
-        let mut found = Self::default();
+    pub fn find(ir: Ir, toolchain: &Toolchain) -> Self {
+        let (Ir { elf, program, code }, mut found) = (ir, Self::default());
         let family = program.functions.iter().filter(|function| replaces_libc(function));
-        let mut pending = Vec::from_iter(family.flat_map(|it| &it.bodies).map(|body| body.entry));
-        let mut targets = Vec::new();
-        while let Some(address) = pending.pop() {
-            let is_import = code.plt_slot(elf, address).is_some();
-            if let Some(part) =
-                code.part_at(address).filter(|it| !is_import && found.code.insert(it.start))
-            {
-                pending.extend(code.branches_in(&part).iter().map(|branch| branch.target));
-                targets.extend(code.operands_in(&part).iter().map(|operand| operand.target));
-            }
-        }
+        let callees = |entry| {
+            ir.calls_of(entry).into_iter().filter_map(|call| match call.callee {
+                Callee::Local(address) => Some(address),
+                _ => None,
+            })
+        };
+        found
+            .code
+            .extend(ir.reachable(family.flat_map(|it| &it.bodies).map(|it| it.entry), callees));
+        let ranges = found.code.iter().filter_map(|&it| ir.body_at(it)).flat_map(|it| &it.ranges);
+        let mut targets =
+            Vec::from_iter(ranges.flat_map(|it| code.operands_in(it)).map(|it| it.target));
         let mut seen = BTreeSet::new();
         while let Some(target) = targets.pop() {
             let Some(section) = elf.section_at(target).filter(|it| it.flags & SHF_WRITE != 0)
@@ -72,7 +72,7 @@ impl OwnMalloc {
         Self { data: coalesce(found.data), ..found }
     }
 
-    /// Whether it runs the part of the code that starts at `address`.
+    /// Whether it runs the function that starts at `address`.
     pub fn runs(&self, address: u64) -> bool {
         self.code.contains(&address)
     }

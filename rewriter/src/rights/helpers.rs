@@ -29,22 +29,19 @@ impl Assigner<'_> {
             rule.effect_at(site)
                 != Effect { grants: Rights::NONE, steering: Steering::Keep, ..callee }
         };
-        let mut pending: Vec<u64> = (self.code.branches.iter())
-            .filter(|branch| {
-                let callee = rules.get(&branch.target).filter(|rule| is_borrowed(rule));
-                callee.is_some_and(|callee| is_foreign(branch.site, callee.effect, rules))
-            })
-            .map(|branch| branch.target)
-            .collect();
-        let has_released = !pending.is_empty();
-        while let Some(entry) = pending.pop() {
-            let Some(rule) = rules.get_mut(&entry).filter(|rule| is_borrowed(rule)) else {
-                continue;
-            };
-            rule.effect.exchange = Exchange::Keep;
-            let branches = rule.body.ranges.iter().flat_map(|range| self.code.branches_in(range));
-            pending.extend(branches.map(|branch| branch.target));
-        }
-        has_released
+        let is_shared = |rule: &&CodeRule| {
+            let callers = self.ir.arrivals(&(rule.body.entry..rule.body.entry + 1));
+            is_borrowed(rule) && callers.iter().any(|it| is_foreign(it.1, rule.effect, rules))
+        };
+        let shared = Vec::from_iter(rules.values().filter(is_shared).map(|rule| rule.body.entry));
+        let release = |entry| match rules.get_mut(&entry).filter(|rule| is_borrowed(rule)) {
+            Some(rule) => {
+                rule.effect.exchange = Exchange::Keep;
+                let branches = rule.body.ranges.iter().flat_map(|it| self.code.branches_in(it));
+                branches.map(|branch| branch.target).collect()
+            }
+            None => Vec::new(),
+        };
+        self.ir.reachable(shared, release).count() > 0
     }
 }

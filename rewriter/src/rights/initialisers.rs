@@ -14,8 +14,7 @@ use polytope_abi::rights::{Access, Effect, Exchange, Heap, PartitionId, Rights, 
 use super::Assigner;
 use super::regions::Layer;
 use crate::input::program::{Body, Function, SourceLine, SourceMap};
-use crate::resolve::FunctionRules;
-use crate::resolve::Placement;
+use crate::resolve::{FunctionRules, Placement, placement_at};
 
 /// What the names of the functions start with that construct a unit's globals.
 const CONSTRUCTING: [&str; 3] =
@@ -115,7 +114,7 @@ impl Assigner<'_> {
     fn steps(&self, host: &Body, map: &SourceMap) -> Vec<Step> {
         let mut steps: Vec<Step> = Vec::new();
         for instruction in
-            host.ranges.iter().flat_map(|it| self.code.instructions(self.elf, it.clone()))
+            host.ranges.iter().flat_map(|it| self.code.instructions(self.ir.elf, it.clone()))
         {
             let frames = map.frames(instruction.ip());
             let is_constructing = |id| is_among(self.program.function(id), &CONSTRUCTING);
@@ -164,9 +163,4 @@ impl Assigner<'_> {
         };
         steps.iter().filter_map(layer).collect()
     }
-}
-
-fn placement_at(data: &[Placement], address: u64) -> Option<&Placement> {
-    let next = data.get(data.partition_point(|it| it.range.end <= address));
-    next.filter(|it| it.range.contains(&address))
 }

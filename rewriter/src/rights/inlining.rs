@@ -49,7 +49,7 @@ impl Assigner<'_> {
                      __attribute__((noinline))",
                     some_of(shown)
                 );
-                self.warn(&partition.name.span, message);
+                self.warn(crate::warning::Kind::InlinedStack, &partition.name.span, message);
             }
         }
         Ok(())

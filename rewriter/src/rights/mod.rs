@@ -19,16 +19,13 @@ use polytope_abi::rights::Effect;
 use self::regions::Layer;
 use crate::input::elf::Elf;
 use crate::input::program::Program;
-use crate::ir::Code;
+use crate::ir::{Code, Ir};
 use crate::policy::{Diagnostics, Policy, Span};
 use crate::resolve::{CodeRule, Kind, Resolved, Toolchain, sized};
+use crate::warning::{self, Warning};
 
 /// Refines the rules of whole bodies in `resolved` down to single instructions.
-pub fn assign(resolved: Resolved, _: &Policy, _: &Elf, _: &Program, _: &Code) -> Result<Resolved> {
-    Ok(resolved)
-}
-
-pub(crate) fn refine(
+pub fn assign(
     mut resolved: Resolved,
     policy: &Policy,
     elf: &Elf,
@@ -37,7 +34,7 @@ pub(crate) fn refine(
 ) -> Result<Resolved> {
     let mut assigner = Assigner {
         policy,
-        elf,
+        ir: Ir::new(elf, program, code),
         program,
         code,
         toolchain: Toolchain::new(elf, program, code),
@@ -56,17 +53,18 @@ pub(crate) fn refine(
 /// The inputs, and what has gone wrong so far. Each step is a method in a file of its own.
 struct Assigner<'a> {
     policy: &'a Policy,
-    elf: &'a Elf<'a>,
+    ir: Ir<'a>,
     program: &'a Program,
     code: &'a Code,
     toolchain: Toolchain<'a>,
     diagnostics: Diagnostics,
-    warnings: Vec<String>,
+    warnings: Vec<Warning>,
 }
 
 impl Assigner<'_> {
-    fn warn(&mut self, span: &Span, message: String) {
-        self.warnings.push(format!("{}: {message}", self.policy.source.position(span)));
+    fn warn(&mut self, kind: warning::Kind, span: &Span, message: String) {
+        let place = self.policy.source.position(span);
+        self.warnings.push(Warning::new(kind, format!("{place}: {message}")));
     }
 
     /// A rule for every body that has an effect or holds a region, sorted by entry.

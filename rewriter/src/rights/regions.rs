@@ -48,10 +48,7 @@ impl Assigner<'_> {
 
     /// Whether the instructions can leave for another function. No heap matters to the others.
     fn may_allocate(&self, range: &Range<u64>) -> bool {
-        use iced_x86::FlowControl::{IndirectBranch, IndirectCall};
-        !self.code.branches_in(range).is_empty()
-            || (self.code.instructions(self.elf, range.clone()).iter())
-                .any(|it| matches!(it.flow_control(), IndirectCall | IndirectBranch))
+        !self.code.branches_in(range).is_empty() || !self.ir.calls_in(range).is_empty()
     }
 }
 

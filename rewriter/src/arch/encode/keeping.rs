@@ -32,12 +32,14 @@ pub struct Keeping {
 }
 
 impl Keeping {
+    /// The registers that WRPKRU needs.
+    pub const NEEDED: [Register; 3] = [RAX, RCX, RDX];
     /// The register that holds a value for which there is no slot.
     pub const SPARE: Register = R11;
 
     /// `registers` are the callee's uses of the three, in that order.
     pub fn new(registers: [RegisterUse; 3], frees_r11: bool) -> Self {
-        let uses = || [RAX, RCX, RDX].into_iter().zip(registers);
+        let uses = || Self::NEEDED.into_iter().zip(registers);
         // A register that the callee leaves alone stays in its slot throughout.
         let holders = |flows: fn(RegisterUse) -> bool, flows_untouched: fn(RegisterUse) -> bool| {
             let kept = uses().filter(|(_, usage)| usage.is_untouched);

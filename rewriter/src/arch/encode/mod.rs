@@ -16,4 +16,4 @@ pub mod translate;
 
 pub use self::assembler::{Assembler, Label, Target};
 pub use self::frames::Frame;
-pub use self::keeping::RegisterUse;
+pub use self::keeping::{Keeping, RegisterUse};

@@ -1,21 +1,11 @@
 //! What DWARF says of how a function is called, apart from its parameters' types.
 
 use gimli::{AttributeValue, Operation, UnitOffset, X86_64};
-use iced_x86::Register;
 
 use super::Program;
 use super::dwarf::{DEPTH_LIMIT, Die, Slice, Units};
 use super::types::is_pointer;
-
-/// The ABI's integer argument registers, in order.
-const ARGUMENT_REGISTERS: [(gimli::Register, Register); 6] = [
-    (X86_64::RDI, Register::RDI),
-    (X86_64::RSI, Register::RSI),
-    (X86_64::RDX, Register::RDX),
-    (X86_64::RCX, Register::RCX),
-    (X86_64::R8, Register::R8),
-    (X86_64::R9, Register::R9),
-];
+use crate::arch::{ARGUMENTS, Registers, from_dwarf};
 
 /// Where a parameter, or a piece of one, is on entry.
 #[derive(Clone, Copy)]
@@ -33,7 +23,7 @@ pub enum Arrival {
 impl Program {
     /// If the optimiser took a pointer parameter from the body at `entry`, the registers in which
     /// the remaining ones arrive.
-    pub fn registers_beside_lost_pointer(&self, entry: u64) -> Option<Vec<Register>> {
+    pub fn registers_beside_lost_pointer(&self, entry: u64) -> Option<Registers> {
         let (units, id) = (self.debug.as_ref()?.units(), self.function_at(entry)?);
         let function = self.function(id);
         if !function.clones.contains(&entry) && !self.may_use_llvm_convention(id) {
@@ -50,8 +40,8 @@ impl Program {
         });
         let declared = units.parameters(die)?.list.into_iter().filter(|it| is_address(it.0));
         let register = |arrival: &Arrival| match *arrival {
-            Arrival::Register(position) => Some(ARGUMENT_REGISTERS[usize::from(position)].1),
-            Arrival::Vector(number) => Some(Register::ZMM0 + u32::from(number)),
+            Arrival::Register(position) => Some(ARGUMENTS[usize::from(position)]),
+            Arrival::Vector(number) => from_dwarf(X86_64::XMM0.0 + u16::from(number)),
             Arrival::Stack(_) | Arrival::Elsewhere => None,
         };
         // Unoptimised code keeps every parameter, in places that do not tell how it came.
@@ -84,7 +74,7 @@ impl<'a> Units<'a> {
             location(function, gimli::DW_AT_frame_base) == [Operation::CallFrameCFA];
         let arrival = |piece: &[Operation<Slice>]| match *piece {
             [Operation::Register { register }] => {
-                let position = ARGUMENT_REGISTERS.iter().position(|it| it.0 == register);
+                let position = ARGUMENTS.iter().position(|&it| Some(it) == from_dwarf(register.0));
                 let vector = register.0.checked_sub(X86_64::XMM0.0).filter(|&number| number < 8);
                 (position.map(|it| Arrival::Register(it as u8)))
                     .or(vector.map(|it| Arrival::Vector(it as u8)))

@@ -11,6 +11,7 @@ mod cursor;
 mod describe;
 mod dwarf;
 mod files;
+mod inline_sites;
 mod inlined;
 mod layout;
 mod lines;
@@ -19,7 +20,6 @@ pub mod names;
 mod outline;
 mod positions;
 mod scope;
-mod seams;
 mod source_map;
 mod symbols;
 mod types;
@@ -36,11 +36,11 @@ pub use absent::Absence;
 pub use arguments::RegisterSignature;
 use dwarf::{Debug, Die};
 pub use files::DEBUG_SIZE_LIMIT;
+pub use inline_sites::{InlineSite, Place, ValueKind};
 pub use inlined::InlinedCopy;
 pub use layout::{TypeLayout, WordKind};
 pub use lines::{LineCode, LineIndex, LineSpan, SourceLine};
 pub use positions::Positions;
-pub use seams::{Seam, ValueKind};
 pub use source_map::{Frame, SourceMap};
 
 /// An index into [`Program::units`].

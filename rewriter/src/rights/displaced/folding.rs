@@ -2,107 +2,190 @@
 //!
 //! So the load of a copy's result may lie outside the copy, and that of an argument inside it.
 //! gcc does this to every getter: the copy is left empty, with only a trace of where it stood.
-//! Neither compiler folds across a call or a branch, which bounds the search to one *run*.
+//! Neither compiler folds across a call or a branch, which bounds the search to one run.
+//!
+//! A copy that hands over no value in a register *owes* one load. A run's loads are the copies'
+//! only if each could be, and if there are no more of them than are owed. Otherwise one of them
+//! is the host's own, and none gets rights.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
-use polytope_abi::rights::{Access, Exchange};
+use polytope_abi::rights::{Access, Effect, Exchange};
 
-use super::flow::{self, Direction};
-use super::host::{Claim, Destination, Host};
+use super::host::{Claim, Destination, Direction, Host};
 use super::{added, inherits, reading};
-use crate::input::program::{Seam, ValueKind};
+use crate::input::program::{InlineSite, ValueKind};
+
+/// What the copies that end in one run may have left to it.
+#[derive(Default)]
+struct Debt {
+    owed: usize,
+    /// The loads that could be theirs, each with the rights that it would need.
+    loads: Vec<(usize, Effect)>,
+}
 
 impl Host<'_> {
     pub(super) fn folded_loads(&self) -> Vec<Claim> {
-        let mut claims = Vec::new();
-        let mut around: Vec<&Seam> = Vec::new();
-        for seam in self.seams {
-            around.retain(|outer| outer.copy.depth < seam.copy.depth);
-            claims.extend(self.result_loads(seam));
-            claims.extend(self.duplicated_loads(seam));
-            claims.extend(self.argument_loads(seam, &around));
-            around.push(seam);
+        let (mut claims, mut debts) = (Vec::new(), BTreeMap::new());
+        let by_line = self.partition_loads_by_line();
+        let mut around: Vec<&InlineSite> = Vec::new();
+        for site in self.sites {
+            around.retain(|outer| outer.copy.depth < site.copy.depth);
+            if let Some(result) = self.setting.ir.program.result_kind(site.copy.function) {
+                self.result_loads(site, result, &mut debts, &mut claims);
+                let loads = by_line.get(&site.call.line).map_or(&[][..], Vec::as_slice);
+                claims.extend(self.duplicated_loads(site, result, loads));
+            }
+            claims.extend(self.argument_loads(site, &around));
+            around.push(site);
+        }
+        for Debt { owed, loads } in debts.into_values() {
+            let count = BTreeSet::from_iter(loads.iter().map(|it| it.0)).len();
+            let claim = if count <= owed { Claim::Shown } else { Claim::Doubtful };
+            claims.extend(loads.into_iter().map(|(index, effect)| claim(index, effect)));
         }
         claims
     }
 
-    /// The loads outside a copy that may fetch its result.
-    fn result_loads(&self, seam: &Seam) -> Vec<Claim> {
-        let Some(result) = self.setting.program.result_kind(seam.copy.function) else {
-            return Vec::new();
-        };
-        let reading = reading(added(self.own_effect(seam)));
-        let (own, others): (Vec<_>, Vec<_>) =
-            self.runs_at_ends(seam).into_iter().partition(|&index| self.is_in(seam, index));
-        let loads = others.into_iter().filter(|&index| {
-            self.can_carry(index, result) && !added(self.effect_at(index)).covers(reading.grants)
-        });
-        let loads = Vec::from_iter(loads.map(|index| (index, self.destination(index))));
+    /// Looks at the loads outside a copy that may fetch its result.
+    fn result_loads(
+        &self,
+        site: &InlineSite,
+        result: ValueKind,
+        debts: &mut BTreeMap<usize, Debt>,
+        claims: &mut Vec<Claim>,
+    ) {
+        let reading = reading(added(self.own_effect(site)));
+        let kinds = self.setting.ir.program.parameter_kinds(site.copy.function);
+        for (run, pieces) in self.runs_at_ends(site) {
+            let all = self.runs.partition_point(|&it| it < run)
+                ..self.runs.partition_point(|&it| it <= run);
+            let (own, others): (Vec<_>, Vec<_>) = all.partition(|&index| self.is_in(site, index));
+            let is_used_outside = |user, is_address: bool| !is_address && !self.is_in(site, user);
+            let has_delivered = own
+                .iter()
+                .any(|&index| self.any_linked(index, Direction::ToUsers, is_used_outside));
+            let (mut linked, mut unlinked) = (Vec::new(), Vec::new());
+            for index in others.into_iter().filter(|&index| self.can_carry(index, result)) {
+                let stated = self.effect_at(index);
+                let is_linked = match self.destination(index) {
+                    _ if added(stated).covers(reading.grants) => continue,
+                    Destination::Partition(id) if reading.grants.get(id) != Access::None => true,
+                    Destination::Unknown => {
+                        self.is_addressed_by(site, index) || self.is_through_argument(site, index)
+                    }
+                    _ => continue,
+                };
+                if is_linked { &mut linked } else { &mut unlinked }
+                    .push((index, stated.then(reading)));
+            }
+            if has_delivered {
+                // Reassociation can take one term of the result out, with its address.
+                claims.extend(linked.iter().filter(|it| !self.is_move(it.0)).map(
+                    |&(index, effect)| match self.is_addressed_by(site, index)
+                        && result != ValueKind::Pointer
+                    {
+                        true => Claim::Shown(index, effect),
+                        false => Claim::Doubtful(index, effect),
+                    },
+                ));
+            } else if !linked.is_empty() {
+                let debt = debts.entry(run).or_default();
+                debt.owed += pieces;
+                debt.loads.extend(linked);
+            } else if kinds.iter().any(|&it| it != ValueKind::Scalar) && self.is_getter(site) {
+                claims.extend(
+                    unlinked.into_iter().map(|(index, effect)| Claim::Doubtful(index, effect)),
+                );
+            }
+        }
+    }
+
+    fn partition_loads_by_line(&self) -> BTreeMap<u64, Vec<usize>> {
+        let mut loads: BTreeMap<_, Vec<_>> = BTreeMap::new();
+        let all = (0..self.lifted.len()).filter(|_| !self.sites.is_empty());
+        for index in all.filter(|&it| self.can_carry(it, ValueKind::Scalar)) {
+            if let Destination::Partition(_) = self.destination(index)
+                && let Some(position) = self.setting.positions.at(self.address(index))
+            {
+                loads.entry(position.line).or_default().push(index);
+            }
+        }
+        loads
+    }
+
+    /// Those of `loads` that stand where the copy's result is used, but far from the copy: a loop's
+    /// test is repeated before the loop, or each branch has its own load.
+    fn duplicated_loads(
+        &self,
+        site: &InlineSite,
+        result: ValueKind,
+        loads: &[usize],
+    ) -> Vec<Claim> {
+        let near = self.runs_at_ends(site);
+        let loads = Vec::from_iter(loads.iter().filter(|&&it| !near.contains_key(&self.runs[it])));
         if loads.is_empty() {
             return Vec::new();
         }
-
-        // A copy that hands over a value in a register has no plain load left to do.
-        let has_delivered = own.iter().any(|&index| self.is_used_outside(seam, index));
-        let is_likely = |&&(index, destination): &&(usize, Destination)| {
-            (!has_delivered || !self.steps[index].is_move())
-                && match destination {
-                    Destination::Partition(id) => reading.grants.get(id) != Access::None,
-                    Destination::Unknown => self.is_addressed_by(seam, index),
-                    Destination::Open => false,
-                }
-        };
-        let mut chosen = Vec::from_iter(loads.iter().filter(is_likely));
-        if chosen.is_empty() && !has_delivered && self.is_getter(seam) {
-            chosen.extend(loads.iter().filter(|load| load.1 == Destination::Unknown));
-        }
-        chosen.into_iter().map(|&(index, _)| (index, self.effect_at(index).then(reading))).collect()
-    }
-
-    /// The loads of a partition's variables that stand where the copy's result is used, but far
-    /// from the copy: a loop's test is repeated before the loop, or each branch has its own load.
-    fn duplicated_loads(&self, seam: &Seam) -> Vec<Claim> {
-        let Some(result) = self.setting.program.result_kind(seam.copy.function) else {
-            return Vec::new();
-        };
         let position = |index| self.setting.positions.at(self.address(index));
-        let mut users = Vec::from_iter(seam.traces.iter().map(|&at| self.index_from(at)));
-        users.retain(|&index| index < self.steps.len());
-        for own in self.instructions_of(seam) {
-            flow::follow_value(&self.steps, own, Direction::ToUsers, |index, is_address| {
-                users.extend((!is_address && !self.is_in(seam, index)).then_some(index));
+        let mut users = Vec::from_iter(site.traces.iter().map(|&at| self.index_from(at)));
+        users.retain(|&index| index < self.lifted.len());
+        for own in self.instructions_of(site) {
+            self.follow(own, Direction::ToUsers, |index, is_address| {
+                users.extend((!is_address && !self.is_in(site, index)).then_some(index));
                 false
             });
         }
-        let places = users.into_iter().filter_map(position).filter(|it| it.line == seam.call.line);
-        let places = BTreeSet::from_iter(places);
-        let reading = reading(added(self.own_effect(seam)));
+        let places = BTreeSet::from_iter(users.into_iter().filter_map(position));
+        // A duplicate reads what the copy reads, or what was folded out of it.
+        let beside = near.keys().flat_map(|&run| {
+            self.runs.partition_point(|&it| it < run)..self.runs.partition_point(|&it| it <= run)
+        });
+        let read = Vec::from_iter(
+            self.instructions_of(site).chain(beside).filter_map(|it| self.variable(it)),
+        );
+        let reading = reading(added(self.own_effect(site)));
         let is_duplicate = |&index: &usize| {
             self.can_carry(index, result)
-                && !self.is_addressed_by(seam, index)
+                && !self.is_addressed_by(site, index)
                 && position(index).is_some_and(|it| {
-                    places.contains(&it) || self.setting.positions.leads_up_to(it, seam.call)
+                    places.contains(&it) || self.setting.positions.leads_up_to(it, site.call)
                 })
                 && matches!(self.destination(index),
                     Destination::Partition(id) if reading.grants.get(id) != Access::None)
         };
-        let loads = (0..self.steps.len()).filter(is_duplicate);
-        loads.map(|index| (index, self.effect_at(index).then(reading))).collect()
+        let claim = |index| {
+            let is_shown =
+                read.is_empty() || self.variable(index).is_some_and(|it| read.contains(&it));
+            (if is_shown { Claim::Shown } else { Claim::Doubtful })(
+                index,
+                self.effect_at(index).then(reading),
+            )
+        };
+        loads.into_iter().copied().filter(is_duplicate).map(claim).collect()
     }
 
-    /// The loads inside a copy that may fetch an argument with the rights of the code around it.
-    fn argument_loads(&self, seam: &Seam, around: &[&Seam]) -> Vec<Claim> {
-        let own = self.own_effect(seam);
+    /// The start of the partition's variable that the instruction names or indexes.
+    fn variable(&self, index: usize) -> Option<u64> {
+        self.origins(index).into_iter().find_map(|origin| {
+            let crate::ir::Op::Field(operand) = self.function.op(origin) else { return None };
+            let target = self.setting.ir.code.operands[operand as usize].target;
+            Some(crate::resolve::placement_at(self.setting.data, target)?.range.start)
+        })
+    }
+
+    /// The loads inside a copy that must fetch an argument, with the rights of the code around it.
+    fn argument_loads(&self, site: &InlineSite, around: &[&InlineSite]) -> Vec<Claim> {
+        let own = self.own_effect(site);
         if inherits(own) || self.setting.has_one_partition {
             return Vec::new();
         }
-        let parameters = self.setting.program.parameter_kinds(seam.copy.function);
+        let parameters = self.setting.ir.program.parameter_kinds(site.copy.function);
         let takes_addresses = parameters.iter().any(|kind| *kind != ValueKind::Scalar);
         let claim = |index: usize| {
             let stated = self.effect_at(index);
             let enclosing = around.iter().filter(|outer| self.is_in(outer, index));
-            let outer = enclosing.fold(self.rule.effect, |it, seam| it.then(self.own_effect(seam)));
+            let outer = enclosing.fold(self.rule.effect, |it, site| it.then(self.own_effect(site)));
             let could_be_argument = stated.exchange == own.exchange
                 && outer.exchange != own.exchange
                 && parameters.iter().any(|&kind| self.can_carry(index, kind));
@@ -117,67 +200,41 @@ impl Host<'_> {
                     }
                     Destination::Open => false,
                 };
-            is_argument.then_some((index, outer))
+            is_argument.then_some(Claim::Shown(index, outer))
         };
-        self.instructions_of(seam).filter_map(claim).collect()
+        self.instructions_of(site).filter_map(claim).collect()
     }
 
-    fn is_in(&self, seam: &Seam, index: usize) -> bool {
-        seam.copy.ranges.iter().any(|range| range.contains(&self.address(index)))
+    pub(super) fn instructions_of(&self, site: &InlineSite) -> impl Iterator<Item = usize> {
+        site.copy.ranges.iter().flat_map(|it| self.index_from(it.start)..self.index_from(it.end))
     }
 
-    fn instructions_of(&self, seam: &Seam) -> impl Iterator<Item = usize> {
-        seam.copy.ranges.iter().flat_map(|it| self.index_from(it.start)..self.index_from(it.end))
-    }
-
-    /// The instructions of the runs in which a piece of the copy ends.
-    fn runs_at_ends(&self, seam: &Seam) -> BTreeSet<usize> {
-        let lasts = seam.copy.ranges.iter().filter_map(|it| self.index_from(it.end).checked_sub(1));
-        let ends = lasts.chain(seam.traces.iter().map(|&address| self.index_from(address)));
-        let runs = BTreeSet::from_iter(ends.filter_map(|index| Some(self.steps.get(index)?.run)));
-        let first_of = |run: usize| self.steps.partition_point(|step| step.run < run);
-        runs.into_iter().flat_map(|run| first_of(run)..first_of(run + 1)).collect()
-    }
-
-    /// Whether the instruction only loads, and what it loads could be a value of this kind.
-    fn can_carry(&self, index: usize, kind: ValueKind) -> bool {
-        let step = &self.steps[index];
-        let fits = |size| kind != ValueKind::Pointer || size == size_of::<u64>();
-        !step.is_store() && step.access.is_some_and(|memory| fits(memory.memory_size().size()))
+    /// The runs in which pieces of the copy end, each with the number of those pieces. An empty
+    /// piece counts only where there is no other, since gcc marks each copy's entry with one.
+    fn runs_at_ends(&self, site: &InlineSite) -> BTreeMap<usize, usize> {
+        let count = |ends: &mut dyn Iterator<Item = usize>| {
+            let mut runs = BTreeMap::new();
+            ends.filter_map(|it| self.runs.get(it))
+                .for_each(|&run| *runs.entry(run).or_default() += 1);
+            runs
+        };
+        let traces = BTreeSet::from_iter(site.traces.iter().map(|&at| self.index_from(at)));
+        let mut runs = count(&mut traces.into_iter());
+        let lasts = site.copy.ranges.iter().map(|it| self.index_from(it.end).wrapping_sub(1));
+        runs.extend(count(&mut { lasts }));
+        runs
     }
 
     /// Whether the copy neither touches memory nor calls.
-    fn is_getter(&self, seam: &Seam) -> bool {
-        let is_idle =
-            |index: usize| self.steps[index].access.is_none() && !self.steps[index].is_call();
-        self.instructions_of(seam).all(is_idle)
-    }
-
-    /// Whether other code uses the instruction's result as a value, and not only as an address.
-    fn is_used_outside(&self, seam: &Seam, start: usize) -> bool {
-        let mut is_used = false;
-        flow::follow_value(&self.steps, start, Direction::ToUsers, |index, is_address| {
-            is_used |= !is_address && !self.is_in(seam, index);
-            false
-        });
-        is_used
-    }
-
-    /// Whether the copy made the address that the instruction reads.
-    fn is_addressed_by(&self, seam: &Seam, load: usize) -> bool {
-        let mut is_found = false;
-        flow::follow_address(&self.steps, load, |maker| {
-            is_found |= self.is_in(seam, maker);
-            false
-        });
-        is_found
+    fn is_getter(&self, site: &InlineSite) -> bool {
+        self.instructions_of(site).all(|it| self.access(it).is_none() && !self.is_call(it))
     }
 
     /// Whether code of one partition fetched the pointer that the instruction reads through.
     fn is_addressed_in(&self, partition: Exchange, load: usize) -> bool {
         let mut is_found = false;
-        flow::follow_address(&self.steps, load, |maker| {
-            let fetches = self.steps[maker].access.is_some() || self.steps[maker].is_call();
+        self.follow(load, Direction::ToAddress, |maker, _| {
+            let fetches = self.access(maker).is_some() || self.is_call(maker);
             is_found |= fetches && self.effect_at(maker).exchange == partition;
             !fetches
         });

@@ -1,25 +1,22 @@
-//! One function under examination, and what both kinds of evidence ask about it.
+//! One function under examination, and what each kind of evidence asks about it.
 
+use std::cell::RefCell;
 use std::collections::BTreeMap;
 
-use iced_x86::{Instruction, Mnemonic, OpKind, Register};
+use foldhash::{HashMap, HashSet};
 use polytope_abi::rights::{Access, Effect, PartitionId, Rights};
 
-use super::flow::{self, Step};
 use super::promotion::Promotions;
 use super::{added, both, same_rights};
-use crate::input::elf::Elf;
-use crate::input::program::{Positions, Program, Seam, coalesce};
-use crate::ir::Code;
-use crate::plan::{Accesses, has_frame_pointer};
-use crate::resolve::FunctionRules;
-use crate::resolve::{CodeRule, Placement, Region};
+use crate::arch::{Flow, Lifter, Register, STACK_POINTER, Semantics};
+use crate::input::program::{InlineSite, Place, Positions, ValueKind};
+use crate::ir::{Function, Ir, Location, Op, Value, cfg::Block};
+use crate::resolve::{CodeRule, FunctionRules, Placement, Region, Toolchain, placement_at};
 
 /// What all hosts share.
 pub struct Setting<'a> {
-    pub elf: &'a Elf<'a>,
-    pub program: &'a Program,
-    pub code: &'a Code,
+    pub ir: Ir<'a>,
+    pub toolchain: &'a Toolchain<'a>,
     pub functions: &'a FunctionRules,
     pub data: &'a [Placement],
     pub promotions: Promotions,
@@ -28,11 +25,17 @@ pub struct Setting<'a> {
     pub has_one_partition: bool,
 }
 
+/// Instructions are known by their positions in the function's graph.
 pub struct Host<'a> {
     pub setting: &'a Setting<'a>,
     pub rule: &'a CodeRule,
-    pub seams: &'a [Seam],
-    pub steps: Vec<Step>,
+    pub sites: &'a [InlineSite],
+    pub function: Function,
+    pub lifted: Vec<Semantics>,
+    /// The number of each instruction's *run*: the part of a block up to and including a call.
+    pub runs: Vec<usize>,
+    /// What a register may hold at the start of a block.
+    arriving: RefCell<HashMap<(Block, Register), Vec<Value>>>,
 }
 
 /// Where an access goes.
@@ -46,43 +49,78 @@ pub enum Destination {
     Unknown,
 }
 
-/// An instruction's index, with rights that it must have besides those of its place.
-pub type Claim = (usize, Effect);
+/// Which way a value is followed.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Direction {
+    /// From an instruction to those that use its result.
+    ToUsers,
+    /// To those that made its operands, other than its address.
+    ToMakers,
+    /// To those that made its address, and on to their operands.
+    ToAddress,
+}
+
+/// What the evidence says of an instruction.
+#[derive(Clone, Copy)]
+pub enum Claim {
+    /// It belongs to code with this effect.
+    Shown(usize, Effect),
+    /// It may, or may be the host's own.
+    Doubtful(usize, Effect),
+}
 
 impl<'a> Host<'a> {
-    pub fn new(setting: &'a Setting<'a>, rule: &'a CodeRule, seams: &'a [Seam]) -> Self {
-        let Setting { elf, code, .. } = *setting;
-        let ranges = coalesce(rule.body.ranges.clone());
-        let rows = Vec::from_iter(ranges.iter().flat_map(|it| code.frame_rows(elf, it.clone())));
-        let all = Vec::from_iter(ranges.into_iter().flat_map(|it| code.instructions(elf, it)));
-        let steps = flow::steps(&all, |at| has_frame_pointer(Accesses::rule_at(&rows, at)));
-        Self { setting, rule, seams, steps }
+    pub fn new(setting: &'a Setting<'a>, rule: &'a CodeRule, sites: &'a [InlineSite]) -> Self {
+        let function = Function::new(setting.ir, rule.body.clone());
+        let (cfg, mut lifter) = (&function.cfg, Lifter::default());
+        let lifted = cfg.instructions.iter().map(|it| lifter.lift(it)).collect();
+        let runs = (0..cfg.instructions.len()).scan(0, |run, index| {
+            let goes_on = index > 0
+                && cfg.block_of(index) == cfg.block_of(index - 1)
+                && cfg.flows[index - 1] == Flow::Next;
+            *run += usize::from(!goes_on);
+            Some(*run)
+        });
+        let runs = runs.collect();
+        Self { setting, rule, sites, function, lifted, runs, arriving: RefCell::default() }
     }
 
-    /// The instructions that need more rights than DWARF gives them, in order.
-    pub fn displaced_accesses(&self) -> Vec<Region> {
-        let mut effects = BTreeMap::new();
-        for (index, other) in
-            self.moved_accesses().chain(self.folded_loads()).chain(self.promoted_loads())
-        {
-            let effect = effects.entry(index).or_insert_with(|| self.effect_at(index));
-            *effect = both(*effect, other);
+    /// The instructions that get more rights than DWARF gives them, and those that may need more.
+    pub fn displaced_accesses(&self) -> (Vec<Region>, Vec<u64>) {
+        let (mut effects, mut doubtful) = (BTreeMap::new(), BTreeMap::new());
+        for claim in [self.moved_accesses(), self.folded_loads(), self.promoted_loads()].concat() {
+            match claim {
+                Claim::Shown(index, other) => {
+                    let effect = effects.entry(index).or_insert_with(|| self.effect_at(index));
+                    *effect = both(*effect, other);
+                }
+                Claim::Doubtful(index, other) => _ = doubtful.insert(index, other),
+            }
         }
+        doubtful.retain(|&index, &mut other| {
+            let effect = effects.get(&index).copied().unwrap_or_else(|| self.effect_at(index));
+            added(other).iter().any(|(id, _)| !self.allows(effect, index, id))
+        });
         effects.retain(|&index, effect| !same_rights(*effect, self.effect_at(index)));
         let region = |(index, effect): (usize, Effect)| {
-            let instruction = &self.steps[index].instruction;
+            let instruction = &self.function.cfg.instructions[index];
             Region { range: instruction.ip()..instruction.next_ip(), effect }
         };
-        effects.into_iter().map(region).collect()
+        let doubtful = doubtful.into_keys().map(|index| self.address(index));
+        (effects.into_iter().map(region).collect(), doubtful.collect())
     }
 
     pub fn address(&self, index: usize) -> u64 {
-        self.steps[index].instruction.ip()
+        self.function.cfg.instructions[index].ip()
     }
 
     /// The first instruction at or after `address`.
     pub fn index_from(&self, address: u64) -> usize {
-        self.steps.partition_point(|step| step.instruction.ip() < address)
+        self.function.cfg.instructions.partition_point(|it| it.ip() < address)
+    }
+
+    pub fn is_in(&self, site: &InlineSite, index: usize) -> bool {
+        site.copy.ranges.iter().any(|range| range.contains(&self.address(index)))
     }
 
     /// What DWARF says holds at an instruction.
@@ -91,57 +129,218 @@ impl<'a> Host<'a> {
     }
 
     /// What the policy says of the function that was inlined.
-    pub fn own_effect(&self, seam: &Seam) -> Effect {
-        self.setting.functions.inlined_effect(seam.copy.function)
+    pub fn own_effect(&self, site: &InlineSite) -> Effect {
+        self.setting.functions.inlined_effect(site.copy.function)
     }
 
     /// Whether `effect` surely allows what the instruction does to `partition`.
     pub fn allows(&self, effect: Effect, index: usize, partition: PartitionId) -> bool {
-        let needed = if self.steps[index].is_store() { Access::ReadWrite } else { Access::Read };
+        let needed = if self.is_store(index) { Access::ReadWrite } else { Access::Read };
         added(effect).union(self.setting.defaults).get(partition) >= needed
     }
 
+    /// The address that the instruction accesses, unless that is a stack slot or it is a branch.
+    pub fn access(&self, index: usize) -> Option<Value> {
+        let (function, memory) = (&self.function, self.lifted[index].memory);
+        memory.filter(|_| function.cfg.flows[index] == Flow::Next)?;
+        let is_access = |&it: &Value| matches!(function.op(it), Op::Load(_) | Op::Store(_));
+        Some(function.input(function.made_by(index).find(is_access)?, 0))
+    }
+
+    pub fn is_store(&self, index: usize) -> bool {
+        self.access(index).and(self.lifted[index].memory).is_some_and(|it| it.is_written)
+    }
+
+    pub fn is_call(&self, index: usize) -> bool {
+        matches!(self.function.cfg.flows[index], Flow::Call(_))
+    }
+
+    /// Whether it copies a value, at most widening it.
+    pub fn is_move(&self, index: usize) -> bool {
+        crate::arch::moves::is_move(&self.function.cfg.instructions[index])
+    }
+
+    /// Whether the instruction only loads, and what it loads could be a value of this kind.
+    pub fn can_carry(&self, index: usize, kind: ValueKind) -> bool {
+        let memory = self.access(index).and(self.lifted[index].memory);
+        memory.is_some_and(|it| !it.is_written && (kind != ValueKind::Pointer || it.size == 8))
+    }
+
+    /// The pointers that the instruction's address is computed from.
+    pub fn origins(&self, index: usize) -> Vec<Value> {
+        self.access(index).map_or(Vec::new(), |it| self.setting.ir.origins(&self.function, it))
+    }
+
+    /// Where the instruction's access goes on every path.
     pub fn destination(&self, index: usize) -> Destination {
-        let Some(memory) = self.steps[index].access else { return Destination::Open };
-        let mut found = match self.partition_at(memory.displacement()) {
-            Some(partition) => return Destination::Partition(partition),
-            None if memory.base() == Register::None => return Destination::Open,
-            None => Destination::Unknown,
+        let Some(memory) = self.access(index).and(self.lifted[index].memory) else {
+            return Destination::Open;
         };
-        flow::follow_address(&self.steps, index, |maker| {
-            let Step { instruction, access, .. } = &self.steps[maker];
-            let origin = self.origin(instruction, memory.displacement());
-            if !matches!(found, Destination::Partition(_)) {
-                found = origin.unwrap_or(found);
+        let Setting { ir, toolchain, data, .. } = *self.setting;
+        let function = &self.function;
+        let field = |value| match function.op(value) {
+            Op::Field(operand) => Some(ir.code.operands[operand as usize].target),
+            _ => None,
+        };
+        let destination = |origin: Value| {
+            let address = match function.op(origin) {
+                Op::Load(8) => {
+                    field(function.input(origin, 0)).and_then(|it| toolchain.in_got_slot(it))
+                }
+                _ => field(origin),
+            };
+            let offset = if function.index(origin) == index { 0 } else { memory.displacement };
+            match address.map(|it| placement_at(data, it.wrapping_add_signed(offset))) {
+                Some(placed) => {
+                    placed.map_or(Destination::Open, |it| Destination::Partition(it.partition))
+                }
+                None if function.node(origin).location == Location::Register(STACK_POINTER) => {
+                    Destination::Open
+                }
+                None => Destination::Unknown,
             }
-            origin.is_none() && access.is_none() && instruction.mnemonic() != Mnemonic::Call
+        };
+        let joined = |a, b| match (a, b) {
+            (Destination::Open, other) | (other, Destination::Open) => other,
+            _ if a == b => a,
+            _ => Destination::Unknown,
+        };
+        let origins = self.origins(index).into_iter().filter(|&it| function.op(it) != Op::Spill);
+        origins.map(destination).reduce(joined).unwrap_or(Destination::Unknown)
+    }
+
+    /// Whether the instruction's pointer is, by DWARF, one that the copy was given.
+    pub fn is_through_argument(&self, site: &InlineSite, index: usize) -> bool {
+        let (ir, origins) = (self.setting.ir, self.origins(index));
+        let given = self.arguments(site).into_iter().filter(|it| it.0 != ValueKind::Scalar);
+        let given = Vec::from_iter(given.flat_map(|it| ir.origins(&self.function, it.1)));
+        !origins.is_empty() && origins.iter().all(|it| given.contains(it))
+    }
+
+    /// Whether what the instruction loads is, by DWARF, an argument of the copy.
+    pub fn is_argument(&self, site: &InlineSite, index: usize) -> bool {
+        self.arguments(site).into_iter().any(|(_, mut value)| {
+            while let Op::Copy | Op::Extend { .. } = self.function.op(value) {
+                value = self.function.input(value, 0);
+            }
+            matches!(self.function.op(value), Op::Load(_)) && self.function.index(value) == index
+        })
+    }
+
+    /// The values that DWARF gives to the copy's parameters.
+    fn arguments(&self, site: &InlineSite) -> Vec<(ValueKind, Value)> {
+        let values = |(kind, place)| {
+            let values = match place {
+                Place::Register(register, address) => self.held(register, self.index_from(address)),
+                Place::AtEntry(register) => Vec::from_iter(self.function.parameter(register)),
+            };
+            values.into_iter().map(move |value| (kind, value))
+        };
+        self.setting.ir.program.arguments_of(site).into_iter().flat_map(values).collect()
+    }
+
+    /// What `register` may hold before the instruction at `index`.
+    fn held(&self, register: Register, index: usize) -> Vec<Value> {
+        let (function, location) = (&self.function, Location::Register(register));
+        if index >= self.lifted.len() {
+            return Vec::new();
+        }
+        let block = function.cfg.block_of(index);
+        let first = function.cfg.indices(block).start;
+        let writer = (first..index).rfind(|&it| {
+            self.lifted[it].writes.contains(register) || {
+                self.is_call(it) && function.result(self.address(it), register).is_some()
+            }
         });
-        found
-    }
-
-    /// Where the address leads that `instruction` makes from nothing, if it does.
-    fn origin(&self, instruction: &Instruction, offset: u64) -> Option<Destination> {
-        let is_lea = instruction.mnemonic() == Mnemonic::Lea;
-        let address = match instruction.op1_kind() {
-            OpKind::Memory if is_lea && instruction.memory_base() == Register::RSP => 0,
-            OpKind::Register if instruction.op1_register() == Register::RSP => 0,
-            OpKind::Memory if is_lea && instruction.is_ip_rel_memory_operand() => {
-                instruction.ip_rel_memory_address()
-            }
-            OpKind::Immediate32 | OpKind::Immediate32to64
-                if instruction.mnemonic() == Mnemonic::Mov =>
-            {
-                Some(instruction.immediate(1)).filter(|&it| self.partition_at(it).is_some())?
-            }
-            _ => return None,
+        if let Some(writer) = writer {
+            return function
+                .made_by(writer)
+                .filter(|&it| function.node(it).location == location)
+                .collect();
+        }
+        let search = || {
+            let (mut values, is_from_entry) = function.reaching(first, location);
+            values.extend(function.parameter(register).filter(|_| is_from_entry));
+            values
         };
-        let partition = self.partition_at(address.wrapping_add(offset));
-        Some(partition.map_or(Destination::Open, Destination::Partition))
+        self.arriving.borrow_mut().entry((block, register)).or_insert_with(search).clone()
     }
 
-    fn partition_at(&self, address: u64) -> Option<PartitionId> {
-        let data = self.setting.data;
-        let next = data.get(data.partition_point(|it| it.range.end <= address))?;
-        next.range.contains(&address).then_some(next.partition)
+    /// Calls `visit` with each instruction that is linked to `start` by a value, and with whether
+    /// the value is an address there. If it returns true, the search goes on through that one.
+    pub fn follow(
+        &self,
+        start: usize,
+        direction: Direction,
+        mut visit: impl FnMut(usize, bool) -> bool,
+    ) {
+        let function = &self.function;
+        let is_address = |index: usize, from: Location| {
+            let memory = self.access(index).and(self.lifted[index].memory);
+            matches!(from, Location::Register(it) if memory.is_some_and(|memory| {
+                memory.base == Some(it) || memory.index == Some(it)
+            }))
+        };
+        let values_of = |index: usize, direction| match direction {
+            Direction::ToUsers => Vec::from_iter(function.made_by(index)),
+            _ => (function.made_by(index).filter(|&it| function.op(it) != Op::Call))
+                .flat_map(|it| function.inputs(it))
+                .filter(|it| !matches!(it.from, Location::Temporary))
+                .filter(|it| is_address(index, it.from) == (direction == Direction::ToAddress))
+                .map(|it| it.value)
+                .collect(),
+        };
+        let (mut pending, mut seen) = (values_of(start, direction), HashSet::default());
+        while let Some(value) = pending.pop() {
+            if !seen.insert(value) {
+                continue;
+            }
+            if direction != Direction::ToUsers {
+                match function.op(value) {
+                    Op::Entry | Op::Undefined => {}
+                    Op::Phi => pending.extend(function.inputs(value).iter().map(|it| it.value)),
+                    _ if visit(function.index(value), false) => {
+                        pending.extend(values_of(function.index(value), Direction::ToMakers));
+                    }
+                    _ => {}
+                }
+                continue;
+            }
+            for &user in function.users(value) {
+                let index = function.index(user);
+                let mut uses = function.inputs(user).iter().filter(|it| it.value == value);
+                match function.op(user) {
+                    Op::Phi => pending.push(user),
+                    // Any argument or result register may hold a leftover.
+                    Op::Call | Op::Return if !function.is_only_for(user, value) => {}
+                    _ if function.op(value) != Op::Phi && function.index(value) == index => {}
+                    op => {
+                        let goes_on = visit(index, uses.all(|it| is_address(index, it.from)));
+                        pending
+                            .extend(function.made_by(index).filter(|_| goes_on && op != Op::Call));
+                    }
+                }
+            }
+        }
+    }
+
+    /// Whether `is_it` accepts an instruction that is directly linked to `start`.
+    pub fn any_linked(
+        &self,
+        start: usize,
+        direction: Direction,
+        is_it: impl Fn(usize, bool) -> bool,
+    ) -> bool {
+        let mut is_found = false;
+        self.follow(start, direction, |index, is_address| {
+            is_found |= is_it(index, is_address);
+            false
+        });
+        is_found
+    }
+
+    /// Whether the copy made the address that the instruction reads.
+    pub fn is_addressed_by(&self, site: &InlineSite, load: usize) -> bool {
+        self.any_linked(load, Direction::ToAddress, |maker, _| self.is_in(site, maker))
     }
 }

@@ -2,10 +2,11 @@
 //!
 //! DWARF gives each instruction to one function, and for some that is the wrong one: a load that
 //! was hoisted out of a loop ([`motion`]), folded into the instruction that uses it
-//! ([`folding`]), or left to a function's callers ([`promotion`]). It would be denied there. Such
-//! an instruction, and no other, gets the rights of both sides, and the report lists it.
+//! ([`folding`]), or left to a function's callers ([`promotion`]). It would be denied there.
+//!
+//! An instruction that is shown to be such an access gets the rights of both sides, and the report
+//! lists it. One that may as well be its host's own gets nothing, and a warning.
 
-mod flow;
 mod folding;
 mod host;
 mod motion;
@@ -20,29 +21,32 @@ use rayon::prelude::*;
 
 use self::host::{Host, Setting};
 use super::Assigner;
-use crate::input::program::{Seam, coalesce};
+use crate::input::program::{InlineSite, coalesce};
 use crate::resolve::FunctionRules;
 use crate::resolve::{CodeRule, Placement, Region, sized, some_of};
+use crate::warning::{Kind, Warning};
 
 impl Assigner<'_> {
     /// Gives each displaced access a region, and says so in a sentence for each host.
     pub(super) fn place_displaced_accesses(
-        &self,
+        &mut self,
         functions: &FunctionRules,
         data: &[Placement],
         rules: &mut Vec<CodeRule>,
     ) -> Result<Vec<String>> {
-        let (elf, program, code) = (self.elf, self.program, self.code);
-        let mut seams: BTreeMap<u64, Vec<Seam>> = BTreeMap::new();
-        for seam in program.seams(|id| added(functions.inlined_effect(id)) != Rights::NONE)? {
-            seams.entry(seam.host).or_default().push(seam);
+        let program = self.program;
+        let mut sites: BTreeMap<u64, Vec<InlineSite>> = BTreeMap::new();
+        for site in
+            program.inline_sites(|id| added(functions.inlined_effect(id)) != Rights::NONE)?
+        {
+            sites.entry(site.host).or_default().push(site);
         }
         let (promotions, callers) = self.promotions(rules);
-        self.add_bare_hosts(seams.keys().copied(), rules);
+        self.add_bare_hosts(sites.keys().copied(), rules);
         self.add_bare_hosts(callers.iter().copied(), rules);
-        let seams_of = |rule: &CodeRule| seams.get(&rule.body.entry).map_or(&[][..], Vec::as_slice);
+        let sites_of = |rule: &CodeRule| sites.get(&rule.body.entry).map_or(&[][..], Vec::as_slice);
         let has_edges = |rule: &&mut CodeRule| {
-            let copies = seams_of(rule).iter().map(|it| functions.inlined_effect(it.copy.function));
+            let copies = sites_of(rule).iter().map(|it| functions.inlined_effect(it.copy.function));
             (copies.map(|effect| rule.effect.then(effect)))
                 .chain(rule.regions.iter().map(|region| region.effect))
                 .any(|effect| !same_rights(effect, rule.effect))
@@ -52,9 +56,8 @@ impl Assigner<'_> {
         let ranges = coalesce(hosts.iter().flat_map(|host| host.body.ranges.clone()).collect());
         let defaults = self.policy.all_partitions().map(|(id, it)| Rights::only(id, it.default));
         let setting = Setting {
-            elf,
-            program,
-            code,
+            ir: self.ir,
+            toolchain: &self.toolchain,
             functions,
             data,
             promotions,
@@ -63,19 +66,30 @@ impl Assigner<'_> {
             has_one_partition: self.policy.partitions.len() == 1,
         };
         let place = |rule: &mut CodeRule| {
-            let found = Host::new(&setting, rule, seams_of(rule)).displaced_accesses();
-            let sites = some_of(found.iter().map(|it| program.locate(it.range.start)));
+            let (found, doubtful) = Host::new(&setting, rule, sites_of(rule)).displaced_accesses();
+            let places = some_of(found.iter().map(|it| program.locate(it.range.start)));
             found.iter().for_each(|region| overlay(&mut rule.regions, region.clone()));
-            (!found.is_empty()).then(|| {
+            let sentence = (!found.is_empty()).then(|| {
                 format!(
                     "the optimiser carried an access across the edge of a function or of \
-                     lines at {sites}, which has the rights of both sides"
+                     lines at {places}, which has the rights of both sides"
                 )
-            })
+            });
+            let warning = (!doubtful.is_empty()).then(|| {
+                let places = some_of(doubtful.iter().map(|&it| program.locate(it)));
+                let message = format!(
+                    "{places}: an access here may be inlined code's or its host's own, so it has \
+                     only the host's rights; if it is denied, `suggest` proposes a grant, or build \
+                     the inlined function with __attribute__((noinline))"
+                );
+                Warning::new(Kind::UnplacedAccess, message)
+            });
+            (sentence, warning)
         };
-        let sentences = hosts.into_par_iter().filter_map(place).collect();
+        let (sentences, warnings): (Vec<_>, Vec<_>) = hosts.into_par_iter().map(place).unzip();
+        self.warnings.extend(warnings.into_iter().flatten());
         rules.retain(|rule| rule.effect != Effect::NONE || !rule.regions.is_empty());
-        Ok(sentences)
+        Ok(sentences.into_iter().flatten().collect())
     }
 
     /// Adds a rule for each host that has none, because none of its instructions has other rights.

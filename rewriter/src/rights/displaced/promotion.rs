@@ -6,13 +6,13 @@
 
 use std::collections::BTreeMap;
 
-use iced_x86::{OpKind, Register};
 use polytope_abi::rights::{Effect, Rights};
 use rayon::prelude::*;
 
-use super::flow::Direction;
-use super::host::{Claim, Destination, Host};
-use super::{added, flow, inherits, reading};
+use super::host::{Claim, Destination, Direction, Host};
+use super::{added, inherits, reading};
+use crate::arch::{Flow, Operation, Register, Registers, Target};
+use crate::ir::{Location, Op};
 use crate::resolve::{CodeRule, rule_at};
 use crate::rights::Assigner;
 
@@ -39,11 +39,12 @@ impl Assigner<'_> {
         while !pending.is_empty() {
             let found: Promotions = pending.par_drain(..).filter_map(promotion).collect();
             let mut handing_on = BTreeMap::new();
-            for branch in self.code.branches.iter().take_while(|_| !found.is_empty()) {
-                let Some(Promotion { rights, .. }) = found.get(&branch.target) else { continue };
-                let rule = rule_at(rules, self.program, self.code, branch.site);
-                let effect = rule.map_or(Effect::NONE, |it| it.effect_at(branch.site));
-                let caller = self.program.body_at(branch.site).map(|body| body.entry);
+            let calls = found.keys().flat_map(|&entry| self.ir.arrivals(&(entry..entry + 1)));
+            for &(entry, site) in calls {
+                let rights = &found[&entry].rights;
+                let rule = rule_at(rules, self.program, self.code, site);
+                let effect = rule.map_or(Effect::NONE, |it| it.effect_at(site));
+                let caller = self.program.body_at(site).map(|body| body.entry);
                 let Some(caller) = caller.filter(|_| !added(effect).covers(*rights)) else {
                     continue;
                 };
@@ -64,50 +65,64 @@ impl Assigner<'_> {
 
     fn promoted_registers(&self, entry: u64) -> Option<Vec<(Register, bool)>> {
         let described = self.program.registers_beside_lost_pointer(entry)?;
-        let ranges = self.program.body_at(entry)?.ranges.iter();
-        let all =
-            Vec::from_iter(ranges.flat_map(|it| self.code.instructions(self.elf, it.clone())));
-        let steps = flow::steps(&all, |_| false);
-        let start = all.iter().position(|it| it.ip() == entry)?;
-        let spare = ARGUMENT_REGISTERS.into_iter().filter(|it| !described.contains(it));
-        Some(spare.map(|it| (it, flow::is_live(&steps, start, it))).collect())
+        let function = crate::ir::Function::new(self.ir, self.ir.body_at(entry)?.clone());
+        let mut lifter = crate::arch::Lifter::default();
+        // A push may only align the stack, and a call may only find a leftover.
+        let mut is_read = |register| {
+            let users = function.parameter(register).map_or(&[][..], |it| function.users(it));
+            users.iter().any(|&user| match function.op(user) {
+                Op::Call | Op::Return => false,
+                Op::Phi => true,
+                _ => {
+                    let instruction = &function.cfg.instructions[function.index(user)];
+                    lifter.lift(instruction).operation != Operation::Push
+                }
+            })
+        };
+        Some((Registers::ARGUMENTS - described).iter().map(|it| (it, is_read(it))).collect())
     }
 }
 
-const ARGUMENT_REGISTERS: [Register; 14] = {
-    use Register::*;
-    [RDI, RSI, RDX, RCX, R8, R9, ZMM0, ZMM1, ZMM2, ZMM3, ZMM4, ZMM5, ZMM6, ZMM7]
-};
-
 impl Host<'_> {
     pub(super) fn promoted_loads(&self) -> Vec<Claim> {
-        let mut claims = Vec::new();
-        for (call, step) in self.steps.iter().enumerate() {
-            let is_direct = step.instruction.op0_kind() == OpKind::NearBranch64;
-            let found = self.setting.promotions.get(&step.instruction.near_branch_target());
-            let Some(promotion) = found.filter(|_| is_direct) else { continue };
+        let (function, mut claims) = (&self.function, Vec::new());
+        for (call, flow) in function.cfg.flows.iter().enumerate() {
+            let (Flow::Branch(target)
+            | Flow::Call(Target::Direct(target))
+            | Flow::Jump(Target::Direct(target))) = *flow
+            else {
+                continue;
+            };
+            let Some(promotion) = self.setting.promotions.get(&target) else { continue };
             for &(register, is_read) in &promotion.registers {
-                flow::follow_argument(&self.steps, call, register, |index| {
-                    let maker = &self.steps[index];
-                    let is_load = maker.is_move() && maker.access.is_some();
-                    // The callee may hand it on unread. Then nothing else has a use for the load.
-                    let is_argument = is_read || maker.run == step.run && !self.has_user(index);
-                    if is_load && is_argument && self.destination(index) != Destination::Open {
-                        claims.push((index, self.effect_at(index).then(reading(promotion.rights))));
+                let mut pending = Vec::from_iter(function.passed(self.address(call), register));
+                let mut seen = foldhash::HashSet::default();
+                while let Some(value) = pending.pop() {
+                    let (index, inputs) = (function.index(value), function.inputs(value).iter());
+                    match function.op(value) {
+                        Op::Entry | Op::Undefined => {}
+                        _ if !seen.insert(value) => {}
+                        Op::Phi => pending.extend(inputs.map(|it| it.value)),
+                        _ if !self.is_move(index) => {}
+                        _ if self.access(index).is_none() => {
+                            let sources = inputs.filter(|it| is_read && it.from != Location::Flags);
+                            pending.extend(sources.map(|it| it.value));
+                        }
+                        _ => {
+                            // The callee may hand it on unread. Then nothing else has a use for it.
+                            let is_argument = is_read
+                                || self.runs[index] == self.runs[call]
+                                    && !self
+                                        .any_linked(index, Direction::ToUsers, |it, _| it != call);
+                            if is_argument && self.destination(index) != Destination::Open {
+                                let effect = self.effect_at(index).then(reading(promotion.rights));
+                                claims.push(Claim::Shown(index, effect));
+                            }
+                        }
                     }
-                    is_read && maker.is_move() && !is_load
-                });
+                }
             }
         }
         claims
-    }
-
-    fn has_user(&self, start: usize) -> bool {
-        let mut is_found = false;
-        flow::follow_value(&self.steps, start, Direction::ToUsers, |_, _| {
-            is_found = true;
-            false
-        });
-        is_found
     }
 }
