@@ -12,6 +12,7 @@ mod outlined;
 mod own_malloc;
 mod paths;
 mod runtimes;
+pub mod secrets;
 mod settings;
 mod shortlists;
 mod toolchain;

@@ -19,9 +19,10 @@ mod location;
 pub mod names;
 mod outline;
 mod positions;
-mod scope;
+pub mod scope;
 mod source_map;
 mod symbols;
+mod type_graph;
 mod types;
 
 use std::ops::Range;
@@ -42,6 +43,7 @@ pub use layout::{TypeLayout, WordKind};
 pub use lines::{LineCode, LineIndex, LineSpan, SourceLine};
 pub use positions::Positions;
 pub use source_map::{Frame, SourceMap};
+pub use type_graph::{TypeForm, TypeGraph, TypeId};
 
 /// An index into [`Program::units`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
