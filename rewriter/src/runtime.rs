@@ -5,7 +5,7 @@ use polytope_abi::{AUDIT_RUNTIME_SONAME, RUNTIME_SONAME};
 /// The bytes of the file that [`polytope_abi::RUNTIME_SONAME`] names.
 pub const RUNTIME: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/runtime.so"));
 /// The bytes of the file that [`polytope_abi::AUDIT_RUNTIME_SONAME`] names.
-pub const AUDIT_RUNTIME: &[u8] = RUNTIME;
+pub const AUDIT_RUNTIME: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/audit.so"));
 
 /// The mode of a runtime's file. RPM links the build id of each executable file, and two packages
 /// that both ship the runtime would collide on that link.

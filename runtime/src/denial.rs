@@ -9,7 +9,7 @@ use polytope_abi::rights::PartitionId;
 
 use crate::line::Line;
 use crate::regions::{Kind, Region};
-use crate::unwind::{Position, Step};
+use crate::unwind::Position;
 use crate::{attach, sealed, sys};
 
 /// Alternate signal stacks are often too small for the report.
@@ -63,15 +63,13 @@ fn print_and_die(partition: PartitionId, culprit: Culprit, subject: &dyn Fn(&mut
     let print: &mut dyn FnMut() = &mut || {
         let mut line = Line::new();
         subject(line.text("denied "));
-        line.text(" (partition ").text(&*sealed::get().partition(partition).name).text(") by ");
+        line.text(" (partition ").text(sealed::get().partition(partition).name()).text(") by ");
         match culprit {
             Culprit::Call(return_address) => _ = describe(&mut line, return_address - 1),
             Culprit::Fault(context) => {
                 let position = Position::of(context);
-                let caller = position
-                    .protected_frames(&mut [Step::default()])
-                    .next()
-                    .unwrap_or(position.instruction);
+                let caller =
+                    position.protected_frames(&mut []).next().unwrap_or(position.instruction);
                 describe(&mut line, caller);
                 if caller != position.instruction {
                     describe(line.text(" via "), position.instruction);

@@ -11,7 +11,7 @@ use crate::gate::{self, address, callbacks};
 use crate::next::{Pointer, next};
 use crate::regions::{self, Kind};
 use crate::state::{self, StateId};
-use crate::{attach, audit, backend, loader, local};
+use crate::{attach, backend, loader};
 
 /// Drops the rights ahead of the thread's destructors so far, which run before any exit handler.
 /// That covers libc's own calls of `exit`, as in `err`, and a `pthread_exit` that skips the
@@ -97,10 +97,11 @@ extern "C" fn quick_exit(status: c_int) -> ! {
 }
 
 /// Forked children often end here, and an audit build still has counts to write.
+#[cfg(feature = "audit")]
 #[unsafe(no_mangle)]
 extern "C" fn _exit(status: c_int) -> ! {
-    if !local::get().in_vfork.get() {
-        audit::finish();
+    if !crate::local::get().in_vfork.get() {
+        crate::audit::finish();
     }
     // SAFETY: the program's own argument.
     unsafe { next!(_exit)(status) }

@@ -10,6 +10,7 @@
 #![no_std]
 
 mod attach;
+#[cfg(feature = "audit")]
 mod audit;
 mod backend;
 mod denial;
@@ -17,12 +18,14 @@ mod exit;
 mod filter;
 mod gate;
 mod heap;
+mod inspect;
 mod jumps;
 mod line;
 mod loader;
 mod local;
 mod lock;
 mod lockdown;
+mod locking;
 mod next;
 mod notifications;
 mod regions;
@@ -33,8 +36,12 @@ mod state;
 mod streams;
 mod sys;
 mod threads;
+#[cfg(feature = "audit")]
 mod tools;
 mod unwind;
+
+/// Whether this is the runtime of audit builds.
+const IS_AUDIT: bool = cfg!(feature = "audit");
 
 /// Ends the process after a bug in the runtime. The shared object's panic handler calls this.
 pub fn panicked() -> ! {

@@ -3,8 +3,6 @@
 use crate::sys;
 
 const CAPACITY: usize = 1536;
-/// What the loader itself exits with when it cannot start a program.
-const CANNOT_START: usize = 127;
 
 /// One line of text. What does not fit is dropped.
 pub struct Line {
@@ -27,6 +25,7 @@ impl Line {
     }
 
     /// The text so far.
+    #[cfg(feature = "audit")]
     pub fn as_bytes(&self) -> &[u8] {
         &self.bytes[..self.length]
     }
@@ -63,22 +62,16 @@ impl Line {
         self.text([b"0123456789abcdef"[number % base]])
     }
 
-    /// Writes the line to standard error.
-    pub fn print(&mut self) {
-        self.write(libc::STDERR_FILENO);
+    /// The text, ended by a newline.
+    pub fn terminated(&mut self) -> &[u8] {
+        self.bytes[self.length] = b'\n';
+        &self.bytes[..=self.length]
     }
 
-    /// Writes the line to a file.
+    /// Writes the line to standard error.
     #[inline(never)]
-    pub fn write(&mut self, file: i32) {
-        self.bytes[self.length] = b'\n';
-        // SAFETY: the buffer holds that many bytes.
-        unsafe {
-            sys::call(
-                libc::SYS_write,
-                [file as usize, self.bytes.as_ptr() as usize, self.length + 1],
-            )
-        };
+    pub fn print(&mut self) {
+        sys::write(libc::STDERR_FILENO, self.terminated());
     }
 
     /// Prints the line and aborts.
@@ -90,10 +83,7 @@ impl Line {
     /// Prints the line and exits, because the program cannot run protected.
     pub fn refuse(&mut self) -> ! {
         self.print();
-        loop {
-            // SAFETY: takes no pointer.
-            unsafe { sys::call(libc::SYS_exit_group, [CANNOT_START]) };
-        }
+        sys::refuse_to_run()
     }
 }
 

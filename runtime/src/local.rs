@@ -5,7 +5,6 @@ use core::cell::Cell;
 
 use polytope_abi::rights::Rights;
 
-use crate::audit::step::Step;
 use crate::gate::records::RecordTable;
 use crate::sealed::ByPartition;
 use crate::signal::alternate::Substitute;
@@ -49,7 +48,8 @@ pub struct Local {
     pub caches: ByPartition<Cell<u8>>,
     pub has_caches: Cell<bool>,
     /// The instruction that an audit build is letting through.
-    pub step: Cell<Step>,
+    #[cfg(feature = "audit")]
+    pub step: Cell<crate::audit::step::Step>,
 }
 
 // Stable Rust has no thread-local statics without std. The initial-exec model needs no call.

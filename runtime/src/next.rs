@@ -78,6 +78,13 @@ functions! {
     aio_fsync(c_int, *mut libc::aiocb) -> c_int;
     dlsym(Pointer, *const c_char) -> Pointer;
     dlmopen();
+    munlock(Pointer, usize) -> c_int;
+    munlockall() -> c_int;
+    close(c_int) -> c_int;
+    closefrom(c_int);
+    dup2(c_int, c_int) -> c_int;
+    dup3(c_int, c_int, c_int) -> c_int;
+    syscall(i64, usize, usize, usize, usize, usize, usize) -> isize;
     posix_spawn();
     posix_spawnp();
     system();

@@ -3,6 +3,7 @@
 use core::ops::Range;
 
 use polytope_abi::MAX_PARTITIONS;
+pub use polytope_abi::inspect::{Kind, Region};
 use polytope_abi::module::Backend;
 use polytope_abi::rights::PartitionId;
 
@@ -18,28 +19,6 @@ const LOWEST_HOME: usize = 0x1100_0000_0000;
 
 /// The size of a transparent huge page.
 pub const HUGE_PAGE: usize = 2 << 20;
-
-/// What a region holds.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Kind {
-    /// A module's or a library's variables.
-    Static,
-    Heap,
-    Stack,
-    /// Anonymous memory that the partition's code mapped.
-    Mapping,
-}
-
-/// Whole pages of one partition.
-#[derive(Clone, Copy)]
-pub struct Region {
-    pub start: usize,
-    pub end: usize,
-    /// The protection for code that has all rights.
-    pub protection: i32,
-    pub partition: PartitionId,
-    pub kind: Kind,
-}
 
 /// The regions of the process.
 pub type Tables = List<Region, MAX_REGIONS>;
@@ -100,7 +79,9 @@ pub fn add(region: Region) -> bool {
             // SAFETY: no content changes.
             unsafe { sys::call(libc::SYS_madvise, arguments) };
         }
-        backend::guard(&region) && insert(&mut tables.regions, region)
+        crate::locking::lock(&region)
+            && backend::guard(&region)
+            && insert(&mut tables.regions, region)
     })
 }
 

@@ -10,7 +10,7 @@ use core::ops::{Deref, DerefMut, Index, IndexMut};
 use core::sync::atomic::{Ordering, fence};
 
 use polytope_abi::MAX_PARTITIONS;
-use polytope_abi::module::Settings;
+use polytope_abi::inspect::Partition;
 use polytope_abi::rights::{PartitionId, Rights};
 
 use crate::lock::Exclusive;
@@ -19,9 +19,6 @@ use crate::{
     state, sys,
 };
 
-/// The longest partition name that is kept.
-pub const MAX_PARTITION_NAME: usize = 64;
-
 /// Everything the runtime knows. All zeros mean that nothing is attached yet.
 #[repr(C, align(4096))]
 pub struct Sealed {
@@ -29,7 +26,8 @@ pub struct Sealed {
     pub next: next::Functions,
     /// Whether start-up is over, after which the tables are read-only.
     pub is_sealed: bool,
-    pub is_audit: bool,
+    /// Whether blocks of the ordinary heap are zeroed when they are freed.
+    pub wipes_freed: bool,
     /// Whether the kernel lets programs read and write the FS and GS bases.
     pub has_base_instructions: bool,
     /// Every partition's default rights.
@@ -57,15 +55,6 @@ pub struct Sealed {
     pub states: state::Tables,
     /// Tells the compiler that references to the tables alias, as nested updates make them.
     aliased: (UnsafeCell<()>, PhantomPinned),
-}
-
-/// A partition of the process.
-#[derive(Clone, Copy)]
-pub struct Partition {
-    pub name: List<u8, MAX_PARTITION_NAME>,
-    /// Tells long names apart.
-    pub name_hash: u32,
-    pub settings: Settings,
 }
 
 impl Sealed {

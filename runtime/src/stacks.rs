@@ -252,6 +252,7 @@ fn slot_end(partition: PartitionId, number: usize) -> usize {
 fn map_stack(partition: PartitionId) -> usize {
     let limit = sys::limit(libc::RLIMIT_STACK).unwrap_or(LARGEST_STACK);
     let size = limit.clamp(SMALLEST_STACK, LARGEST_STACK).next_multiple_of(sys::PAGE);
+    let size = crate::locking::stack_size(partition, size);
     sealed::update(|tables| {
         let number = tables.stacks.counts[partition] + 1;
         let end = slot_end(partition, number);

@@ -218,7 +218,7 @@ fn apply(mut state: State, entry: EffectEntry) -> State {
             heap_by_rule: false,
             stack: state.stack,
             mappings: Owner::new(settings(id).private_mappings.then_some(id)),
-            entered: Owner::new(tables.is_audit.then_some(id)),
+            entered: Owner::new(crate::IS_AUDIT.then_some(id)),
             granted: Rights::NONE,
         };
     }
@@ -235,7 +235,7 @@ fn apply(mut state: State, entry: EffectEntry) -> State {
     }
     let on_stack = stacks::rights_to(state.stack.get());
     let mut wanted = state.raised.union(on_stack);
-    let grantee = if tables.is_audit { &mut state.granted } else { &mut wanted };
+    let grantee = if crate::IS_AUDIT { &mut state.granted } else { &mut wanted };
     *grantee = grantee.union(entry.effect.grants);
     state.raised = wanted
         .iter()

@@ -96,6 +96,44 @@ pub unsafe fn erase(start: usize, size: usize) {
     };
 }
 
+/// The same, but leaves alone the pages of a large block that hold only zeros: they may never
+/// have been touched.
+///
+/// # Safety
+/// The caller owns the bytes.
+pub unsafe fn erase_used(start: usize, size: usize) {
+    const LARGE: usize = 128 << 10;
+    let (mut next, end) = (start, start + size);
+    while next < end {
+        let stop = if size < LARGE { end } else { end.min((next + 1).next_multiple_of(PAGE)) };
+        // SAFETY: the caller's contract.
+        unsafe {
+            if size < LARGE
+                || stop - next < PAGE
+                || (*(next as *const [u64; PAGE / 8])).iter().any(|&word| word != 0)
+            {
+                erase(next, stop - next);
+            }
+        }
+        next = stop;
+    }
+}
+
+/// Writes bytes in one piece, and returns whether all were taken.
+pub fn write(file: i32, bytes: &[u8]) -> bool {
+    let arguments = [file as usize, bytes.as_ptr() as usize, bytes.len()];
+    // SAFETY: the kernel only reads the bytes.
+    unsafe { call(libc::SYS_write, arguments) == bytes.len() as isize }
+}
+
+/// Exits as the loader does when it cannot start a program.
+pub fn refuse_to_run() -> ! {
+    loop {
+        // SAFETY: takes no pointer.
+        unsafe { call(libc::SYS_exit_group, [127]) };
+    }
+}
+
 /// Opens a file, which `exec` closes. A new one is its owner's alone.
 pub fn open(folder: i32, path: &CStr, flags: i32) -> Option<i32> {
     let arguments =
@@ -131,6 +169,7 @@ pub fn each_entry(folder: i32, visit: &mut dyn FnMut(&CStr)) {
 }
 
 /// What `fstat` says of a file.
+#[cfg(feature = "audit")]
 pub fn status(file: i32) -> Option<libc::stat> {
     let mut status = core::mem::MaybeUninit::<libc::stat>::uninit();
     // SAFETY: the kernel fills the structure if it succeeds.
@@ -200,6 +239,18 @@ pub fn limit(resource: u32) -> Option<usize> {
     // SAFETY: the kernel writes two words.
     unsafe { call(libc::SYS_getrlimit, [resource as usize, limits.as_mut_ptr() as usize]) };
     (limits[0] != usize::MAX).then_some(limits[0])
+}
+
+/// Raises the soft value of a resource limit to the hard one, and returns whether that is higher.
+pub fn raise_limit(resource: u32) -> bool {
+    let mut limits = [usize::MAX; 2];
+    // SAFETY: the kernel writes two words, and then reads two.
+    unsafe {
+        call(libc::SYS_getrlimit, [resource as usize, limits.as_mut_ptr() as usize]);
+        let raised = [limits[1]; 2];
+        limits != raised
+            && call(libc::SYS_prlimit64, [0, resource as usize, raised.as_ptr() as usize]) == 0
+    }
 }
 
 /// Changes the thread's signal mask and returns the old one.

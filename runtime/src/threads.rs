@@ -114,6 +114,8 @@ extern "C" fn after_fork_in_child() {
         backend::pages::after_fork();
     }
     heap::after_fork();
+    crate::locking::renew();
+    #[cfg(feature = "audit")]
     crate::audit::after_fork();
     after_fork();
 }

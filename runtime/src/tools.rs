@@ -15,13 +15,13 @@ extern "C" fn __polytope_place(address: usize, fingerprint: &mut u64) -> usize {
 #[unsafe(no_mangle)]
 extern "C" fn __polytope_partition_at(address: usize, length: &mut usize) -> *const u8 {
     regions::find(address).map_or(core::ptr::null(), |region| {
-        let name = &sealed::get().partition(region.partition).name;
+        let name = sealed::get().partition(region.partition).name();
         *length = name.len();
         name.as_ptr()
     })
 }
 
-/// In an audit build, appends whole lines to the log.
+/// Appends whole lines to the log.
 #[unsafe(no_mangle)]
 unsafe extern "C" fn __polytope_audit_append(lines: *const u8, length: usize) {
     // SAFETY: the caller passes that many bytes.

@@ -6,7 +6,7 @@ use std::ops::Range;
 
 use anyhow::Result;
 use polytope_abi::module::{Gate, Header, MARK, Move, Partition, Settings, Span, Table, Trap};
-use polytope_abi::{VERSION, names};
+use polytope_abi::{EXTENDED_VERSION, VERSION, names};
 
 use super::assembler::displacement;
 use super::record::Record;
@@ -47,6 +47,12 @@ impl Builder<'_> {
     ) -> Result<Vec<u8>> {
         let input = self.input;
         let mut meta = Meta(vec![0; size_of::<Header>()]);
+        let extras = &input.resolved.extras;
+        if !extras.is_empty() {
+            let offset = (size_of::<Header>() + size_of::<Table>()) as u32;
+            meta.array(&[Table { offset, count: extras.len() as u32 }]);
+            meta.array(extras);
+        }
         let partitions = partitions(input, layout, &mut meta);
 
         let first_gate = address + meta.align::<Gate>() as u64;
@@ -74,7 +80,7 @@ impl Builder<'_> {
 
         let header = Header {
             mark: MARK,
-            version: VERSION,
+            version: if extras.is_empty() { VERSION } else { EXTENDED_VERSION },
             backend: input.backend,
             audit: input.audit.is_some(),
             fingerprint: input.audit.unwrap_or(0),

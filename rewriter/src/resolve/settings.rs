@@ -33,7 +33,6 @@ impl Resolver<'_> {
     }
 
     /// The settings that only the runtime acts on, as [`polytope_abi::extras`] encodes them.
-    #[allow(dead_code)]
     pub(super) fn extras(&mut self) -> Vec<u8> {
         let policy = self.policy;
         let mut extras = Vec::from_iter(policy.wipe_freed.then_some(Extra::WipeFreed));

@@ -31,6 +31,30 @@ pub enum Strings<'a> {
     Prefix(&'a [u8]),
 }
 
+impl Strings<'_> {
+    /// If it picks `text`, how many of its first bytes are no secret. `text` is at `index` in the
+    /// environment or among the arguments, after `previous`.
+    pub fn open_part(
+        self,
+        is_environment: bool,
+        index: usize,
+        previous: &[u8],
+        text: &[u8],
+    ) -> Option<usize> {
+        match (self, is_environment) {
+            (Self::Variable(name), true) => {
+                text.strip_prefix(name)?.starts_with(b"=").then_some(name.len() + 1)
+            }
+            (Self::Position(position), false) => (index == position as usize).then_some(0),
+            (Self::After(word), false) => (index > 1 && previous == word).then_some(0),
+            (Self::Prefix(start), false) => {
+                (index > 0 && text.starts_with(start)).then_some(start.len())
+            }
+            _ => None,
+        }
+    }
+}
+
 impl<'a> Extra<'a> {
     /// Appends the setting's bytes.
     pub fn encode(self, out: &mut impl Extend<u8>) {
@@ -70,6 +94,17 @@ mod tests {
     extern crate std;
 
     use super::*;
+
+    #[test]
+    fn only_the_named_strings_are_picked() {
+        let variable = |text| Strings::Variable(b"KEY").open_part(true, 0, b"", text);
+        assert_eq!([&b"KEY=1"[..], b"KEYS=1", b"KEY"].map(variable), [Some(4), None, None]);
+        assert_eq!(Strings::Variable(b"KEY").open_part(false, 1, b"", b"KEY=1"), None);
+        assert_eq!(Strings::After(b"-k").open_part(false, 2, b"-k", b"1"), Some(0));
+        assert_eq!(Strings::After(b"-k").open_part(false, 2, b"-kk", b"1"), None);
+        assert_eq!(Strings::Prefix(b"-k=").open_part(false, 1, b"", b"-k=1"), Some(3));
+        assert_eq!(Strings::Position(2).open_part(true, 2, b"", b"A=1"), None);
+    }
 
     #[test]
     fn settings_come_back_as_written_and_a_cut_one_does_not() {

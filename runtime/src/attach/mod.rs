@@ -2,19 +2,22 @@
 
 mod link;
 mod module;
+pub mod strings;
 
 use core::ops::Range;
 
 use polytope_abi::MAX_PARTITIONS;
+use polytope_abi::extras::Extra;
+use polytope_abi::inspect::{MAX_PARTITION_NAME, Partition};
 use polytope_abi::module::{self as abi, Backend, Header};
 use polytope_abi::rights::{Access, PartitionId, Rights};
 
 use crate::backend::{self, keys, pages};
 use crate::line::Line;
 use crate::regions::{self, Kind, Region};
-use crate::sealed::{self, List, MAX_PARTITION_NAME, Partition};
+use crate::sealed::{self, List};
 use crate::state::{self, StateId};
-use crate::{audit, exit, loader, signal, stacks, sys, threads};
+use crate::{IS_AUDIT, exit, loader, signal, stacks, sys, threads};
 
 pub use module::Module;
 
@@ -23,6 +26,7 @@ pub struct Tables {
     attached: List<Module, 1024>,
 }
 
+#[cfg(feature = "audit")]
 unsafe extern "C" {
     static environ: *const *const core::ffi::c_char;
 }
@@ -35,8 +39,11 @@ extern "C" fn polytope_attach_v1(header: Option<&'static Header>) {
     if !loader::is_known(address) || module_at(address).is_none() {
         loader::refresh(header);
     }
+    #[cfg(feature = "audit")]
     // SAFETY: this is libc's environment.
-    unsafe { audit::start(environ) };
+    unsafe {
+        crate::audit::start(environ)
+    };
 }
 
 /// The protected modules.
@@ -77,11 +84,27 @@ pub fn register(found: impl Iterator<Item = Module>) -> &'static [Module] {
             // SAFETY: takes no pointer.
             tables.has_base_instructions =
                 unsafe { libc::getauxval(libc::AT_HWCAP2) } & HWCAP2_FSGSBASE != 0;
-            tables.is_audit = new[0].header.audit;
         }
-        if new.iter().any(|module| module.header.audit != tables.is_audit) {
-            Line::new().text("audit builds and enforcing builds cannot share a process").refuse();
+        if new.iter().any(|module| module.header.audit != IS_AUDIT) {
+            let mut line = Line::new();
+            line.text("audit builds and enforcing builds cannot share a process or a runtime");
+            if !IS_AUDIT {
+                line.text("; an audit build of the first release runs with LD_PRELOAD=");
+                line.text(polytope_abi::AUDIT_RUNTIME_SONAME);
+            }
+            line.refuse();
         }
+        for extra in new.iter().flat_map(Module::extras) {
+            match extra {
+                Extra::WipeFreed if tables.next.cannot_measure => Line::new()
+                    .text("`wipe_freed` needs an allocator that has malloc_usable_size")
+                    .refuse(),
+                Extra::WipeFreed => tables.wipes_freed = true,
+                Extra::Locked(id) => tables.partitions[id.index()].is_locked = true,
+                Extra::Takes(id, _) => pages::populate(&mut tables.backend.pages, id),
+            }
+        }
+        crate::locking::renew();
         let has_threads = !loader::is_starting() && !sys::is_single_threaded();
         let their_rights = has_threads.then(keys::snapshot).flatten();
         provide_backend(new, old_partitions);
@@ -108,14 +131,19 @@ fn join(module: &Module, partition: &abi::Partition) -> PartitionId {
     let (name, settings) = (module.bytes(partition.name), partition.settings);
     let refuse = |reason| Line::new().text("partition ").text(name).text(reason).refuse();
     sealed::update(|tables| {
-        let (short_name, name_hash) =
-            (List::<u8, MAX_PARTITION_NAME>::truncated(name), loader::hash(name));
+        let (mut short_name, name_hash) = ([0; MAX_PARTITION_NAME], loader::hash(name));
+        short_name.iter_mut().zip(name).for_each(|(to, from)| *to = *from);
         let known = tables
             .partitions
             .iter()
-            .position(|other| other.name_hash == name_hash && *other.name == *short_name);
+            .position(|other| other.name_hash == name_hash && other.short_name == short_name);
         let index = known.or_else(|| {
-            tables.partitions.try_push(Partition { name: short_name, name_hash, settings })
+            tables.partitions.try_push(Partition {
+                short_name,
+                name_hash,
+                settings,
+                is_locked: false,
+            })
         });
         let id = PartitionId(
             index.unwrap_or_else(|| refuse(" is one more than the 14 that a process can hold"))

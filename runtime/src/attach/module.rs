@@ -2,11 +2,12 @@
 
 use core::ops::Range;
 
+use polytope_abi::extras::Extra;
 use polytope_abi::module::{
     HEADER_LEA_END, Header, MARK, MARK_OFFSET, Move, Partition, Span, Table, Trap,
 };
 use polytope_abi::rights::PartitionId;
-use polytope_abi::{MAX_PARTITIONS, VERSION};
+use polytope_abi::{EXTENDED_VERSION, MAX_PARTITIONS, VERSION};
 
 use crate::line::Line;
 use crate::loader::{DT_INIT, Object};
@@ -28,7 +29,7 @@ impl Module {
         let is_inside =
             |header: &&Header| (start..end).contains(&(core::ptr::from_ref(*header) as usize));
         let header = announced.filter(is_inside).or_else(|| marked_header(object))?;
-        if header.version != VERSION {
+        if ![VERSION, EXTENDED_VERSION].contains(&header.version) {
             let mut line = Line::new();
             line.text(if object.path().is_empty() {
                 b"this program"
@@ -72,6 +73,30 @@ impl Module {
     pub fn partitions(&self) -> &'static [Partition] {
         // SAFETY: the interface gives this table's type.
         unsafe { self.table(self.header.partitions) }
+    }
+
+    /// Its added settings, with the process's partition ids.
+    pub fn extras(&self) -> impl Iterator<Item = Extra<'static>> {
+        let mut bytes = match self.header.version {
+            // SAFETY: in this version the table follows the header.
+            EXTENDED_VERSION => {
+                self.bytes(unsafe { *core::ptr::from_ref(self.header).add(1).cast() })
+            }
+            _ => &[],
+        };
+        core::iter::from_fn(move || {
+            let extra = (!bytes.is_empty()).then(|| Extra::decode(&mut bytes))?;
+            Some(match extra {
+                Some(Extra::Locked(id)) => Extra::Locked(self.ids[id.index()]),
+                Some(Extra::Takes(id, strings)) => Extra::Takes(self.ids[id.index()], strings),
+                Some(other) => other,
+                None => {
+                    let mut line = Line::new();
+                    line.text("a module has a setting that this runtime does not know: ");
+                    line.text("install the runtime of the release that protected it").refuse()
+                }
+            })
+        })
     }
 
     /// Where the `hlt` at `address` leads.

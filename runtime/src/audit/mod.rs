@@ -2,6 +2,8 @@
 //!
 //! Grants are left out of the real rights here, so that their use shows too.
 
+mod descriptors;
+mod growing;
 mod log;
 mod programs;
 pub mod record;
@@ -13,14 +15,7 @@ use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use polytope_abi::audit::LOG_VARIABLE;
 
-use crate::line::{self, Line};
-use crate::{sealed, sys};
-
-/// Whether this process is an audit build. Only the modules' headers decide that.
-#[inline(always)]
-pub fn is_on() -> bool {
-    sealed::get().is_audit
-}
+use crate::line::Line;
 
 /// Says once that nothing is protected, and opens the log that `environment` names.
 ///
@@ -28,7 +23,10 @@ pub fn is_on() -> bool {
 /// `environment` is null or an environment, as `main` gets it.
 pub unsafe fn start(environment: *const *const c_char) {
     static HAS_STARTED: AtomicBool = AtomicBool::new(false);
-    if !is_on() || environment.is_null() || HAS_STARTED.swap(true, Relaxed) {
+    if crate::attach::modules().is_empty()
+        || environment.is_null()
+        || HAS_STARTED.swap(true, Relaxed)
+    {
         return;
     }
     // SAFETY: the caller's contract; `getauxval` takes no pointer.
@@ -41,6 +39,7 @@ pub unsafe fn start(environment: *const *const c_char) {
         // A privileged program must not write where its caller says.
         path.filter(|path| !path.is_empty() && libc::getauxval(libc::AT_SECURE) == 0)
     };
+    record::prepare();
     let mut line = Line::new();
     line.text("this audit build protects nothing; ");
     match path {
@@ -58,32 +57,15 @@ static DESTRUCTOR: extern "C" fn() = finish;
 
 /// Writes the counts that are left.
 pub extern "C" fn finish() {
-    if is_on() {
-        log::with(log::Log::close);
-    }
+    log::with(log::Log::close);
 }
 
 /// Appends lines that another tool worded.
 pub fn append(lines: &[u8]) {
-    if is_on()
-        && let Some(file) = log::with(|log| log.descriptor())
-    {
-        // SAFETY: the kernel only reads the bytes.
-        unsafe {
-            sys::call(libc::SYS_write, [file as usize, lines.as_ptr() as usize, lines.len()])
-        };
-    }
+    log::with(|log| log.append(lines));
 }
 
 /// Starts counting afresh in the child of a `fork`.
 pub fn after_fork() {
-    if is_on() {
-        log::with(log::Log::restart_counts);
-    }
-}
-
-/// Zeroed memory that costs nothing until it is touched.
-fn reserve(size: usize) -> usize {
-    sys::map_with(size, libc::MAP_NORESERVE)
-        .unwrap_or_else(|| line::fatal("out of memory for the audit log"))
+    log::with(log::Log::restart_counts);
 }

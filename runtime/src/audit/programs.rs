@@ -88,19 +88,17 @@ unsafe extern "C" fn prepare(watched: &Watched, registers: &mut [usize; 7]) -> u
     type Function = unsafe extern "C" fn(usize, usize, usize, usize, usize, usize) -> usize;
     let field = core::ptr::from_ref(sealed::get()) as usize + watched.real as usize;
     let real = look_up_late(field as *const Option<Function>);
-    if !super::is_on() {
-        return address!(real);
-    }
     let (state, mut call, mut is_list) = (backend::current(), Call::here(), false);
     for (&kind, &pointer) in watched.kinds.iter().zip(&*registers) {
         is_list = (is_list || kind == b'l') && pointer != 0;
         if kind == b'a' {
             call.touch_strings(pointer);
         } else if kind == b's' || is_list {
-            call.touch(pointer, false);
+            call.touch_string(pointer);
         }
     }
     if !watched.returns {
+        super::log::with(|log| log.flush());
         return address!(real);
     }
     let [first, second, third, fourth, fifth, sixth, _] = *registers;

@@ -1,15 +1,17 @@
 //! Words the records; `polytope_abi::audit` defines them.
 
-use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use core::cell::UnsafeCell;
+use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 use polytope_abi::audit::MAX_FRAMES;
 use polytope_abi::names::{self, MAX_NAME};
 use polytope_abi::rights::{Access, PartitionId};
 
+use super::growing::Growing;
 use super::log;
 use crate::attach::{self, Module};
 use crate::denial::Denied;
-use crate::line::Line;
+use crate::line::{self, Line};
 use crate::lock::Exclusive;
 use crate::regions::{self, Kind};
 use crate::sealed::ByPartition;
@@ -17,12 +19,28 @@ use crate::state::StateId;
 use crate::unwind::Position;
 use crate::{loader, sealed, sys};
 
-/// How much of each heap has its allocation sites recorded, in units of `GRANULE` bytes.
-const GRANULES: usize = 1 << 30;
+/// Allocation sites are kept for units of this many bytes.
 const GRANULE: usize = 16;
+const PER_PAGE: usize = sys::PAGE / GRANULE;
 
-/// For each heap, an array that holds the record number of each granule's allocation site.
-static SITES: ByPartition<AtomicUsize> = ByPartition([const { AtomicUsize::new(0) }; _]);
+/// For one heap, the record number of each granule's allocation site.
+struct Sites {
+    /// For each page, the one site of all its granules, and its entry in `details` from 1.
+    pages: Growing<(u32, u32)>,
+    details: Growing<[u32; PER_PAGE]>,
+    count: usize,
+}
+
+struct Shared(UnsafeCell<ByPartition<Sites>>);
+
+// SAFETY: it is only touched under the process lock.
+unsafe impl Sync for Shared {}
+
+static SITES: Shared = Shared(UnsafeCell::new(ByPartition(
+    // SAFETY: all zeros are valid numbers.
+    [const { unsafe { Sites { pages: Growing::new(), details: Growing::new(), count: 0 } } }; _],
+)));
+static HAS_LOST_SITES: AtomicBool = AtomicBool::new(false);
 /// (address, start of its variable) for recent accesses, since the names table is slow to search.
 static VARIABLES: [[AtomicUsize; 2]; 1024] = [const { [const { AtomicUsize::new(0) }; 2] }; _];
 
@@ -39,8 +57,8 @@ pub fn access(denied: &Denied, state: StateId, position: Position) {
                 place(line.text("data="), variable_at(&module, denied.address))
             }
             (Kind::Static, None) => library(line.text("library="), denied.address),
-            (Kind::Heap, _) => match sites(denied.address, 1).first() {
-                Some(&site @ 1..) => log::with(|log| _ = line.text("heap=").text(log.text(site))),
+            (Kind::Heap, _) => match site_of(denied.address) {
+                Some(site) => log::with(|log| _ = line.text("heap=").text(log.text(site))),
                 _ => _ = line.text("heap=-"),
             },
             (Kind::Stack, _) => _ = line.text("stack"),
@@ -66,10 +84,29 @@ pub fn crossing(is_forbidden: bool, from: StateId, to: StateId, callee: usize) {
 #[cold]
 pub fn allocation(block: usize, size: usize) {
     let position = Position::here();
+    let Some((partition, offset)) = regions::in_home(block) else { return };
     with_line(&mut |line| {
         stack(line, position);
-        sites(block, size).fill(log::with(|log| log.intern(line.as_bytes())));
+        let site = log::with(|log| log.intern(line.as_bytes()));
+        // SAFETY: `with_line` holds the process lock.
+        let sites = unsafe { &mut (&mut *SITES.0.get())[partition] };
+        let mut rest = offset / GRANULE..(offset + size).div_ceil(GRANULE);
+        let mut is_known = site.is_some();
+        while !rest.is_empty() {
+            let (page, first) = (rest.start / PER_PAGE, rest.start % PER_PAGE);
+            let count = rest.len().min(PER_PAGE - first);
+            is_known &= sites.set(page, first..first + count, site.unwrap_or(0)).is_some();
+            rest.start += count;
+        }
+        if !is_known && !HAS_LOST_SITES.swap(true, Relaxed) {
+            Line::new().text("no memory to log where heap blocks were allocated").print();
+        }
     });
+}
+
+/// Takes the memory that logging needs, while the program has not lowered its limits.
+pub fn prepare() {
+    with_line(&mut |_| ());
 }
 
 /// Runs `work` under the process lock, on a stack with room for unwinding.
@@ -78,22 +115,44 @@ fn with_line(work: &mut dyn FnMut(&mut Line)) {
     const STACK_SIZE: usize = 256 << 10;
     let _exclusive = Exclusive::acquire();
     if STACK.load(Relaxed) == 0 {
-        STACK.store(super::reserve(STACK_SIZE), Relaxed);
+        let stack = sys::map(STACK_SIZE);
+        STACK.store(
+            stack.unwrap_or_else(|| line::fatal("out of memory for the audit log")),
+            Relaxed,
+        );
     }
     // SAFETY: the lock keeps the stack to one user, and blocks signals.
     unsafe { sys::on_stack(STACK.load(Relaxed) + STACK_SIZE, &mut || work(&mut Line::empty())) };
 }
 
-fn sites(address: usize, size: usize) -> &'static mut [u32] {
-    let Some((partition, offset)) = regions::in_home(address) else { return &mut [] };
-    let array = &SITES[partition];
-    if array.load(Relaxed) == 0 {
-        array.store(super::reserve(GRANULES * size_of::<u32>()), Relaxed);
+impl Sites {
+    fn set(&mut self, page: usize, granules: core::ops::Range<usize>, site: u32) -> Option<()> {
+        self.pages.reserve(page + 1)?;
+        let (whole, detail) = &mut self.pages[page];
+        if *detail == 0 && granules.len() == PER_PAGE {
+            *whole = site;
+            return Some(());
+        }
+        if *detail == 0 {
+            self.details.reserve(self.count + 1)?;
+            self.count += 1;
+            *detail = self.count as u32;
+        }
+        self.details[*detail as usize - 1][granules].fill(site);
+        Some(())
     }
-    // SAFETY: the array is never unmapped, and the caller holds the process lock.
-    let array =
-        unsafe { core::slice::from_raw_parts_mut(array.load(Relaxed) as *mut u32, GRANULES) };
-    array.get_mut(offset / GRANULE..(offset + size).div_ceil(GRANULE)).unwrap_or_default()
+}
+
+/// The process lock must be held.
+fn site_of(address: usize) -> Option<u32> {
+    let (partition, offset) = regions::in_home(address)?;
+    // SAFETY: the caller holds the lock.
+    let sites = unsafe { &(&*SITES.0.get())[partition] };
+    let site = match *sites.pages.get(offset / sys::PAGE)? {
+        (whole, 0) => whole,
+        (_, detail) => sites.details[detail as usize - 1][offset / GRANULE % PER_PAGE],
+    };
+    (site != 0).then_some(site)
 }
 
 /// The start of the variable that holds `address`, so that its bytes share one record.
@@ -121,7 +180,7 @@ fn name(line: &mut Line, name: Option<&[u8]>) {
 
 fn partitions(line: &mut Line, ids: [Option<PartitionId>; 2]) {
     for id in ids {
-        name(line.text(" "), id.map(|id| &*sealed::get().partition(id).name));
+        name(line.text(" "), id.map(|id| sealed::get().partition(id).name()));
     }
     line.text(" ");
 }

@@ -81,7 +81,9 @@ pub fn watch() {
     when(1, if has_mappings { b"vVmMrw" } else { b"vVmM" }, &mut |filter| filter.end(TRAP));
     for index in 0..6 {
         when(index, b"rw", &mut |filter| {
-            let statics = regions::all().iter().filter(|region| region.kind == Kind::Static);
+            let statics = regions::all()
+                .iter()
+                .filter(|region| matches!(region.kind, Kind::Static | Kind::Mapping));
             for range in
                 statics.map(|region| region.start..region.end).chain([regions::all_homes()])
             {
@@ -152,8 +154,22 @@ impl Call {
     pub fn touch_strings(&mut self, mut array: usize) {
         self.touch(array, false);
         while let Some(text @ 1..) = sys::read_word(array) {
-            self.touch(text, false);
+            self.touch_string(text);
             array += 8;
+        }
+    }
+
+    /// Touches a string. One that a partition took at start-up begins on an open page.
+    pub fn touch_string(&mut self, text: usize) {
+        self.touch(text, false);
+        let edge = text.next_multiple_of(sys::PAGE);
+        let is_letter =
+            |at: usize| sys::read_word(at & !7).is_some_and(|word| word.to_le_bytes()[at % 8] != 0);
+        if regions::find(text).is_none()
+            && regions::find(edge).is_some()
+            && (text..edge).all(is_letter)
+        {
+            self.touch(edge, false);
         }
     }
 

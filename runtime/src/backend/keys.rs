@@ -82,7 +82,7 @@ pub fn allocate(count: usize) -> Result<[u8; MAX_PARTITIONS + 1], i32> {
 
 /// Starts the backend with the key that marks primary states.
 pub fn initialise(tables: &mut Tables, marker: u8) {
-    tables.is_enforcing = !crate::audit::is_on();
+    tables.is_enforcing = !crate::IS_AUDIT;
     tables.mask = 3 << (2 * marker);
     tables.primary_bit = WRITE_DISABLED << (2 * marker);
     tables.all_open = tables.primary_bit;
@@ -193,7 +193,7 @@ pub fn current() -> StateId {
 
 #[inline(always)]
 fn identify(pkru: u32) -> StateId {
-    if crate::audit::is_on() {
+    if crate::IS_AUDIT {
         // There the rights wander from the state's, and nothing needs to be safe.
         return local::get().state_hint.get();
     }
@@ -271,6 +271,7 @@ pub fn interrupted(context: &ucontext_t) -> (StateId, Rights) {
 }
 
 /// Sets the rights that a signal frame will restore.
+#[cfg(feature = "audit")]
 pub fn change_saved(context: &mut ucontext_t, rights: Rights) {
     if let Some(saved) = saved_pkru(context) {
         // SAFETY: the pointer is into the live signal frame.

@@ -9,7 +9,7 @@ use polytope_abi::rights::Rights;
 
 use crate::regions::Region;
 use crate::state::StateId;
-use crate::{audit, local, sealed, stacks, sys};
+use crate::{local, sealed, stacks, sys};
 
 /// The backends' part of the sealed tables.
 #[repr(C)]
@@ -76,7 +76,7 @@ pub fn with_rights<R>(state: StateId, extra: Rights, work: impl FnOnce() -> R) -
 
 /// Whether the rights register alone identifies `state`.
 pub fn is_primary(state: StateId) -> bool {
-    chosen() == Backend::Keys && !audit::is_on() && keys::is_primary(state)
+    chosen() == Backend::Keys && !crate::IS_AUDIT && keys::is_primary(state)
 }
 
 /// Prepares for a state that was just reached for the first time.
@@ -123,6 +123,7 @@ impl Interrupted {
     }
 
     /// Changes the rights that the interrupted code will continue with.
+    #[cfg(feature = "audit")]
     pub fn change(&mut self, rights: Rights, context: &mut ucontext_t) {
         self.rights = rights;
         if chosen() == Backend::Keys {

@@ -36,7 +36,7 @@ pub extern "C" fn branch(frame: &Frame) {
         };
     let mut raised = backend::current().get().raised.iter().map(|(id, _)| id);
     if !is_allowed
-        && !crate::audit::is_on()
+        && !crate::IS_AUDIT
         && let Some(id) = raised.find(|&id| sealed::get().partition(id).settings.cfi)
     {
         denial::report_transfer("branch", target, id, caller);

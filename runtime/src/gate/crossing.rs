@@ -12,7 +12,7 @@ use super::{
     ARGUMENT_ALIGNMENT, Frame, RCX, RDX, address, arguments, checks, state_behind, unwinding,
 };
 use crate::state::{self, Row, StateId};
-use crate::{audit, backend, denial, heap, sealed, stacks, sys};
+use crate::{backend, denial, heap, sealed, stacks, sys};
 
 /// Ends backtraces at a caller on a private stack, which the callee cannot read.
 static HIDDEN_CALLER: [usize; size_of::<Frame>() / 8] = [0; _];
@@ -47,11 +47,11 @@ pub unsafe extern "C" fn enter(frame: &mut Frame, gate: *const Gate) -> Entered 
     let caller = backend::current();
     let callee = state::after(caller, row);
     let forbidden = checks::forbidden_entry(caller, row);
-    if audit::is_on() {
-        if caller != callee && record.flags & Gate::KIND == Gate::CROSSING {
-            audit::record::crossing(forbidden.is_some(), caller, callee, frame.jump);
-        }
-    } else if let Some(partition) = forbidden {
+    #[cfg(feature = "audit")]
+    if caller != callee && record.flags & Gate::KIND == Gate::CROSSING {
+        crate::audit::record::crossing(forbidden.is_some(), caller, callee, frame.jump);
+    }
+    if let Some(partition) = forbidden.filter(|_| !crate::IS_AUDIT) {
         denial::report_transfer("entry", frame.jump, partition, frame.return_address);
     }
     let slot = &raw const frame.return_address as usize;

@@ -208,7 +208,7 @@ fn state_behind(return_address: usize) -> Option<StateId> {
 /// The gate that stubs jump to, and the code that sets the rights inside a host.
 pub fn entry_points() -> [usize; 2] {
     match backend::chosen() {
-        Backend::Keys if !crate::audit::is_on() => {
+        Backend::Keys if !crate::IS_AUDIT => {
             [address!(polytope_enter_keys), address!(polytope_transition_keys)]
         }
         _ => [address!(polytope_enter), address!(polytope_transition)],

@@ -52,7 +52,9 @@ pub unsafe extern "C" fn free_for(block: Pointer, caller: usize) {
     unsafe {
         match (regions::in_home(block as usize), sealed::get().next.free) {
             (Some((partition, _)), _) if release_quickly(partition, block) => {}
-            (None, Some(free)) if !may_be_system_code(caller) => free(block),
+            (None, Some(free)) if !may_be_system_code(caller) && !sealed::get().wipes_freed => {
+                free(block)
+            }
             _ => free_slowly(block, caller),
         }
     }
@@ -66,11 +68,9 @@ unsafe extern "C" fn free_slowly(block: Pointer, caller: usize) {
     // SAFETY: the program's own argument, which it gives up.
     unsafe {
         // The C library's buffers are shared, and must not keep what a partition put through them.
-        if is_system_code(caller)
-            && backend::current().get().raised != Rights::NONE
-            && !sealed::get().next.cannot_measure
-        {
-            sys::erase(block as usize, next!(malloc_usable_size)(block));
+        let is_buffer = is_system_code(caller) && backend::current().get().raised != Rights::NONE;
+        if (sealed::get().wipes_freed || is_buffer) && !sealed::get().next.cannot_measure {
+            sys::erase_used(block as usize, next!(malloc_usable_size)(block));
         }
         next!(free)(block);
     }
@@ -89,7 +89,31 @@ unsafe extern "C" fn realloc_for(block: Pointer, size: usize, caller: usize) -> 
         Some(partition) => resize(partition, block, size, caller),
         None if block.is_null() => malloc_for(size, caller),
         // SAFETY: the program's own arguments.
+        None if sealed::get().wipes_freed => unsafe { resize_and_wipe(block, size, caller) },
+        // SAFETY: as above.
         None => unsafe { next!(realloc)(block, size) },
+    }
+}
+
+/// The allocator's own `realloc` would leave the old bytes behind.
+unsafe fn resize_and_wipe(block: Pointer, size: usize, caller: usize) -> Pointer {
+    // SAFETY: the caller passes a live block of the ordinary heap, and gives it up.
+    unsafe {
+        let usable = next!(malloc_usable_size)(block);
+        if size != 0 && (usable / 2..=usable).contains(&size) {
+            return block;
+        }
+        let mut moved: Pointer = null_mut();
+        if size != 0 {
+            // Spare room keeps a block that grows in small steps from being copied at each one.
+            let roomy = if size > usable { size.max(usable + usable / 4) } else { size };
+            let mut blocks = [roomy, size].into_iter().map(|size| next!(malloc)(size));
+            let Some(found) = blocks.find(|block| !block.is_null()) else { return null_mut() };
+            block.copy_to_nonoverlapping(found, usable.min(size));
+            moved = found;
+        }
+        free_slowly(block, caller);
+        moved
     }
 }
 

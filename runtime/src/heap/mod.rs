@@ -20,8 +20,7 @@ use crate::next::Pointer;
 use crate::regions::{self, HOME_SIZE};
 use crate::sealed::{self, ByPartition, List};
 use crate::state::StateId;
-use crate::unwind::Position;
-use crate::{audit, backend, sys};
+use crate::{backend, sys};
 use block::Scrubbing;
 
 pub use arena::{after_fork, lock_all, retire_caches, unlock_all};
@@ -111,9 +110,9 @@ fn allocate(partition: PartitionId, size: usize, alignment: usize, zeroed: bool)
     let block = inside(partition, || arena::allocate(partition, size, alignment, zeroed));
     if block.is_null() {
         sys::set_errno(libc::ENOMEM);
-    } else if audit::is_on() {
-        audit::record::allocation(block as usize, size);
     }
+    #[cfg(feature = "audit")]
+    crate::audit::record::allocation(block as usize, size);
     block
 }
 
@@ -153,10 +152,11 @@ fn may_write(state: StateId, partition: PartitionId) -> bool {
 fn deny_write(block: Pointer, caller: usize) {
     let Some(region) = regions::find(block as usize) else { return };
     let denied = Denied { address: block as usize, is_write: true, region };
-    if !audit::is_on() {
+    if !crate::IS_AUDIT {
         denial::report(&denied, Culprit::Call(caller));
     }
-    audit::record::access(&denied, backend::current(), Position::here());
+    #[cfg(feature = "audit")]
+    crate::audit::record::access(&denied, backend::current(), crate::unwind::Position::here());
 }
 
 /// Frees a block of a private heap.
@@ -197,9 +197,8 @@ fn resize(partition: PartitionId, block: Pointer, size: usize, caller: usize) ->
             arena::release(partition, block, Scrubbing::Whole);
         });
     }
-    if audit::is_on() && !moved.is_null() {
-        audit::record::allocation(moved as usize, size);
-    }
+    #[cfg(feature = "audit")]
+    crate::audit::record::allocation(moved as usize, size);
     moved
 }
 

@@ -2,6 +2,8 @@
 
 use core::ffi::{c_char, c_int};
 
+use polytope_abi::extras::Extra;
+
 use super::{DT_INIT, is_known, libraries, object_at, refresh, retire, thunks, with_objects};
 use crate::gate::address;
 use crate::line::Line;
@@ -11,12 +13,27 @@ use crate::{local, sealed};
 /// The runtime is linked with `-z initfirst`, so this runs before any other constructor.
 #[used]
 #[unsafe(link_section = ".init_array")]
-static CONSTRUCTOR: extern "C" fn(c_int, Pointer, *const *const c_char) = construct;
+static CONSTRUCTOR: extern "C" fn(c_int, Strings, Strings) = construct;
 
-extern "C" fn construct(_: c_int, _: Pointer, environment: *const *const c_char) {
+type Strings = *mut *mut c_char;
+
+extern "C" fn construct(_: c_int, arguments: Strings, environment: Strings) {
     refresh(None);
-    // SAFETY: the loader passes the environment, which libc may not know yet.
-    unsafe { crate::audit::start(environment) };
+    // SAFETY: the loader passes both arrays, which libc may not know yet. Only a program's own
+    // policy takes strings, so no thread runs then.
+    unsafe {
+        #[cfg(feature = "audit")]
+        crate::audit::start(environment.cast());
+        if crate::attach::modules()
+            .iter()
+            .flat_map(|it| it.extras())
+            .any(|it| matches!(it, Extra::Takes(..)))
+        {
+            crate::attach::strings::take(arguments, environment);
+            #[cfg(feature = "audit")]
+            crate::audit::system_calls::watch();
+        }
+    }
 }
 
 /// Every object's `_init` calls this profiling hook if anything defines it. Wrapping `dlopen`

@@ -21,7 +21,7 @@ use crate::gate::{self, address};
 use crate::line::Line;
 use crate::sealed::{self, List};
 use crate::sys::Scratch;
-use crate::{audit, heap, local, lockdown, next, regions, state};
+use crate::{heap, local, lockdown, next, regions, state};
 
 pub use hooks::dladdr;
 pub use libraries::{claim, partition_of};
@@ -30,10 +30,6 @@ pub use patch::{Patcher, pages};
 pub use thunks::{areas as thunk_areas, function_behind};
 
 const MAX_OBJECTS: usize = 4096;
-/// The C library, what it loads, and the compilers' own libraries, by how their names start.
-const SYSTEM_LIBRARIES: &[u8] = b"libc.so. ld-linux libresolv.so. libnss_ libstdc++.so. \
-    libgcc_s.so. libc++.so. libc++abi.so. libunwind.so. libgomp.so. libomp.so libiomp5.so \
-    libatomic.so. libitm.so. libubsan.so. libgfortran.so.";
 
 unsafe extern "C" {
     static program_invocation_name: *const c_char;
@@ -92,7 +88,9 @@ pub fn libc() -> Option<Object> {
 
 /// Whether `object` is a copy of the runtime. Modules in different folders each load their own.
 pub fn is_runtime(object: &Object) -> bool {
-    object.name().starts_with(b"libpolytope.so.")
+    [&b"libpolytope.so."[..], b"libpolytope-audit.so."]
+        .iter()
+        .any(|it| object.name().starts_with(it))
 }
 
 /// The attach function of the copy that serves the process, unless that is this one.
@@ -126,8 +124,7 @@ pub fn file_name(path: &CStr) -> &[u8] {
 
 /// Whether `object` is the C library or one that a compiler brings.
 pub fn is_system_library(object: &Object) -> bool {
-    let name = object.name();
-    SYSTEM_LIBRARIES.split(|&byte| byte == b' ').any(|start| name.starts_with(start))
+    polytope_abi::is_system_library(object.name())
         || object.path().to_bytes().windows(7).any(|part| part == b"/gconv/")
 }
 
@@ -220,10 +217,12 @@ pub fn refresh(announced: Option<&'static Header>) {
         let has_grown =
             libraries::adopt_claimed(objects, first_fresh, !is_first) || !modules.is_empty();
         attach::protect(modules);
-        if !audit::is_on() {
+        if !crate::IS_AUDIT {
             lockdown::update(objects, first_new, has_grown);
-        } else if has_grown {
-            audit::system_calls::watch();
+        }
+        #[cfg(feature = "audit")]
+        if has_grown {
+            crate::audit::system_calls::watch();
         }
     });
     sealed::seal_once();

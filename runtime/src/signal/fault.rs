@@ -6,7 +6,8 @@ use libc::{SIGSEGV, siginfo_t, ucontext_t};
 use polytope_abi::rights::Access;
 
 use super::{actions, entry, owned, run_handler};
-use crate::audit::{self, step, system_calls};
+#[cfg(feature = "audit")]
+use crate::audit::{step, system_calls};
 use crate::backend::{self, Interrupted};
 use crate::denial::{self, Culprit, Denied};
 use crate::gate::{self, address};
@@ -47,12 +48,17 @@ pub fn handle(
     let was_ours = is_from_kernel
         && match signal {
             SIGSEGV => resolve(details, context, interrupted),
+            #[cfg(feature = "audit")]
             libc::SIGTRAP => step::trapped(interrupted, context),
-            _ => (details.si_errno == system_calls::MARK)
-                .then(|| system_calls::perform(interrupted, context))
-                .is_some(),
+            #[cfg(feature = "audit")]
+            libc::SIGSYS if details.si_errno == system_calls::MARK => {
+                system_calls::perform(interrupted, context);
+                true
+            }
+            _ => false,
         };
     if !was_ours {
+        #[cfg(feature = "audit")]
         step::end(interrupted, context);
         pass_on(signal, info, context, is_from_kernel);
     }
@@ -85,9 +91,10 @@ fn resolve(info: &siginfo_t, context: &mut ucontext_t, interrupted: &mut Interru
         return backend::catch_up(context);
     }
     let denied = Denied { address, is_write, region };
-    if !audit::is_on() {
+    if !crate::IS_AUDIT {
         denial::report(&denied, Culprit::Fault(context));
     }
+    #[cfg(feature = "audit")]
     step::begin(&denied, interrupted, context);
     true
 }

@@ -19,7 +19,7 @@ use crate::backend::{self, Interrupted, keys};
 use crate::gate::{self, address};
 use crate::sealed;
 use crate::stacks::{self, Link};
-use crate::{audit, local, sys};
+use crate::{local, sys};
 
 /// libc's own signals, for thread cancellation and for changing every thread's user.
 pub const SIGCANCEL: c_int = 32;
@@ -48,7 +48,7 @@ fn owned(signal: c_int) -> Option<usize> {
 
 /// The signals that are never really blocked.
 fn owned_mask() -> u64 {
-    let count = if audit::is_on() { OWNED.len() } else { 1 };
+    let count = if crate::IS_AUDIT { OWNED.len() } else { 1 };
     OWNED[..count].iter().fold(0, |mask, signal| mask | 1 << (signal - 1))
 }
 

@@ -92,6 +92,7 @@ impl Position {
     }
 
     /// Where the calling function is.
+    #[cfg(feature = "audit")]
     #[inline(always)]
     pub fn here() -> Self {
         let (instruction, rsp, rbp, rbx);
@@ -104,6 +105,7 @@ impl Position {
     }
 
     /// Inside the instruction that ends here.
+    #[cfg(feature = "audit")]
     pub fn before(self) -> Self {
         Self { instruction: self.instruction - 1, ..self }
     }
@@ -139,7 +141,7 @@ pub struct Frames<'a> {
     depth: usize,
     /// The number of the page that was read last, from 1.
     readable_page: usize,
-    /// Steps from earlier walks, by instruction. It is not empty.
+    /// Steps from earlier walks, by instruction.
     memo: &'a mut [Step],
 }
 
@@ -159,7 +161,11 @@ impl Frames<'_> {
 
     fn caller(&mut self) -> Option<Position> {
         let Position { instruction, rsp, rbp, rbx } = self.position;
-        let step = &mut self.memo[instruction % self.memo.len()];
+        let mut unkept = Step::default();
+        let step = match instruction.checked_rem(self.memo.len()) {
+            Some(index) => &mut self.memo[index],
+            None => &mut unkept,
+        };
         if step.instruction != instruction {
             *step = Step::at(instruction);
         }

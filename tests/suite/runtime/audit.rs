@@ -8,7 +8,7 @@ use object::{Object, ObjectSymbol};
 use polytope_abi::audit::LOG_VARIABLE;
 use polytope_tests::{Backend, Job, Scratch, fixture, protect, rewrite};
 
-use super::compile;
+use super::{compile, policy};
 
 /// The log's accesses as "KIND ACCESS TARGET VIA FUNCTION", with their counts.
 fn accesses(log: &str, original: &Path) -> BTreeMap<String, u64> {
@@ -63,9 +63,9 @@ fn every_access_is_let_through_and_counted() {
             ("denied write data=key libc.so.6 receives", 1),
             ("denied read data=key libc.so.6 gathers", 1),
             ("denied read data=key libc.so.6 opens", 1),
-            ("denied read data=key libpolytope.so.1 shells", 1),
-            ("denied read data=key libpolytope.so.1 spawns", 1),
-            ("denied read data=key libpolytope.so.1 replaces", 1),
+            ("denied read data=key libpolytope-audit.so.1 shells", 1),
+            ("denied read data=key libpolytope-audit.so.1 spawns", 1),
+            ("denied read data=key libpolytope-audit.so.1 replaces", 1),
             ("denied read data=key - after_fork", 3),
             ("denied read data=key - on_thread", 5),
         ];
@@ -86,5 +86,26 @@ fn an_enforcing_build_ignores_the_variable() {
         protect(&original, &fixture("runtime/audited.yaml"), &program, backend);
         Job::new(&program).env(LOG_VARIABLE, &log).run_on(backend).expect_denied();
         assert!(!log.exists());
+    }
+}
+
+#[test]
+fn a_confined_daemon_loses_no_record() {
+    let scratch = Scratch::new("audit");
+    let (original, jail) = (compile(&scratch, "daemon.c"), scratch.folder("jail"));
+    let policy = scratch.write("policy.yaml", policy(""));
+    for backend in Backend::selected() {
+        let (program, log) = (scratch.join(backend.name()), scratch.join(format!("{backend}.log")));
+        let job = rewrite(&original, &policy, &program);
+        job.args(["--audit", "--backend", backend.name()]).run().expect_success();
+        let job = Job::new(&program).arg(&jail).env(LOG_VARIABLE, &log);
+        job.run_on(backend).expect_success();
+        let logged = accesses(&fs::read_to_string(&log).unwrap(), &original);
+        let targets = Vec::from_iter(logged.keys().filter_map(|it| it.split(' ').nth(2)));
+        assert_eq!(targets, ["data=key", "heap=in_copy"]);
+
+        let outcome = job.arg("raw").run_on(backend).expect_success();
+        let has_said = outcome.stderr.contains("the audit log cannot be written");
+        assert!(has_said && outcome.stderr.contains("\nv1 denied 1 read vault"), "{outcome}");
     }
 }

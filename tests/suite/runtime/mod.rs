@@ -5,6 +5,7 @@ mod defences;
 mod failures;
 mod lockdown;
 mod programs;
+mod settings;
 mod soak;
 
 use std::path::{Path, PathBuf};
