@@ -33,6 +33,8 @@ kinds! {
     IncompleteLog "incomplete-log",
     /// An inlined copy stays on its host's stack.
     InlinedStack "inlined-stack",
+    /// Another module may supply the live copy of a moved variable.
+    Interposable "interposable",
     /// A wildcard, a unit or `rest` claims something that cannot move.
     LeftBehind "left-behind",
     /// Code can run without the rights that it needs.
@@ -47,6 +49,8 @@ kinds! {
     OpenPointee "open-pointee",
     /// What `secrets` names was seen in open memory.
     OpenSecret "open-secret",
+    /// A library's thread-local variables stay open.
+    OpenThreadLocal "open-thread-local",
     /// Some of the input's own allocator functions serve no partition.
     OwnAllocator "own-allocator",
     /// The program installs a system call filter of its own.
@@ -59,6 +63,8 @@ kinds! {
     StackSwitch "stack-switch",
     /// Executable bytes spell an instruction that can raise rights.
     StraySequence "stray-sequence",
+    /// Functions are named by symbols alone, which show no inlined copies.
+    SymbolsOnly "symbols-only",
     /// A call or jump leads to code that could not be identified.
     UnknownCallee "unknown-callee",
     /// The input does not link against one of the `libraries`.

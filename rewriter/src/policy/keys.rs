@@ -4,6 +4,8 @@ use polytope_abi::MAX_PARTITIONS;
 use polytope_abi::rights::Access;
 use serde_json::{Value, json};
 
+use super::LoanRights;
+
 /// The longest partition name.
 pub const NAME_LIMIT: usize = 31;
 /// The word for no partition, and for the ordinary heap.
@@ -13,6 +15,12 @@ pub const ACCESS: &[(&str, Access)] =
     &[("none", Access::None), ("read", Access::Read), ("read-write", Access::ReadWrite)];
 /// The values of `heap`, `stack` and `mappings`, with whether each means private.
 pub const PRIVACY: &[(&str, bool)] = &[("private", true), (SHARED, false)];
+/// The values of a loan's `rights`.
+pub const LOAN_RIGHTS: &[(&str, LoanRights)] = &[
+    ("read", LoanRights::Read),
+    ("read-write", LoanRights::ReadWrite),
+    ("append", LoanRights::Append),
+];
 /// How many arguments are passed in registers.
 pub const REGISTER_ARGUMENTS: u8 = 6;
 
@@ -24,6 +32,8 @@ enum Form {
     Flag,
     Text,
     Texts,
+    Code,
+    LoanRights,
     Site,
     Arguments,
     Warning,
@@ -60,6 +70,12 @@ pub const POLICY: &[Key] = &[
         Form::Rules(REFERENCE, &["at", "means"]),
         "What undecidable references mean.",
     ),
+    Key(
+        "loans",
+        Form::Rules(LOAN, &["to", "buffer", "rights"]),
+        "Buffers that a library may use during one call.",
+    ),
+    Key("build_id", Form::Text, "The build of the input that the addresses here belong to."),
     Key("lockdown", Form::Flag, "Close the kernel's side doors to partition memory."),
     Key("wipe_freed", Form::Flag, "Zero blocks of the ordinary heap when they are freed."),
     Key(
@@ -78,7 +94,7 @@ pub const PARTITION: &[Key] = &[
         Form::Texts,
         "Variables and members that must lie in it, with what they point to.",
     ),
-    Key("code", Form::Texts, "Selectors of its functions."),
+    Key("code", Form::Code, "Selectors of its functions."),
     Key("units", Form::Texts, "Source files whose functions and writable variables it takes."),
     Key("libraries", Form::Texts, "Sonames of shared libraries that it takes."),
     Key("rest", Form::Flag, "Take the functions and writable variables that nothing else names."),
@@ -90,7 +106,7 @@ pub const PARTITION: &[Key] = &[
         "Who owns anonymous memory that its code maps (default: shared).",
     ),
     Key("core_dumps", Form::Flag, "Let its memory appear in core dumps."),
-    Key("entries", Form::Texts, "Selectors of the only functions that other code may call."),
+    Key("entries", Form::Code, "Selectors of the only functions that other code may call."),
     Key("cfi", Form::Flag, "Check indirect calls and jumps made with its rights."),
     Key("locked", Form::Flag, "Keep its memory out of swap."),
     Key("environment", Form::Texts, "Environment variables whose values it takes at start-up."),
@@ -100,11 +116,12 @@ pub const PARTITION: &[Key] = &[
 /// The keys of `shared`.
 pub const SHARED_ITEMS: &[Key] = &[
     Key("data", Form::Texts, "Selectors of variables."),
-    Key("code", Form::Texts, "Selectors of functions."),
+    Key("code", Form::Code, "Selectors of functions."),
 ];
 
-const CODE: Key = Key("code", Form::Texts, "Selectors of functions.");
-const LINES: Key = Key("lines", Form::Texts, "Source lines, such as server.c:120-124.");
+const CODE: Key = Key("code", Form::Code, "Selectors of functions.");
+const LINES: Key =
+    Key("lines", Form::Code, "Source lines, such as server.c:120-124, or instructions by address.");
 
 /// The keys of a grant.
 pub const GRANT: &[Key] = &[
@@ -120,12 +137,24 @@ pub const ALLOCATION: &[Key] =
 
 /// The keys of an allocator.
 pub const ALLOCATOR: &[Key] = &[
-    Key("allocate", Form::Text, "A function like malloc or calloc."),
-    Key("reallocate", Form::Text, "A function like realloc."),
-    Key("free", Form::Text, "A function like free."),
+    Key("allocate", Form::Site, "A function like malloc or calloc."),
+    Key("reallocate", Form::Site, "A function like realloc."),
+    Key("free", Form::Site, "A function like free."),
     Key("size", Form::Position, "Which argument is the size, from 1."),
     Key("count", Form::Position, "Which argument the size is multiplied by, from 1."),
     Key("pointer", Form::Position, "Which argument is the block, from 1."),
+];
+
+/// The keys of a loan.
+pub const LOAN: &[Key] = &[
+    Key("to", Form::Texts, "Imported functions that borrow it."),
+    Key("buffer", Form::Text, "The pointer: arg2, or a member such as arg1->next_in."),
+    Key(
+        "size",
+        Form::Site,
+        "Bytes, an argument or a member, or string (default: its type's size).",
+    ),
+    Key("rights", Form::LoanRights, "What the callee may do with it."),
 ];
 
 /// The keys of a reference.
@@ -176,7 +205,8 @@ impl Form {
             Self::Text => json!({"type": "string"}),
             Self::Texts => one_or_many(Self::Text.schema()),
             Self::Site => json!({"type": ["string", "integer"]}),
-            Self::Arguments => one_or_many(Self::Site.schema()),
+            Self::LoanRights => words(LOAN_RIGHTS),
+            Self::Code | Self::Arguments => one_or_many(Self::Site.schema()),
             Self::Position => {
                 json!({"type": "integer", "minimum": 1, "maximum": REGISTER_ARGUMENTS})
             }

@@ -4,6 +4,7 @@ pub mod allocator;
 pub(crate) mod amend;
 mod diagnostics;
 mod keys;
+mod loans;
 mod pattern;
 mod read;
 mod selector;
@@ -20,10 +21,10 @@ use anyhow::{Context, Result};
 use polytope_abi::MAX_PARTITIONS;
 use polytope_abi::rights::{Access, Heap, PartitionId};
 
-use crate::resolve::AllocatorRole;
 use crate::warning::{Kind, Warning};
 pub use diagnostics::{Diagnostic, Diagnostics, PolicyError, closest};
 pub use keys::json_schema;
+pub use loans::{Loan, LoanRights, LoanSize, Operand};
 pub use pattern::{PathPattern, Pattern};
 pub use selector::Selector;
 pub use yaml::{NESTING_LIMIT, NODE_LIMIT, SIZE_LIMIT};
@@ -76,6 +77,10 @@ pub struct Policy {
     pub allocators: Vec<Allocator>,
     /// Answers for references that analysis cannot attribute.
     pub references: Vec<Reference>,
+    /// The buffers that libraries borrow.
+    pub loans: Vec<Loan>,
+    /// The build that its addresses belong to, in hexadecimal.
+    pub build_id: Option<Spanned<String>>,
     /// Whether to close the kernel's side doors.
     pub lockdown: bool,
     /// Whether blocks of the ordinary heap are zeroed when they are freed or moved.
@@ -170,6 +175,8 @@ pub struct Subject {
     pub code: Vec<Spanned<Selector>>,
     /// Ranges of source lines.
     pub lines: Vec<Spanned<Lines>>,
+    /// The instructions that start at these addresses.
+    pub sites: Vec<Spanned<RangeInclusive<u64>>>,
 }
 
 /// A range of source lines.
@@ -212,6 +219,18 @@ pub struct Allocator {
     pub function: Spanned<Selector>,
     /// What it does, with arguments counted from 0.
     pub role: AllocatorRole,
+}
+
+/// What an allocator function does. Arguments count from 0 and are among the first six.
+#[derive(Clone, Copy, Debug)]
+#[allow(missing_docs, reason = "each field is the position of the argument it names")]
+pub enum AllocatorRole {
+    /// Returns a new block of `size` bytes, times `count` if there is one.
+    Allocate { size: u8, count: Option<u8> },
+    /// Resizes `pointer` to `size` bytes.
+    Reallocate { pointer: u8, size: u8 },
+    /// Releases `pointer`.
+    Free { pointer: u8 },
 }
 
 /// One entry of `references`.
@@ -281,19 +300,38 @@ impl Policy {
         open.map(Warning::to_string).collect()
     }
 
-    /// The first place where it names a symbol, a unit or a line, and so needs debug info.
-    pub fn first_source_name(&self) -> Option<Span> {
-        let subjects = (self.grants.iter().map(|grant| &grant.subject))
-            .chain(self.allocations.iter().map(|rule| &rule.subject));
-        let selectors = (self.partitions.iter())
-            .flat_map(|it| it.data.iter().chain(&it.code).chain(it.entries.iter().flatten()))
-            .chain(self.shared_data.iter().chain(&self.shared_code))
-            .chain(subjects.clone().flat_map(|subject| &subject.code))
-            .chain(self.allocators.iter().map(|allocator| &allocator.function));
-        (selectors.map(|selector| &selector.span))
+    fn subjects(&self) -> impl Iterator<Item = &Subject> {
+        let grants = self.grants.iter().map(|grant| &grant.subject);
+        grants.chain(self.allocations.iter().map(|rule| &rule.subject))
+    }
+
+    /// Every selector of functions.
+    pub fn code_selectors(&self) -> impl Iterator<Item = &Spanned<Selector>> {
+        (self.partitions.iter())
+            .flat_map(|it| it.code.iter().chain(it.entries.iter().flatten()))
+            .chain(&self.shared_code)
+            .chain(self.subjects().flat_map(|subject| &subject.code))
+            .chain(self.allocators.iter().map(|allocator| &allocator.function))
+    }
+
+    /// The first place where it names code by address.
+    pub fn first_address(&self) -> Option<Span> {
+        let functions =
+            self.code_selectors().filter(|it| it.address().is_some()).map(|it| &it.span);
+        let sites = self.subjects().flat_map(|subject| &subject.sites).map(|it| &it.span);
+        functions.chain(sites).min_by_key(|span| span.start).cloned()
+    }
+
+    /// The first place where it names what only debug info knows: a unit, a line or a member. With
+    /// `counts_symbols`, the names of variables and functions count too.
+    pub fn first_source_name(&self, counts_symbols: bool) -> Option<Span> {
+        let data = self.partitions.iter().flat_map(|it| &it.data).chain(&self.shared_data);
+        let symbols =
+            data.chain(self.code_selectors()).filter(|it| counts_symbols && it.address().is_none());
+        (symbols.map(|selector| &selector.span))
             .chain(self.partitions.iter().flat_map(|it| &it.units).map(|unit| &unit.span))
             .chain(self.partitions.iter().flat_map(|it| &it.secrets).map(|name| &name.span))
-            .chain(subjects.flat_map(|subject| &subject.lines).map(|lines| &lines.span))
+            .chain(self.subjects().flat_map(|subject| &subject.lines).map(|lines| &lines.span))
             .min_by_key(|span| span.start)
             .cloned()
     }

@@ -41,6 +41,8 @@ pub fn policy(root: &Node, diagnostics: &mut Diagnostics) -> Policy {
             .collect(),
         allocators: rules("allocators").filter_map(|node| reader.allocator(node)).collect(),
         references: rules("references").filter_map(|node| reader.reference(node)).collect(),
+        loans: rules("loans").filter_map(|node| reader.loan(node)).collect(),
+        build_id: top.get("build_id").and_then(|it| reader.parsed(it, "a build id", build_id)),
         lockdown: reader.flag(top.get("lockdown")),
         wipe_freed: reader.flag(top.get("wipe_freed")),
         accept: rules("accept").filter_map(|node| reader.acceptance(node)).collect(),
@@ -126,10 +128,19 @@ impl Reader<'_> {
         {
             self.missing::<()>(fields, "`code` or `lines`", "code: [FUNCTION]");
         }
-        Subject {
-            code: self.list(fields.get("code"), SELECTOR, Selector::parse),
-            lines: self.list(fields.get("lines"), "a range of lines", lines),
+        let code = self.list(fields.get("code"), SELECTOR, Selector::parse);
+        let mut subject = Subject { code, ..Subject::default() };
+        let either = |text: &str| match text.starts_with("0x") && !text.contains(':') {
+            true => addresses(text).map(Err),
+            false => lines(text).map(Ok),
+        };
+        for Spanned { value, span } in self.list(fields.get("lines"), "a range of lines", either) {
+            match value {
+                Ok(value) => subject.lines.push(Spanned { value, span }),
+                Err(value) => subject.sites.push(Spanned { value, span }),
+            }
         }
+        subject
     }
 
     fn partition_named(&mut self, node: &Node, partitions: &[Partition]) -> Option<PartitionId> {
@@ -298,6 +309,22 @@ fn lines(text: &str) -> Result<Lines, &'static str> {
             Ok(Lines { file: PathPattern::parse(file)?, range: first..=last })
         }
         _ => Err(FORM),
+    }
+}
+
+fn addresses(text: &str) -> Result<RangeInclusive<u64>, &'static str> {
+    let number = |text: &str| u64::from_str_radix(text.trim().strip_prefix("0x")?, 16).ok();
+    let (first, last) = text.split_once('-').unwrap_or((text, text));
+    let range = number(first).zip(number(last)).map(|(first, last)| first..=last);
+    range
+        .filter(|it| !it.is_empty())
+        .ok_or("write \"0x1234\" or \"0x1234-0x1260\", with the lower address first")
+}
+
+fn build_id(text: &str) -> Result<String, &'static str> {
+    match text.bytes().all(|byte| byte.is_ascii_hexdigit()) {
+        true => Ok(text.to_owned()),
+        false => Err("give the hexadecimal digits that `readelf -n INPUT` prints"),
     }
 }
 

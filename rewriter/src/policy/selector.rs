@@ -63,6 +63,11 @@ impl Selector {
         self.exact_name.as_deref()
     }
 
+    /// The address that it gives in place of a name.
+    pub fn address(&self) -> Option<u64> {
+        u64::from_str_radix(self.text.strip_prefix("0x")?, 16).ok()
+    }
+
     /// The runs of plain characters in the name, all of which a match contains.
     pub fn literals(&self) -> Vec<String> {
         self.name.literals()

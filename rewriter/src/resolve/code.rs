@@ -169,6 +169,7 @@ impl<'a> Resolver<'a> {
             );
         }
         self.add_nameless_code(&mut rules);
+        self.add_addressed_code(&mut rules);
         rules.into_values().collect()
     }
 

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use anyhow::Result;
-use polytope_abi::rights::{Effect, Rights, Steering};
+use polytope_abi::rights::{Effect, Steering};
 
 use super::Resolver;
 use super::paths::Paths;
@@ -30,15 +30,7 @@ struct Request<'p> {
 impl Resolver<'_> {
     /// The line tables are read once, however many rules there are.
     pub(super) fn line_rules(&mut self) -> Result<Vec<LineRule>> {
-        let grants = self.policy.grants.iter().map(|grant| {
-            let grants = Rights::only(grant.partition, grant.rights);
-            (&grant.subject, Effect { grants, ..Effect::NONE })
-        });
-        let allocations = (self.policy.allocations.iter()).map(|rule| {
-            (&rule.subject, Effect { steering: Steering::Rule(rule.heap), ..Effect::NONE })
-        });
-        let mut rules = grants
-            .chain(allocations)
+        let mut rules = (self.subjects().into_iter())
             .flat_map(|(subject, effect)| subject.lines.iter().map(move |lines| (lines, effect)))
             .peekable();
         if rules.peek().is_none() {

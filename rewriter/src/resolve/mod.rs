@@ -1,5 +1,6 @@
 //! Turns the policy's selectors into addresses.
 
+mod addresses;
 mod allocators;
 mod claims;
 mod code;
@@ -32,6 +33,8 @@ use crate::warning::{self, Warning};
 
 use self::code as effects;
 use self::own_malloc::OwnMalloc;
+pub use crate::policy::AllocatorRole;
+pub use addresses::{code_selector, describe_function, function_around};
 pub use code::FunctionRules;
 pub use lines::LineRule;
 pub use lookup::{Kind, Selectors};
@@ -53,9 +56,7 @@ pub fn resolve(policy: &Policy, elf: &Elf, program: &Program, code: &Code) -> Re
         diagnostics: policy.mistakes.clone(),
         warnings: Vec::new(),
     };
-    if let (Some(problem), Some(span)) = (&program.debug_problem, policy.first_source_name()) {
-        let mistake = Diagnostic::new(&span, "looking up names needs the input's debug info");
-        resolver.diagnostics.push(mistake.help(problem));
+    if !resolver.check_build_id() || !resolver.check_debug_info() {
         std::mem::take(&mut resolver.diagnostics).finish(&policy.source)?;
     }
     let units = resolver.unit_claims();
@@ -64,8 +65,10 @@ pub fn resolve(policy: &Policy, elf: &Elf, program: &Program, code: &Code) -> Re
     let rules = resolver.body_rules(&functions);
     let lines = resolver.line_rules()?;
     resolver.refuse_go(&functions, &rules);
-    let partitions = resolver.partitions(&functions);
-    let allocators = resolver.allocators()?;
+    let mut partitions = resolver.partitions(&functions);
+    let mut allocators = resolver.allocators()?;
+    resolver.add_addressed_roles(&rules, &mut partitions, &mut allocators);
+    let sites = resolver.sites();
     let overrides = resolver.overrides();
     let extras = resolver.extras();
     let Resolver { diagnostics, warnings, .. } = resolver;
@@ -76,6 +79,8 @@ pub fn resolve(policy: &Policy, elf: &Elf, program: &Program, code: &Code) -> Re
         code: rules,
         functions,
         lines,
+        sites,
+        fragments: Vec::new(),
         allocators,
         overrides,
         lockdown: policy.lockdown,
@@ -112,6 +117,25 @@ impl<'a> Resolver<'a> {
 
     fn ir(&self) -> Ir<'a> {
         Ir::new(self.elf, self.program, self.code)
+    }
+
+    /// Whether the input can answer for all that the policy names.
+    fn check_debug_info(&mut self) -> bool {
+        let (policy, program) = (self.policy, self.program);
+        let Some(problem) = &program.debug_problem else { return true };
+        if let Some(span) = policy.first_source_name(!program.has_only_symbols) {
+            let mistake = Diagnostic::new(&span, "looking up names needs the input's debug info");
+            self.diagnostics.push(mistake.help(problem));
+            return false;
+        }
+        if let Some(selector) = policy.code_selectors().find(|it| it.address().is_none()) {
+            let message = format!(
+                "functions are found by their symbols, so their inlined copies are unseen and keep \
+                 the rights of their hosts: {problem}"
+            );
+            self.warn_of(warning::Kind::SymbolsOnly, &selector.span, message);
+        }
+        true
     }
 
     /// Where the policy first lets an allocation go to a private heap.
@@ -152,6 +176,10 @@ pub struct Resolved {
     pub functions: FunctionRules,
     /// The instructions that `lines` name.
     pub lines: Vec<LineRule>,
+    /// The instructions that `lines` name by address, each with what its rule adds.
+    pub sites: Vec<Region>,
+    /// The ranges of the bodies in `code`, sorted, each with its rule's index.
+    pub fragments: Vec<(Range<u64>, usize)>,
     /// The program's own allocators.
     pub allocators: Vec<Allocator>,
     /// The policy's answers for references that analysis cannot attribute.
@@ -174,7 +202,10 @@ impl Resolved {
 
     /// What holds at the instruction at `address`, relative to its function's caller.
     pub fn effect_at(&self, program: &Program, code: &Code, address: u64) -> Effect {
-        rule_at(&self.code, program, code, address).map_or(Effect::NONE, |it| it.effect_at(address))
+        let before = &self.fragments[..self.fragments.partition_point(|it| it.0.start <= address)];
+        let around = before.last().filter(|it| it.0.contains(&address)).map(|it| &self.code[it.1]);
+        let rule = rule_at(&self.code, program, code, address).or(around);
+        rule.map_or(Effect::NONE, |it| it.effect_at(address))
     }
 }
 
@@ -282,18 +313,6 @@ pub struct Allocator {
     pub body: Body,
     /// What it does.
     pub role: AllocatorRole,
-}
-
-/// What an allocator function does. Arguments count from 0 and are among the first six.
-#[derive(Clone, Copy, Debug)]
-#[allow(missing_docs, reason = "each field is the position of the argument it names")]
-pub enum AllocatorRole {
-    /// Returns a new block of `size` bytes, times `count` if there is one.
-    Allocate { size: u8, count: Option<u8> },
-    /// Resizes `pointer` to `size` bytes.
-    Reallocate { pointer: u8, size: u8 },
-    /// Releases `pointer`.
-    Free { pointer: u8 },
 }
 
 /// The policy's word on what one reference means.

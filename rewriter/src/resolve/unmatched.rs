@@ -19,6 +19,9 @@ impl Resolver<'_> {
 
     /// The same without the helpers that a compiler cut out of the functions.
     pub(super) fn select_by_name(&mut self, kind: Kind, selector: &Spanned<Selector>) -> Vec<u32> {
+        if let Some(address) = selector.address().filter(|_| kind == Kind::Code) {
+            return Vec::from_iter(self.select_at(selector, address));
+        }
         let mut found = self.selectors.existing(kind, selector);
         let mistake = if selector.exact_name().is_none() {
             found.retain(|&index| !self.toolchain.hides_from_wildcards(kind, index));
@@ -63,6 +66,11 @@ impl Resolver<'_> {
                 .help("`polytope-rewrite symbols INPUT` lists what can be named");
         if self.diagnostics.is_full() {
             return plain;
+        }
+        if let Some(problem) =
+            self.program.debug_problem.as_ref().filter(|_| !self.program.has_local_symbols)
+        {
+            return plain.help(problem);
         }
         if !self.selectors.existing(other, selector).is_empty() {
             return plain.help(other_help);

@@ -45,9 +45,16 @@ pub fn assign(
     let Resolved { functions, data, .. } = &resolved;
     assigner.check_inlined_copies(functions, &rules)?;
     let assumptions = assigner.place_displaced_accesses(functions, data, &mut rules)?;
+    assigner.add_sites(&resolved.sites, &mut rules);
+    let ranges = rules
+        .iter()
+        .zip(0..)
+        .flat_map(|(it, index)| it.body.ranges.iter().map(move |it| (it.clone(), index)));
+    let mut fragments = Vec::from_iter(ranges);
+    fragments.sort_unstable_by_key(|it| it.0.start);
     let Assigner { diagnostics, warnings, .. } = assigner;
     diagnostics.finish(&policy.source)?;
-    Ok(Resolved { code: rules, warnings, assumptions, ..resolved })
+    Ok(Resolved { code: rules, fragments, warnings, assumptions, ..resolved })
 }
 
 /// The inputs, and what has gone wrong so far. Each step is a method in a file of its own.

@@ -11,9 +11,8 @@ use anyhow::Result;
 use polytope_abi::rights::{Effect, Steering};
 
 use super::Assigner;
-use crate::input::program::{FunctionId, Program};
-use crate::resolve::FunctionRules;
-use crate::resolve::{LineRule, Region};
+use crate::input::program::{FunctionId, Program, coalesce};
+use crate::resolve::{CodeRule, FunctionRules, LineRule, Region, function_around};
 
 /// One effect over one run of instructions.
 #[derive(Clone, Debug)]
@@ -44,6 +43,31 @@ impl Assigner<'_> {
                 .map(move |range| Layer { range, level, effect })
         });
         Ok(layers.collect())
+    }
+
+    /// Adds what the policy says of single instructions. An address is exact, so this comes last.
+    pub(super) fn add_sites(&self, sites: &[Region], rules: &mut Vec<CodeRule>) {
+        for site in sites {
+            let Some(body) = function_around(self.ir, site.range.start) else { continue };
+            let found = rules.binary_search_by_key(&body.entry, |rule| rule.body.entry);
+            let index = found.unwrap_or_else(|index| {
+                let function = self.program.function_at(body.entry);
+                rules.insert(
+                    index,
+                    CodeRule {
+                        function,
+                        body: body.clone(),
+                        effect: Effect::NONE,
+                        regions: Vec::new(),
+                    },
+                );
+                index
+            });
+            let rule = &mut rules[index];
+            rule.body.ranges = coalesce([&rule.body.ranges[..], &body.ranges].concat());
+            let effect = rule.effect_at(site.range.start).then(site.effect);
+            overlay(&mut rule.regions, Region { range: site.range.clone(), effect });
+        }
     }
 
     /// Whether the instructions can leave for another function. No heap matters to the others.
@@ -93,6 +117,19 @@ pub fn flatten(base: Effect, layers: &mut [Layer]) -> Vec<Region> {
     regions
 }
 
+/// Puts `top` among sorted, disjoint regions, in place of what it covers.
+pub fn overlay(regions: &mut Vec<Region>, top: Region) {
+    let first = regions.partition_point(|it| it.range.end <= top.range.start);
+    let last = regions.partition_point(|it| it.range.start < top.range.end);
+    let rest = |region: Option<&Region>, cut: fn(&Range<u64>, &Range<u64>) -> Range<u64>| {
+        let region = region.map(|it| Region { range: cut(&it.range, &top.range), ..*it });
+        region.filter(|it| !it.range.is_empty())
+    };
+    let before = rest(regions[first..last].first(), |old, top| old.start..top.start);
+    let after = rest(regions[first..last].last(), |old, top| top.end..old.end);
+    regions.splice(first..last, before.into_iter().chain([top]).chain(after));
+}
+
 #[cfg(test)]
 mod tests {
     use polytope_abi::rights::{Access, PartitionId, Rights};
@@ -127,6 +164,20 @@ mod tests {
                 let expected = covering.fold(base, |outer, layer| outer.then(layer.effect));
                 let found = regions.iter().find(|region| region.range.contains(&address));
                 prop_assert_eq!(found.map(|it| it.effect), Some(expected).filter(|it| *it != base));
+            }
+        }
+
+        #[test]
+        fn the_last_overlay_holds(layers in prop::collection::vec((0..30u64, 1..9u64, effect()), 0..9)) {
+            let (mut regions, mut model) = (Vec::new(), [None; 40]);
+            for (start, length, effect) in layers {
+                overlay(&mut regions, Region { range: start..start + length, effect });
+                model[start as usize..][..length as usize].fill(Some(effect));
+            }
+            prop_assert!(regions.windows(2).all(|pair| pair[0].range.end <= pair[1].range.start));
+            for (address, expected) in (0..).zip(model) {
+                let found = regions.iter().find(|region| region.range.contains(&address));
+                prop_assert_eq!(found.map(|it| it.effect), expected);
             }
         }
     }

@@ -149,14 +149,10 @@ pub fn write<'a>(
     };
     let addresses = rayon::join(describe, || hasher.update(&image.file)).0?;
     let build_id = debug_info::renew_build_id(elf, &mut sections, hasher);
+    let output =
+        debug_info::Output { elf, segments: &segments, addresses: &addresses, layout, additions };
+    debug_info::update_mini(&output, &mut sections)?;
     let debug_file = options.debug_file.map(|old| {
-        let output = debug_info::Output {
-            elf,
-            segments: &segments,
-            addresses: &addresses,
-            layout,
-            additions,
-        };
         debug_info::write_separate(&output, &mut sections, old)
             .context("the debug file cannot be brought up to date")
     });

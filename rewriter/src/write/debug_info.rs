@@ -12,7 +12,7 @@ use super::sections::{SectionId, SectionTable, header};
 use super::symbols::Addresses;
 use super::{Additions, DebugFile, Layout, dwarf, segments, unwind};
 use crate::input::elf::consts::*;
-use crate::input::elf::{Elf, Section, Segment};
+use crate::input::elf::{Elf, Section, Segment, mini_debug};
 use crate::layout::headers::HEADER_SIZE;
 
 const DEBUG_LINK: &str = ".gnu_debuglink";
@@ -167,13 +167,47 @@ pub(super) fn write_separate<'a>(
     program: &mut SectionTable<'a>,
     old: DebugFile<'a>,
 ) -> Result<FileBytes<'a>> {
-    let debug = Elf::parse_debug_file(old.data)?;
+    let file = successor(output, program, old.data, &output.additions.debug_frames)?;
+    let mut checksum = flate2::CrcWriter::new(std::io::sink());
+    file.write_to(&mut checksum)?;
+    let mut link = old.name.as_bytes().to_vec();
+    link.resize((link.len() + 1).next_multiple_of(4), 0);
+    push!(link, checksum.crc().sum());
+    let id = program.find(|it| it.name == DEBUG_LINK && it.flags & SHF_ALLOC == 0);
+    program.replace(id.context("internal error: no debug link was reserved")?, link);
+    Ok(file)
+}
+
+/// Brings the symbols in `.gnu_debugdata` up to date. What cannot be read is dropped, since it
+/// would show moved variables at their old addresses.
+pub(super) fn update_mini(output: &Output, program: &mut SectionTable) -> Result<()> {
+    let id = program.find(|it| it.name == mini_debug::SECTION && it.flags & SHF_ALLOC == 0);
+    let Some(id) = id else { return Ok(()) };
+    let (old, mut new) = (mini_debug::unpack(output.elf).unwrap_or_default(), Vec::new());
+    match successor(output, program, &old, &[]) {
+        Ok(file) => {
+            file.write_to(&mut new)?;
+            program.replace(id, mini_debug::pack(&new)?);
+        }
+        Err(_) => program[id].is_removed = true,
+    }
+    Ok(())
+}
+
+/// What the debug file `old` becomes, with `frames` added.
+fn successor<'a>(
+    output: &Output,
+    program: &SectionTable,
+    old: &'a [u8],
+    frames: &[u8],
+) -> Result<FileBytes<'a>> {
+    let debug = Elf::parse_debug_file(old)?;
     let mut sections = SectionTable::new(&debug);
     for (id, section) in debug.sections.iter().enumerate().skip(1) {
         sections[id].is_removed |= section.flags & SHF_ALLOC != 0 || section.name == DEBUG_LINK;
     }
     let mut file = mirror_loaded_sections(output, program, &mut sections);
-    update_dwarf(&debug, &mut sections, output.layout, &output.additions.debug_frames)?;
+    update_dwarf(&debug, &mut sections, output.layout, frames)?;
 
     let numbers = sections.numbers();
     let in_input = |section: &Section| {
@@ -191,14 +225,6 @@ pub(super) fn write_separate<'a>(
         },
     );
     sections.write(&mut file, None);
-
-    let mut checksum = flate2::CrcWriter::new(std::io::sink());
-    file.write_to(&mut checksum)?;
-    let mut link = old.name.as_bytes().to_vec();
-    link.resize((link.len() + 1).next_multiple_of(4), 0);
-    push!(link, checksum.crc().sum());
-    let id = program.find(|it| it.name == DEBUG_LINK && it.flags & SHF_ALLOC == 0);
-    program.replace(id.context("internal error: no debug link was reserved")?, link);
     Ok(file)
 }
 
@@ -206,7 +232,7 @@ pub(super) fn write_separate<'a>(
 /// --only-keep-debug` would. Returns the start of the file: its headers and those notes.
 fn mirror_loaded_sections<'a>(
     output: &Output,
-    program: &SectionTable<'a>,
+    program: &SectionTable,
     sections: &mut SectionTable<'a>,
 ) -> FileBytes<'a> {
     let mut head = output.elf.data[..64].to_vec();
@@ -223,8 +249,11 @@ fn mirror_loaded_sections<'a>(
 
     for id in program.order().into_iter().filter(|&id| program[id].is_allocated()) {
         let it = &program[id].header;
-        let mut mirror =
-            Section { link: 0, info: 0, flags: it.flags & !SHF_INFO_LINK, ..it.clone() };
+        let flags = it.flags & !SHF_INFO_LINK;
+        let mut mirror = Section {
+            entry_size: it.entry_size,
+            ..header(&it.name, it.kind, flags, it.range(), it.align)
+        };
         if it.kind == SHT_NOTE {
             head.resize(head.len().next_multiple_of(it.align.clamp(1, 8) as usize), 0);
         } else {

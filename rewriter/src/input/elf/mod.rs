@@ -2,6 +2,7 @@
 
 pub mod consts;
 mod loading;
+pub mod mini_debug;
 mod parse;
 
 use std::borrow::Cow;
@@ -143,6 +144,13 @@ impl<'a> Elf<'a> {
         parse::headers(data)
     }
 
+    /// The GNU build id.
+    pub fn build_id(&self) -> Option<&'a [u8]> {
+        use object::Object;
+        let file = object::read::elf::ElfFile64::<object::LittleEndian>::parse(self.data).ok()?;
+        file.build_id().ok().flatten()
+    }
+
     /// The first program header of this type.
     pub fn segment(&self, kind: u32) -> Option<&Segment> {
         self.segments.iter().find(|segment| segment.kind == kind)
@@ -238,4 +246,9 @@ impl<'a> Elf<'a> {
         let index = self.relocations.binary_search_by_key(&place, |entry| entry.place).ok()?;
         Some(&self.relocations[index])
     }
+}
+
+/// `bytes` as tools print a build id.
+pub fn hex(bytes: &[u8]) -> String {
+    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
 }

@@ -15,8 +15,9 @@ use memmap2::Mmap;
 use object::{Object, ObjectSection};
 use rayon::prelude::*;
 
+use super::debuginfod;
 use super::dwarf::{Slice, text};
-use crate::input::elf::{Elf, consts::SHF_ALLOC};
+use crate::input::elf::{Elf, consts::SHF_ALLOC, hex};
 
 /// The most DWARF that is read for one program, in bytes after decompression.
 pub const DEBUG_SIZE_LIMIT: u64 = 8 << 30;
@@ -55,6 +56,8 @@ pub struct Found {
     pub dwarf: Option<DwarfFiles>,
     /// What is missing, and how to get it.
     pub problem: Option<String>,
+    /// Whether there is no DWARF at all, as opposed to some that is incomplete.
+    pub is_absent: bool,
 }
 
 /// A file in memory.
@@ -187,7 +190,7 @@ impl MappedFile {
     }
 }
 
-/// Looks in `debug_file`, in the input, by build id and by debuglink, in that order.
+/// Looks in `debug_file`, in the input, by build id, by debuglink and in debuginfod, in that order.
 pub fn find(
     elf: &Elf,
     map: Option<&Arc<Mmap>>,
@@ -202,10 +205,18 @@ pub fn find(
             format!("{}: cannot be the debug file of {}", path.display(), input.display())
         })?),
         None if has_dwarf(&program) => None,
-        None => candidates(&program, input).into_iter().find_map(|path| {
-            let reject = |error| rejected += &format!(" ({} is no use: {error})", path.display());
-            open_debug_file(&path, elf, &program).map_err(reject).ok()
-        }),
+        None => {
+            let served =
+                std::iter::once_with(|| debuginfod::find(build_id(&program).unwrap_or_default()));
+            let paths = candidates(&program, input).into_iter().map(Ok);
+            paths.chain(served.filter_map(Result::transpose)).find_map(|path| {
+                let open = |path: PathBuf| {
+                    let unfit = |error| format!("{} is no use: {error}", path.display());
+                    open_debug_file(&path, elf, &program).map_err(unfit)
+                };
+                path.and_then(open).map_err(|why| rejected += &format!(" ({why})")).ok()
+            })
+        }
     };
     if separate.is_none() && !has_dwarf(&program) {
         let problem = format!(
@@ -213,14 +224,14 @@ pub fn find(
              (-dbgsym or -debuginfo), or pass --debug-file",
             input.display()
         );
-        return Ok(Found { separate, dwarf: None, problem: Some(problem) });
+        return Ok(Found { separate, dwarf: None, problem: Some(problem), is_absent: true });
     }
     let holder = separate.as_ref().map_or(input, |file| &file.path);
     let parsed = separate.as_ref().map(MappedFile::parse).transpose()?;
     let map = separate.as_ref().map(|file| &file.bytes).or(map);
     let (dwarf, problem) = read_dwarf(parsed.as_ref().unwrap_or(&program), map, holder, input)
         .with_context(|| format!("{}: cannot read the debug info; rebuild it", holder.display()))?;
-    Ok(Found { separate, dwarf, problem })
+    Ok(Found { separate, dwarf, problem, is_absent: false })
 }
 
 fn has_dwarf(file: &ObjectFile) -> bool {
@@ -233,7 +244,7 @@ fn build_id<'a>(file: &ObjectFile<'a>) -> Option<&'a [u8]> {
 }
 
 fn by_build_id(id: &[u8]) -> Option<PathBuf> {
-    let hex: String = id.iter().map(|byte| format!("{byte:02x}")).collect();
+    let hex = hex(id);
     let (folder, name) = hex.split_at_checked(2)?;
     Some(format!("{DEBUG_ROOT}/.build-id/{folder}/{name}.debug").into())
 }
@@ -338,9 +349,9 @@ fn read_supplement(
     // A debug package that was unpacked somewhere else keeps its files' relative places.
     let unpacked =
         folder.ancestors().filter_map(|root| Some(root.join(name.strip_prefix("/").ok()?)));
-    for path in
-        [Some(folder.join(name)), by_build_id(id), beside].into_iter().flatten().chain(unpacked)
-    {
+    let near = [Some(folder.join(name)), by_build_id(id), beside].into_iter().flatten();
+    let served = std::iter::once_with(|| debuginfod::find(id).ok().flatten()).flatten();
+    for path in near.chain(unpacked).chain(served) {
         let Ok(file) = MappedFile::open(&path) else { continue };
         let Ok(parsed) = file.parse() else { continue };
         if build_id(&parsed) == Some(id) || debug_sup(&parsed).is_some_and(|link| link.1 == id) {

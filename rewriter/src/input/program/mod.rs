@@ -8,6 +8,7 @@ mod arguments;
 mod arrivals;
 mod collect;
 mod cursor;
+mod debuginfod;
 mod describe;
 mod dwarf;
 mod files;
@@ -32,7 +33,7 @@ use std::sync::Arc;
 use anyhow::{Context, Result};
 use memmap2::Mmap;
 
-use crate::input::elf::Elf;
+use crate::input::elf::{Elf, mini_debug};
 pub use absent::Absence;
 pub use arguments::RegisterSignature;
 use dwarf::{Debug, Die};
@@ -70,6 +71,10 @@ pub struct Program {
     pub debug_source: Option<DebugSource>,
     /// Why the DWARF is missing or incomplete, and how to get it.
     pub debug_problem: Option<String>,
+    /// Whether there is no DWARF at all, so that names come from symbol tables alone.
+    pub has_only_symbols: bool,
+    /// Where the input was read.
+    pub path: PathBuf,
     /// Whether a symbol table lists the statics too, so that all data has a name.
     pub has_local_symbols: bool,
     debug: Option<Debug>,
@@ -216,14 +221,20 @@ impl Program {
         let damaged = || format!("{}: cannot read the debug info; rebuild it", holder.display());
         let separate = found.separate.as_ref().map(|file| Elf::parse_debug_file(&file.bytes));
         let separate = separate.transpose().with_context(damaged)?;
+        let is_stripped = separate.is_none() && elf.symbols.is_empty();
+        let mini = is_stripped.then(|| mini_debug::unpack(elf)).flatten();
+        let mini = mini.as_deref().and_then(|file| Elf::parse_debug_file(file).ok());
         let (symbols, debug) = rayon::join(
-            || symbols::Table::new(elf, separate.as_ref()),
+            || symbols::Table::new(elf, separate.as_ref().or(mini.as_ref())),
             || found.dwarf.map(Debug::parse).transpose(),
         );
 
         let mut program = Self {
             debug_problem: found.problem,
-            has_local_symbols: symbols.has_locals,
+            has_only_symbols: found.is_absent,
+            path: input.to_owned(),
+            // MiniDebugInfo may list any part of the symbols, and mostly lists no variables.
+            has_local_symbols: symbols.has_locals && mini.is_none(),
             ..Self::default()
         };
         if let Some(debug) = debug.with_context(damaged)? {

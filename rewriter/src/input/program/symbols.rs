@@ -65,7 +65,9 @@ impl<'a> Table<'a> {
             };
             let is_writable = flags.is_some_and(|it| it & SHF_WRITE != 0);
             list.push(Symbol { name, size, address, is_writable, file: is_static.then_some(file) });
-            table.has_locals |= is_static && !file.is_empty();
+            // The linker makes statics of hidden symbols too. `strip -g` leaves no file to tell
+            // those apart, but the start files' own statics stay.
+            table.has_locals |= is_static && (!file.is_empty() || name == "frame_dummy");
             table.has_promoted_statics |= names::is_promoted(name);
         }
         for list in [&mut table.functions, &mut table.variables, &mut table.thread_locals] {

@@ -13,7 +13,6 @@ mod motion;
 mod promotion;
 
 use std::collections::BTreeMap;
-use std::ops::Range;
 
 use anyhow::Result;
 use polytope_abi::rights::{Access, Effect, Exchange, Rights};
@@ -21,9 +20,10 @@ use rayon::prelude::*;
 
 use self::host::{Host, Setting};
 use super::Assigner;
+use super::regions::overlay;
 use crate::input::program::{InlineSite, coalesce};
 use crate::resolve::FunctionRules;
-use crate::resolve::{CodeRule, Placement, Region, sized, some_of};
+use crate::resolve::{CodeRule, Placement, sized, some_of};
 use crate::warning::{Kind, Warning};
 
 impl Assigner<'_> {
@@ -141,19 +141,6 @@ fn both(a: Effect, b: Effect) -> Effect {
     }
 }
 
-/// Puts `top` among sorted, disjoint regions, in place of what it covers.
-fn overlay(regions: &mut Vec<Region>, top: Region) {
-    let first = regions.partition_point(|it| it.range.end <= top.range.start);
-    let last = regions.partition_point(|it| it.range.start < top.range.end);
-    let rest = |region: Option<&Region>, cut: fn(&Range<u64>, &Range<u64>) -> Range<u64>| {
-        let region = region.map(|it| Region { range: cut(&it.range, &top.range), ..*it });
-        region.filter(|it| !it.range.is_empty())
-    };
-    let before = rest(regions[first..last].first(), |old, top| old.start..top.start);
-    let after = rest(regions[first..last].last(), |old, top| top.end..old.end);
-    regions.splice(first..last, before.into_iter().chain([top]).chain(after));
-}
-
 #[cfg(test)]
 mod tests {
     use polytope_abi::rights::PartitionId;
@@ -176,20 +163,6 @@ mod tests {
         fn both_allows_exactly_what_either_does(caller in effect(), a in effect(), b in effect()) {
             let under = |effect| added(caller.then(effect));
             prop_assert_eq!(under(both(a, b)), under(a).union(under(b)));
-        }
-
-        #[test]
-        fn the_last_overlay_holds(layers in prop::collection::vec((0..30u64, 1..9u64, effect()), 0..9)) {
-            let (mut regions, mut model) = (Vec::new(), [None; 40]);
-            for (start, length, effect) in layers {
-                overlay(&mut regions, Region { range: start..start + length, effect });
-                model[start as usize..][..length as usize].fill(Some(effect));
-            }
-            prop_assert!(regions.windows(2).all(|pair| pair[0].range.end <= pair[1].range.start));
-            for (address, expected) in (0..).zip(model) {
-                let found = regions.iter().find(|region| region.range.contains(&address));
-                prop_assert_eq!(found.map(|it| it.effect), expected);
-            }
         }
     }
 }
