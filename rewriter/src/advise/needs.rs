@@ -126,16 +126,10 @@ impl Study<'_> {
 
     /// The block that an operand leads to, at once or through a GOT slot, and the address there.
     fn block_behind(&self, operand: &AddressOperand) -> Option<(&Block, u64)> {
-        let (references, blocks) = (&self.analysis.references, &self.analysis.blocks);
-        let place = operand.site + u64::from(operand.field_offset);
-        if let Ok(index) = references.binary_search_by_key(&place, |it| it.place) {
-            return Some((&blocks[references[index].block], operand.target));
-        }
-        // Which block such an access reaches shows only at run time; this is the likeliest.
-        let mut probes =
-            self.analysis.probes.iter().take_while(|_| operand.usage == Usage::Indexed);
-        if let Some(probe) = probes.find(|it| it.site == operand.site) {
-            return Some((&blocks[*probe.blocks.first()?], operand.target));
+        let (tiers, blocks) = (&self.analysis.tiers, &self.analysis.blocks);
+        let key = (operand.site, operand.site + u64::from(operand.field_offset));
+        if let Ok(index) = tiers.binary_search_by_key(&key, |it| (it.site, it.place)) {
+            return Some((&blocks[tiers[index].block?], operand.target));
         }
         let target = self.in_got_slot(operand)?;
         let block = blocks.get(blocks.partition_point(|block| block.range.end <= target))?;

@@ -9,6 +9,7 @@ pub mod idioms;
 mod lift;
 pub mod moves;
 mod registers;
+mod relocate;
 pub mod stack;
 
 pub use decode::{Condition, Decoded, Flow, Target, decode};
@@ -16,3 +17,4 @@ pub use fields::{Field, FieldKind, decode_fields};
 pub use iced_x86::{Instruction, Register};
 pub use lift::{Lifter, Memory, Operand, Operation, Semantics};
 pub use registers::{ARGUMENTS, FRAME_POINTER, RESULTS, Registers, STACK_POINTER, from_dwarf};
+pub use relocate::{NOP, relocate};

@@ -4,16 +4,15 @@
 //! each address that they can lead to is a *pin*, where a jump into the copy is left behind.
 
 use anyhow::{Context as _, Result, ensure};
-use iced_x86::{Code, Decoder, DecoderOptions, Instruction, Mnemonic, OpKind};
 use polytope_abi::module::{Move, RED_ZONE, Span};
 
-use super::assembler::{Label, Target, op};
+use super::Builder;
 use super::extent::Extent;
-use super::frames::Frame;
 use super::rights::HostRights;
-use super::{Builder, stray};
-use crate::ir::falls_through;
+use crate::arch::encode::{Frame, Label, Target, sequences};
+use crate::arch::{self, Decoded, Flow, Instruction};
 use crate::plan::{Context, unchecked_branches};
+use crate::symbolize::Translation;
 
 /// One extent on its way into the section.
 pub(super) struct Copier<'a, 'b> {
@@ -74,11 +73,10 @@ impl<'a, 'b> Copier<'a, 'b> {
         let mut targets = vec![extent.entry];
         targets.extend(extent.pins.iter().map(|pin| pin.address));
         for it in &copier.instructions {
-            let takes_own_address = it.is_call_near() && it.near_branch_target() == it.next_ip();
+            let takes_own_address = it.is_call() && it.direct_target() == Some(it.next_ip());
             let is_last = copier.index_of(it.next_ip()).is_none();
             ensure!(!it.is_invalid() && (!takes_own_address || is_last), copier.immovable(it.ip()));
-            let is_branch = it.op0_kind() == OpKind::NearBranch64;
-            targets.extend(is_branch.then(|| it.near_branch_target()));
+            targets.extend(it.direct_target());
         }
         for target in
             targets.into_iter().filter(|it| extent.ranges.iter().any(|range| range.contains(it)))
@@ -91,8 +89,8 @@ impl<'a, 'b> Copier<'a, 'b> {
 
     fn immovable(&self, address: u64) -> String {
         format!(
-            "{}: this instruction depends on its place, so {} cannot be given a gate; list that \
-             function, and any that are inlined in it, under `shared`",
+            "{}: this instruction depends on its place, so {} cannot be rewritten; list that \
+             function, any that are inlined in it and the variables that it uses under `shared`",
             self.builder.input.program.locate(address),
             self.builder.function_name(self.extent.entry),
         )
@@ -126,7 +124,7 @@ impl<'a, 'b> Copier<'a, 'b> {
                 instruction.ip(),
             )?;
             self.instruction(&instruction, checked.contains(&instruction.ip()))?;
-            is_reached = falls_through(&instruction);
+            is_reached = instruction.falls_through();
             if is_reached && self.index_of(instruction.next_ip()).is_none() {
                 self.stand_for(instruction.next_ip());
                 self.builder.out.jump(instruction.next_ip());
@@ -145,8 +143,8 @@ impl<'a, 'b> Copier<'a, 'b> {
     /// Emits the copy's own entry, which the gate calls.
     fn enter(&mut self) -> Label {
         let entry = self.extent.entry;
-        let door = self.extent.gated.map(|index| self.builder.doors[index].inner);
-        let inner = match door {
+        let gated = self.extent.gated.map(|index| self.builder.entries[index].inner);
+        let inner = match gated {
             Some(Target::Label(label)) => label,
             _ => self.builder.out.label(),
         };
@@ -202,8 +200,9 @@ impl<'a, 'b> Copier<'a, 'b> {
         for pin in &extent.pins {
             cases.push((pin.address, self.way_to(pin.address, dispatch.filter(|_| pin.is_case))));
         }
-        let front = extent.gated.map_or(inner, |index| self.builder.doors[index].front);
-        extent.ranges.iter().for_each(|range| self.builder.patches.vacate(range.clone()));
+        let front = extent.gated.map_or(inner, |index| self.builder.entries[index].front);
+        let code = extent.ranges.iter().flat_map(|it| self.builder.input.code.code_in(it.clone()));
+        Vec::from_iter(code).into_iter().for_each(|it| self.builder.patches.vacate(it));
         for &(address, target) in cases.iter().chain(&[(extent.entry, front.into())]) {
             let first =
                 self.index_of(address).map(|index| self.instructions[index]).unwrap_or_default();
@@ -211,16 +210,18 @@ impl<'a, 'b> Copier<'a, 'b> {
             let is_pinned = |address| {
                 address == extent.entry || cases.binary_search_by_key(&address, |it| it.0).is_ok()
             };
-            let patches = &mut self.builder.patches;
-            match first.code() {
-                Code::Retnq if address != extent.entry => patches.keep(address..next),
-                Code::Endbr64
-                    if !is_pinned(next) && extent.ranges.iter().any(|it| it.contains(&next)) =>
-                {
-                    patches.keep(address..next);
-                    patches.jump(next, target);
-                }
-                _ => patches.jump(address, target),
+            let is_inside = extent.ranges.iter().any(|it| it.contains(&next));
+            if first.flow() == Flow::Return
+                && first.len() == 1
+                && address != extent.entry
+                && !self.is_translated(address)
+            {
+                self.builder.patches.keep(address..next);
+            } else if first.is_landing() && !is_pinned(next) && is_inside {
+                self.builder.patches.keep(address..next);
+                self.builder.patches.jump(next, target);
+            } else {
+                self.builder.patches.jump(address, target);
             }
         }
         cases
@@ -265,79 +266,62 @@ impl<'a, 'b> Copier<'a, 'b> {
         Ok(())
     }
 
+    fn translation(&self, address: u64) -> Option<&'a Translation> {
+        let all = &self.builder.input.analysis.translations;
+        all.binary_search_by_key(&address, |it| it.site).ok().map(|index| &all[index])
+    }
+
+    fn is_translated(&self, address: u64) -> bool {
+        self.translation(address).is_some()
+    }
+
     fn instruction(&mut self, original: &Instruction, is_checked: bool) -> Result<()> {
-        let address = original.ip();
+        let (address, image) = (original.ip(), self.builder.image);
         // The image's bytes already refer to the data's new addresses.
-        let bytes = self
-            .builder
-            .image
-            .bytes(address..original.next_ip())
-            .with_context(|| self.immovable(address))?;
-        let mut decoder = Decoder::with_ip(64, bytes, address, DecoderOptions::NONE);
-        let instruction = decoder.decode();
-        let redirection = self.builder.redirections.remove(&address);
-        if original.mnemonic() == Mnemonic::Nop {
+        let bytes =
+            image.bytes(address..original.next_ip()).with_context(|| self.immovable(address))?;
+        let Some(translation) = self.translation(address) else {
+            self.emit(original, bytes, is_checked);
             return Ok(());
-        }
-        if is_checked {
-            self.checked_branch(&instruction);
-            return Ok(());
-        }
-        let probes = &self.builder.input.analysis.probes;
-        if let Ok(index) = probes.binary_search_by_key(&address, |probe| probe.site) {
-            return self.probed_access(original, &probes[index]);
-        }
-        if stray::would_form(self.builder.out.bytes(), bytes) {
-            self.stand_for(address);
-            op!(self.builder.out, Nopd);
-        }
-        self.stand_for(address);
-        let start = self.builder.out.here();
-        let is_call = instruction.mnemonic() == Mnemonic::Call;
-        if instruction.op0_kind() == OpKind::NearBranch64 || redirection.is_some() {
-            let target = redirection.map(|it| it.target);
-            let target = target
-                .unwrap_or_else(|| self.way_to(instruction.near_branch_target(), self.current));
-            self.branch(&instruction, bytes, target);
-        } else {
-            self.builder.out.raw(bytes);
-            if instruction.is_ip_rel_memory_operand() {
-                let field = decoder.get_constant_offsets(&instruction).displacement_offset();
-                self.builder.out.aim(bytes.len() - field, 4, instruction.ip_rel_memory_address());
-            }
-        }
-        if is_call {
-            self.call_stands_for(start, original.next_ip() - 1);
-        }
-        // Jumps cannot be denied, and leaving them out keeps the table short.
-        if is_call || instruction.op0_kind() != OpKind::NearBranch64 {
-            self.record_move(start, original);
+        };
+        let (substitution, depth) = self.convert(&decode(bytes, address), translation)?;
+        self.emit(original, substitution.bytes().as_deref().unwrap_or(bytes), is_checked);
+        if original.falls_through() {
+            self.restore(&substitution, depth, original.next_ip());
         }
         Ok(())
     }
 
-    fn branch(&mut self, instruction: &Instruction, bytes: &[u8], target: Target) {
-        let out = &mut self.builder.out;
-        match instruction.mnemonic() {
-            Mnemonic::Call => out.call(target),
-            Mnemonic::Jmp => out.jump(target),
-            _ if instruction.is_jcc_short_or_near() => {
-                out.branch(instruction.code().as_near_branch(), target)
-            }
-            Mnemonic::Xbegin => {
-                out.raw(bytes);
-                out.aim(4, 4, target);
-            }
-            // `jrcxz` and `loop` have only a short form.
-            _ => {
-                let (taken, onward) = (out.label(), out.label());
-                out.raw(bytes);
-                out.aim(1, 1, taken);
-                out.branch(Code::Jmp_rel8_64, onward);
-                out.bind(taken);
-                out.jump(target);
-                out.bind(onward);
-            }
+    /// Emits `bytes`, which stand for `original` and are encoded for its address.
+    fn emit(&mut self, original: &Instruction, bytes: &[u8], is_checked: bool) {
+        let address = original.ip();
+        let redirection = self.builder.redirections.remove(&address);
+        if original.is_nop() {
+            return;
+        }
+        if is_checked {
+            return self.checked_branch(&decode(bytes, address));
+        }
+        if sequences::would_form(self.builder.out.bytes(), bytes) {
+            self.stand_for(address);
+            self.builder.out.raw(&[arch::NOP]);
+        }
+        self.stand_for(address);
+        let start = self.builder.out.here();
+        let direct = original.direct_target();
+        let target =
+            redirection.map(|it| it.target).or_else(|| Some(self.way_to(direct?, self.current)));
+        arch::relocate(&mut self.builder.out, bytes, address, target);
+        if original.is_call() {
+            self.call_stands_for(start, original.next_ip() - 1);
+        }
+        // Jumps cannot be denied, and leaving them out keeps the table short.
+        if original.is_call() || direct.is_none() {
+            self.record_move(start, original);
         }
     }
+}
+
+fn decode(bytes: &[u8], address: u64) -> Instruction {
+    arch::decode(bytes, address).next().unwrap_or_default()
 }

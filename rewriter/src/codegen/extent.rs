@@ -2,20 +2,20 @@
 //!
 //! A function keeps its address, so a pointer to it must find a jump to the gate there. Usually
 //! only the instructions under that jump move. The whole body is copied if something branches in
-//! among them, or if code must be inserted.
+//! among them, or if rights change inside it. An instruction whose operands are converted at run
+//! time leaves in the same way, with as few others as make room for the jump.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
 use anyhow::{Context, Result};
-use iced_x86::{Instruction, Mnemonic, OpKind};
 use rayon::prelude::*;
 
 use super::Input;
 use super::patches::JUMP_SIZE;
+use crate::arch::{Decoded, Instruction};
 use crate::input::program::{Body, coalesce};
 use crate::ir::Branch;
-use crate::plan::body_around;
 
 /// Instructions that are copied into the gates' section.
 pub struct Extent {
@@ -41,15 +41,27 @@ pub struct Pin {
 
 /// The extents, sorted by entry. The bodies around `forced` are copied whole.
 pub fn choose(input: &Input, forced: &[u64]) -> Result<Vec<Extent>> {
-    let Input { program, code, plan, .. } = *input;
+    let Input { code, plan, analysis, .. } = *input;
     let checked = BTreeSet::from_iter(plan.checked.iter().map(|body| body.entry));
     let gated_at = |entry| plan.functions.binary_search_by_key(&entry, |it| it.body.entry).ok();
     let mut whole: BTreeMap<u64, Body> =
         plan.checked.iter().map(|it| (it.entry, it.clone())).collect();
-    for &address in forced {
-        let gated = plan.functions.iter().find(|function| function.contains(address));
-        let body = gated.map(|it| it.body.clone()).or_else(|| body_around(program, code, address));
-        whole.extend(body.map(|body| (body.entry, body)));
+    let body_around = |address| {
+        let gated = input.ir().entry_of(address).and_then(gated_at).map(|it| &plan.functions[it]);
+        let gated = gated.filter(|it| it.contains(address));
+        let gated = gated.or_else(|| plan.functions.iter().find(|it| it.contains(address)));
+        gated.map(|it| &it.body).or_else(|| input.ir().body_at(address))
+    };
+    whole.extend(forced.iter().filter_map(|&it| body_around(it)).map(|it| (it.entry, it.clone())));
+    let mut translated: BTreeMap<u64, (&Body, Vec<_>)> = BTreeMap::new();
+    for translation in &analysis.translations {
+        let body =
+            body_around(translation.site).context("internal error: a site is in no function")?;
+        translated
+            .entry(body.entry)
+            .or_insert((body, Vec::new()))
+            .1
+            .push(translation.window.clone());
     }
     let hosts = plan.functions.iter().filter(|function| function.is_host());
     whole.extend(hosts.map(|host| (host.body.entry, host.body.clone())));
@@ -60,8 +72,10 @@ pub fn choose(input: &Input, forced: &[u64]) -> Result<Vec<Extent>> {
     patched
         .extend((0..plan.functions.len()).filter(|&index| plan.functions[index].is_address_taken));
     let patched = patched.into_iter().map(|index| &plan.functions[index].body);
-    let patched = patched.filter(|body| !whole.contains_key(&body.entry)).map(|body| (body, false));
-    let bodies: Vec<_> = whole.values().map(|body| (body, true)).chain(patched).collect();
+    let patched = BTreeMap::from_iter(patched.map(|body| (body.entry, body)));
+    let mut bodies = patched.clone();
+    bodies.extend(translated.iter().map(|(&entry, it)| (entry, it.0)));
+    bodies.extend(whole.iter().map(|(&entry, body)| (entry, body)));
     if bodies.is_empty() {
         return Ok(Vec::new());
     }
@@ -70,19 +84,21 @@ pub fn choose(input: &Input, forced: &[u64]) -> Result<Vec<Extent>> {
         code.branches.iter().filter(|it| !it.is_call || gated_at(it.target).is_none()).collect();
     arrivals.par_sort_unstable_by_key(|branch| (branch.target, branch.site));
     let taken = code.address_taken(input.elf);
-    let extent = |(body, is_whole): (&Body, bool)| -> Result<Extent> {
-        let ranges = coalesce(body.ranges.clone());
-        let pins = pins(input, body.entry, &ranges, &arrivals, &taken)?;
-        let (gated, is_checked) = (gated_at(body.entry), checked.contains(&body.entry));
-        let extent = Extent { gated, entry: body.entry, ranges, pins, is_checked, is_whole: true };
-        if is_whole { Ok(extent) } else { shrink_to_prologue(input, extent) }
+    let extents_of = |body: &Body| -> Result<Vec<Extent>> {
+        let (entry, ranges) = (body.entry, coalesce(body.ranges.clone()));
+        let pins = pins(input, entry, &ranges, &arrivals, &taken)?;
+        let (gated, is_checked) = (gated_at(entry), checked.contains(&entry));
+        let all = Extent { gated, entry, ranges, pins, is_checked, is_whole: true };
+        if whole.contains_key(&entry) {
+            return Ok(vec![all]);
+        }
+        let prologue = patched.contains_key(&entry).then(|| prologue(input, &all)).transpose()?;
+        let windows = translated.get(&entry).map_or(&[][..], |it| &it.1);
+        Ok(pieces(&all, prologue, windows).unwrap_or_else(|| vec![all]))
     };
-    let mut extents: Vec<_> = bodies
-        .into_par_iter()
-        .map(extent)
-        .collect::<Vec<_>>()
-        .into_iter()
-        .collect::<Result<_>>()?;
+    let extents: Vec<_> = bodies.into_par_iter().map(|it| extents_of(it.1)).collect();
+    let mut extents =
+        Vec::from_iter(extents.into_iter().collect::<Result<Vec<_>>>()?.into_iter().flatten());
     extents.sort_by_key(|extent| extent.entry);
     Ok(extents)
 }
@@ -137,8 +153,43 @@ fn pins(
     Ok(pins.into_iter().map(|(address, is_case)| Pin { address, is_case }).collect())
 }
 
-/// Keeps only the instructions under the entry's jump, unless something branches in among them.
-fn shrink_to_prologue(input: &Input, whole: Extent) -> Result<Extent> {
+/// The prologue, if it must leave, and the windows, as extents. None if one of them is missing, or
+/// if they get in each other's way.
+fn pieces(
+    all: &Extent,
+    prologue: Option<Option<Range<u64>>>,
+    windows: &[Option<Range<u64>>],
+) -> Option<Vec<Extent>> {
+    let mut merged: Vec<Range<u64>> = Vec::new();
+    let mut windows = windows.iter().cloned().collect::<Option<Vec<_>>>()?;
+    windows.sort_by_key(|it| it.start);
+    for window in windows {
+        match merged.last_mut().filter(|last| window.start < last.end) {
+            Some(last) => last.end = last.end.max(window.end),
+            None => merged.push(window),
+        }
+    }
+    let prologue = prologue.map_or(Some(None), |it| it.map(Some))?;
+    let is_clear = |window: &Range<u64>| {
+        prologue.as_ref().is_none_or(|it| it.end <= window.start || window.end <= it.start)
+            && !all.pins.iter().any(|pin| (window.start + 1..window.end).contains(&pin.address))
+    };
+    let piece = |range: Range<u64>, gated| Extent {
+        gated,
+        entry: range.start,
+        ranges: vec![range],
+        pins: Vec::new(),
+        is_checked: false,
+        is_whole: false,
+    };
+    merged.iter().all(is_clear).then(|| {
+        let windows = merged.iter().map(|it| piece(it.clone(), None));
+        prologue.clone().map(|it| piece(it, all.gated)).into_iter().chain(windows).collect()
+    })
+}
+
+/// The instructions under the entry's jump, unless something branches in among them.
+fn prologue(input: &Input, whole: &Extent) -> Result<Option<Range<u64>>> {
     let Input { elf, program, code, .. } = *input;
     let entry = whole.entry;
     let part = code.part_at(entry).with_context(|| {
@@ -149,22 +200,15 @@ fn shrink_to_prologue(input: &Input, whole: Extent) -> Result<Extent> {
     })?;
     let instructions = |range: &Range<u64>| code.instructions(elf, range.clone());
     let head = instructions(&(entry..part.end));
-    let jump = head
-        .first()
-        .filter(|it| it.mnemonic() == Mnemonic::Endbr64)
-        .map_or(entry, Instruction::next_ip);
+    let jump = head.first().filter(|it| it.is_landing()).map_or(entry, Instruction::next_ip);
     let end = head.iter().map(Instruction::next_ip).find(|&end| end >= jump + JUMP_SIZE);
     let prologue = entry..end.unwrap_or(part.end);
 
     let jumps_back = |it: &Instruction| {
-        it.op0_kind() == OpKind::NearBranch64
-            && prologue.contains(&it.near_branch_target())
-            && !(it.is_call_near() && it.near_branch_target() == entry)
+        it.direct_target()
+            .is_some_and(|to| prologue.contains(&to) && !(it.is_call() && to == entry))
     };
     let is_entered = whole.pins.iter().any(|pin| prologue.contains(&pin.address))
         || whole.ranges.iter().any(|range| instructions(range).iter().any(jumps_back));
-    Ok(match is_entered {
-        true => whole,
-        false => Extent { ranges: vec![prologue], pins: Vec::new(), is_whole: false, ..whole },
-    })
+    Ok((!is_entered).then_some(prologue))
 }

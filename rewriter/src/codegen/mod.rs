@@ -12,13 +12,13 @@ mod extent;
 mod inline;
 mod links;
 mod patches;
-mod probe;
 mod record;
 mod rights;
 mod space;
 mod steering;
 mod stubs;
 mod tables;
+mod translate;
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -39,11 +39,6 @@ use crate::plan::{Context, Plan};
 use crate::resolve::Resolved;
 use crate::symbolize::Analysis;
 use crate::write::Image;
-
-pub(crate) mod stray {
-    pub use crate::arch::encode::sequences::would_form;
-    pub use crate::write::stray_sequences as find;
-}
 
 /// The results of the earlier passes, and the user's choices.
 #[derive(Clone, Copy)]
@@ -126,13 +121,15 @@ struct Builder<'a> {
     tracks_branches: bool,
     padding: usize,
     /// By the plan's function index.
-    doors: Vec<Entries>,
+    entries: Vec<Entries>,
     /// The branches that lead elsewhere now, by site. Copying one takes it out.
     redirections: BTreeMap<u64, Redirection>,
     patches: Patches,
     records: Vec<stubs::Record>,
     thunks: Vec<stubs::Thunk>,
     checker: Option<cfi::Checker>,
+    /// The routines that convert addresses, by direction, once code calls them.
+    searches: [Option<Label>; 2],
     frames: Vec<Frame>,
     moves: Vec<Move>,
     symbols: Vec<(String, std::ops::Range<u64>)>,
@@ -155,7 +152,6 @@ impl<'a> Gates<'a> {
         let steered = steering::branches(input, image)?;
         let is_short = |it: &&Instruction| (it.len() as u64) < patches::JUMP_SIZE;
         let forced = steered.iter().filter(is_short).map(Instruction::ip);
-        let forced = forced.chain(input.analysis.probes.iter().map(|probe| probe.site));
         let extents =
             extent::choose(input, &Vec::from_iter(forced.chain(variation.copied.clone())))?;
 
@@ -171,12 +167,13 @@ impl<'a> Gates<'a> {
         let leaves = Frame::plain(builder.out.here());
         let pointers = builder.pass_throughs();
         (0..input.plan.functions.len()).for_each(|index| builder.general_gate(index));
-        builder.steer(&steered);
+        builder.steer(&steered, layout);
         builder.frames.push(leaves.until(builder.out.here()));
         let first_inline = builder.out.here();
         builder.inline_gates(&inline);
         let inline_code = first_inline..builder.out.here();
         builder.copies(&extents)?;
+        builder.search_routines();
         builder.check_routine();
         let leaves = Frame::plain(builder.out.here());
         builder.thunks();
@@ -236,12 +233,13 @@ impl<'a> Builder<'a> {
             tracks_branches: (input.elf.section(".note.gnu.property"))
                 .is_some_and(|it| encode::stubs::tracks_branches(input.elf.section_bytes(it))),
             padding,
-            doors: Vec::new(),
+            entries: Vec::new(),
             redirections: BTreeMap::new(),
             patches: Patches::default(),
             records: Vec::new(),
             thunks: Vec::new(),
             checker: None,
+            searches: [None; 2],
             frames: Vec::new(),
             moves: Vec::new(),
             symbols: Vec::new(),
@@ -256,10 +254,10 @@ impl<'a> Builder<'a> {
         for (index, function) in self.input.plan.functions.iter().enumerate() {
             let outer = self.out.label();
             let front = inline.get(&(Context::default(), index)).copied().unwrap_or(outer);
-            self.doors.push(Entries { front, outer, inner: function.body.entry.into() });
+            self.entries.push(Entries { front, outer, inner: function.body.entry.into() });
         }
         for index in extents.iter().filter_map(|extent| extent.gated) {
-            self.doors[index].inner = self.out.label().into();
+            self.entries[index].inner = self.out.label().into();
         }
     }
 
@@ -302,6 +300,6 @@ impl<'a> Builder<'a> {
 
     /// The ways into the plan's function at `index`.
     fn entries(&self, index: usize) -> Entries {
-        self.doors[index]
+        self.entries[index]
     }
 }

@@ -49,6 +49,14 @@ impl<'a> Ir<'a> {
         Some(if cached.body.entry == body.entry { Arc::clone(cached) } else { make() })
     }
 
+    /// The same for a pass that visits the whole program, and so must not fill the cache.
+    pub fn function_for_now(self, body: &Body) -> Arc<Function> {
+        let cached =
+            self.code.part_index(body.entry).and_then(|it| self.code.bodies.functions[it].get());
+        let cached = cached.filter(|it| it.body.entry == body.entry).map(Arc::clone);
+        cached.unwrap_or_else(|| Arc::new(Function::new(self, body.clone())))
+    }
+
     /// The instruction that starts at `site`.
     pub fn instruction_at(self, site: u64) -> Option<Instruction> {
         super::decode(self.elf, site..self.code.part_at(site)?.end).next()

@@ -103,6 +103,33 @@ impl Cfg {
         cfg
     }
 
+    /// A run of at least `size` bytes around the instruction at `index` that control enters only at
+    /// its start, so that a jump can take its place.
+    pub fn window_around(&self, index: usize, size: u64) -> Option<Range<u64>> {
+        let follows = |next: usize| {
+            let (from, to) = (self.block_of(next - 1), self.block_of(next));
+            let is_jumped_to =
+                |it: &Instruction| it.direct_target() == Some(self.instructions[next].ip());
+            self.index_after(next - 1) == Some(next)
+                && !self.instructions[next - 1].is_landing()
+                && !self.instructions[next].is_landing()
+                && self.instructions[next - 1].falls_through()
+                && (from == to
+                    || self.predecessors(to) == [from]
+                        && !is_jumped_to(&self.instructions[next - 1]))
+        };
+        let (mut first, mut last) = (index, index);
+        loop {
+            let range = self.instructions[first].ip()..self.instructions[last].next_ip();
+            match () {
+                _ if range.end - range.start >= size => return Some(range),
+                _ if last + 1 < self.instructions.len() && follows(last + 1) => last += 1,
+                _ if first > 0 && follows(first) => first -= 1,
+                _ => return None,
+            }
+        }
+    }
+
     /// The position of the instruction that starts at `address`.
     pub fn index_of(&self, address: u64) -> Option<usize> {
         self.instructions.binary_search_by_key(&address, Instruction::ip).ok()

@@ -34,8 +34,8 @@ pub struct Frame {
     pub slots: Vec<Slot>,
     /// For each instruction, the slot of its memory operand and the one that it pushes or pops.
     named: Vec<[Option<u32>; 2]>,
-    /// For each instruction, where the stack pointer is before it.
-    heights: Vec<Option<Position>>,
+    /// For each instruction, where the stack and frame pointers are before it.
+    pointers: Vec<Option<Pointers>>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -115,13 +115,13 @@ impl Pointers {
 impl Frame {
     /// `lifted` holds the semantics of each of the graph's instructions.
     pub fn new(cfg: &Cfg, lifted: &[Semantics]) -> Self {
-        let mut heights = vec![None; lifted.len()];
+        let mut before = vec![None; lifted.len()];
         let (mut uses, mut taken, mut is_lost) = (Vec::new(), Vec::new(), false);
         for (block, pointers) in pointers_at_blocks(cfg, lifted).into_iter().enumerate() {
             let Some(mut pointers) = pointers else { continue };
             for index in cfg.indices(block) {
                 let (it, next) = (&lifted[index], pointers.after(index, &lifted[index]));
-                heights[index] = pointers.stack;
+                before[index] = Some(pointers);
                 taken.extend(pointers.exposes(it, &next));
                 let direct = it.memory.filter(|it| it.index.is_none() && it.size > 0);
                 uses.extend(direct.and_then(|it| Some((pointers.locate(&it)?, it.size, index, 0))));
@@ -140,7 +140,8 @@ impl Frame {
         taken.sort_unstable();
         taken.dedup_by_key(|it| it.anchor);
 
-        let mut frame = Self { slots: Vec::new(), named: vec![[None; 2]; lifted.len()], heights };
+        let mut frame =
+            Self { slots: Vec::new(), named: vec![[None; 2]; lifted.len()], pointers: before };
         let groups = || uses.chunk_by(|a, b| (a.0, a.1) == (b.0, b.1));
         for group in groups().take(SIZE_LIMIT / cfg.block_count()) {
             let (position, size, ..) = group[0];
@@ -172,7 +173,12 @@ impl Frame {
 
     /// Whether the instruction at `index` may run with nothing above the return address.
     pub fn may_be_empty(&self, index: usize) -> bool {
-        self.heights[index].is_none_or(|it| it == Position::ENTRY)
+        self.pointers[index].and_then(|it| it.stack).is_none_or(|it| it == Position::ENTRY)
+    }
+
+    /// The place in the frame whose address the instruction at `index` copies or computes.
+    pub fn addressed(&self, index: usize, it: &Semantics) -> Option<Position> {
+        self.pointers[index]?.value_of(it.second, it).filter(|_| it.operation == Operation::Copy)
     }
 
     /// The other slots that share bytes with `slot`.

@@ -48,7 +48,7 @@ pub use self::function::{Function, Input, Location, Node, Op, Value};
 pub use self::interval::Interval;
 pub use self::ranges::Ranges;
 pub use self::trace::{Nature, Trace, Use, UseKind};
-use crate::arch::{self, Decoded, Instruction};
+use crate::arch::{self, Instruction};
 use crate::input::elf::{Elf, Section};
 use crate::input::program::Program;
 
@@ -68,10 +68,6 @@ impl<'a> Ir<'a> {
     pub fn new(elf: &'a Elf<'a>, program: &'a Program, code: &'a Code) -> Self {
         Self { elf, program, code }
     }
-}
-
-pub(crate) fn falls_through(instruction: &Instruction) -> bool {
-    instruction.falls_through()
 }
 
 /// What one sweep over the executable sections finds.

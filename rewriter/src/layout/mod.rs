@@ -9,6 +9,7 @@ mod got;
 pub(crate) mod headers;
 mod partitions;
 pub(crate) mod text_relocations;
+mod waivers;
 
 use std::ops::Range;
 
@@ -19,7 +20,7 @@ use crate::input::elf::Elf;
 use crate::input::elf::consts::*;
 use crate::ir::{AddressOperand, Code};
 use crate::resolve::Resolved;
-use crate::symbolize::{Analysis, Form};
+use crate::symbolize::{Analysis, Form, Tier};
 
 const MOVED_HEADERS: &str = "the program headers had no room to grow and moved to the end, where \
     Linux before 5.18 does not find them after binutils' strip; for such a kernel use eu-strip, \
@@ -139,7 +140,7 @@ impl Layout {
         let Needs { link_table_size, libraries } = needs.into();
         let mut layout =
             Self { link_table_size: link_table_size.max(8), libraries, ..Self::default() };
-        let end = layout.place_partitions(elf, resolved, &analysis.blocks)?;
+        let end = layout.place_partitions(elf, resolved, analysis)?;
         layout.place_link_segment(elf, code, end);
         layout.text = layout.sealed.end.max(layout.relocated_reach(elf).next_multiple_of(PAGE));
         text_relocations::check(elf, code, &layout, resolved.lockdown)?;
@@ -155,6 +156,7 @@ impl Layout {
         fixups.extend(dynamic::fixups(elf, code, &layout.dynamic, &mut layout.warnings));
         // An address just outside a variable can lie in a table; the analysis knows better.
         let mut attributed: Vec<u64> = analysis.references.iter().map(|to| to.place).collect();
+        attributed.extend(analysis.tiers.iter().filter(|it| it.is_translated).map(|it| it.place));
         attributed.sort_unstable();
         fixups.retain(|fixup| attributed.binary_search(&fixup.place).is_err());
         fixups.extend(analysis.references.iter().map(|reference| Fixup {
@@ -164,7 +166,10 @@ impl Layout {
         }));
         fixups.sort_by_key(|fixup| fixup.place);
         layout.fixups = fixups;
-        layout.waivers = crate::write::reference_waivers(elf, code, analysis, &layout);
+        layout.waivers = waivers::references(elf, code, &layout);
+        layout.waivers.extend(waivers::distances(elf, analysis, &layout));
+        let assumed = analysis.tiers.iter().filter(|it| it.tier == Tier::Assumed);
+        layout.assumed = assumed.map(|it| layout.new_address(it.site)).collect();
         layout.embedded_data.clone_from(&code.embedded_data);
         layout.pinned_notes = headers::referenced_notes(elf, code);
         // The partitions can share one segment; the link table, code and tables take one each.

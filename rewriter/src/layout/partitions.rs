@@ -8,7 +8,7 @@ use super::{Layout, Move, PartitionPages};
 use crate::input::elf::consts::*;
 use crate::input::elf::{Elf, Section};
 use crate::resolve::Resolved;
-use crate::symbolize::Block;
+use crate::symbolize::{Analysis, Block};
 
 /// An added section that holds blocks.
 #[derive(Clone, Debug)]
@@ -37,8 +37,9 @@ impl Layout {
         &mut self,
         elf: &Elf,
         resolved: &Resolved,
-        blocks: &[Block],
+        analysis: &Analysis,
     ) -> Result<u64> {
+        let blocks = &analysis.blocks;
         let origins = blocks.iter().map(|block| origin(elf, block)).collect::<Result<Vec<_>>>()?;
         self.block_addresses = vec![0; blocks.len()];
         let mut next = elf.loads().last().map_or(0, |last| last.range().end).next_multiple_of(PAGE);
@@ -50,6 +51,7 @@ impl Layout {
                 let (mut start, mut align) = (next, 1);
                 for (index, (block, origin)) in blocks.iter().zip(&origins).enumerate() {
                     if block.partition.index() == id && origin.0 == class {
+                        next += 2 * analysis.margin;
                         // The compiler may rely on any alignment that the old address had.
                         next += block.range.start.wrapping_sub(next) % origin.1;
                         // Without padding in front, the zeros never outgrow the input's `.bss`,

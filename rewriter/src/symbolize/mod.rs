@@ -1,69 +1,76 @@
-//! Finds every reference to the data that moves.
+//! Symbolization: which variable each address in the input was computed from.
 //!
-//! The linker has thrown away which variable each address was computed from, and the address does
-//! not tell: one past the end of an array is the start of its neighbour, `table[i - 1]` starts
-//! before `table`, and in a fixed-address file a number can look like either. So each value near a
-//! block is traced ([`trace`]), every possible owner is priced by the value's own uses ([`weigh`])
-//! and by the pointers that it meets ([`partners`]), and the cheapest wins if its lead is clear
-//! ([`verdict`]). Where it is not, an access is settled at run time ([`probes`]), and anything else
-//! is refused.
+//! The linker has thrown that away, and the address does not tell. One past the end of an array is
+//! the start of its neighbour, `table[i - 40]` starts far below `table`, and in a fixed-address
+//! file a number can look like either. But in a valid program an address that is *accessed* lies
+//! in its variable, and one that *escapes* from a function lies in it or at its end.
+//!
+//! So each use of an address rules variables out ([`demands`], [`owners`]). If all that remain go
+//! to one place, the address follows them there. If not, it is left as it is, and each use converts
+//! it at run time, when its value is known ([`translation`]). That leaves an escaping pointer on the
+//! border of two arrays, and a number that equals an address. What is done with those further on
+//! may settle them ([`evidence`], [`border`]). Otherwise the user is told ([`wording`]).
 
 mod allocations;
-mod explain;
-pub(crate) mod facts;
-mod fresh;
+mod border;
+mod demands;
+mod evidence;
 mod got;
-mod index;
-mod indexing;
-mod judge;
-mod library;
-mod numbers;
-mod partners;
-mod probes;
-mod roam;
-pub(crate) mod routines;
-mod scope;
+mod kept;
+mod operands;
+mod owners;
 mod sites;
 mod storage;
 mod tables;
-pub(crate) mod trace;
-mod transfer;
-mod verdict;
-mod weigh;
+mod translation;
+mod wording;
+mod words;
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 use std::fmt;
 use std::ops::Range;
-use std::sync::OnceLock;
 
 use anyhow::{Result, bail};
 use polytope_abi::rights::{Heap, PartitionId};
-use rayon::prelude::*;
 
-pub use self::explain::explain;
-use self::judge::{Judge, Studies};
-use self::routines::Routines;
-use self::sites::{Site, Sites};
+use self::kept::KeptRelocations;
+use self::owners::{Fate, Scopes};
+use self::sites::{Site, Targets};
 use self::storage::Storage;
-use self::verdict::{Verdict, Wording};
+pub use self::translation::{Direction, Edit, Likely, Translation};
+use self::wording::Wording;
+use crate::arch::Target;
 use crate::input::elf::Elf;
-use crate::input::program::{FunctionId, Program, VariableId};
-use crate::ir::Code;
+use crate::input::elf::consts::PAGE;
+use crate::input::program::{Program, VariableId};
+use crate::ir::{Code, Ir};
 use crate::resolve::Resolved;
+use crate::warning::Warning;
+
+/// As far as one turn of a loop goes that is unrolled to four of the widest vectors.
+const LEAST_MARGIN: u64 = 256;
 
 /// What moves, and what must follow it.
 #[derive(Debug, Default)]
 pub struct Analysis {
     /// The storage that moves, sorted by address and disjoint.
     pub blocks: Vec<Block>,
-    /// Every word or operand that must change with a block.
+    /// Every word or operand that must change with a block, sorted by place.
     pub references: Vec<Reference>,
-    /// The accesses that are settled at run time, sorted by site.
-    pub probes: Vec<Probe>,
+    /// The instructions that convert an address at run time, sorted by site.
+    pub translations: Vec<Translation>,
+    /// How many bytes must stay free on either side of each block, so that those can tell whose a
+    /// pointer is that has stepped just outside.
+    pub margin: u64,
+    /// Every instruction or data word that follows a block, may do so at run time, or was kept from
+    /// it without proof. Sorted by site.
+    pub tiers: Vec<Attribution>,
     /// Calls whose fresh memory is stored in a partition's variable.
     pub stored_allocations: Vec<StoredAllocation>,
     /// What was decided without proof, one sentence each, for the report.
     pub assumptions: Vec<String>,
+    /// The first few of those, and how many more there are.
+    pub warnings: Vec<Warning>,
 }
 
 /// Neighbouring variables of one partition and one section, which move together and keep
@@ -74,6 +81,8 @@ pub struct Block {
     pub range: Range<u64>,
     /// Where it goes.
     pub partition: PartitionId,
+    /// Whether only padding follows, so that a pointer to its end is surely its own.
+    pub owns_end: bool,
 }
 
 /// A value that was computed from the address of a block.
@@ -101,21 +110,54 @@ pub enum Form {
     Origin32,
 }
 
-/// An indexed access that follows whichever of some blocks holds the address that it forms, and
-/// stays if none does. It has no [`Reference`].
-#[derive(Clone, Debug)]
-pub struct Probe {
-    /// The instruction.
+/// How it is known which variable a reference means.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Tier {
+    /// A relocation that the file kept names it.
+    Exact,
+    /// Its uses rule out every variable that goes elsewhere.
+    Proved,
+    /// It is settled at run time, from the address that is really used.
+    Tested,
+    /// The policy says.
+    Answered,
+    /// It is not known, and a warning says so.
+    Assumed,
+}
+
+impl Tier {
+    /// From the surest on.
+    pub const ALL: [Self; 5] =
+        [Self::Exact, Self::Proved, Self::Tested, Self::Answered, Self::Assumed];
+
+    /// Its name in reports.
+    pub fn name(self) -> &'static str {
+        ["exact", "proved", "run-time", "policy", "assumed"][self as usize]
+    }
+}
+
+/// What became of one field that may hold an address.
+#[derive(Clone, Copy, Debug)]
+pub struct Attribution {
+    /// The instruction or data word.
     pub site: u64,
-    /// Indices into [`Analysis::blocks`], likeliest first.
-    pub blocks: Vec<usize>,
+    /// The field.
+    pub place: u64,
+    /// How that is known.
+    pub tier: Tier,
+    /// The block that it follows. If it is settled at run time, the block that it most likely means.
+    pub block: Option<usize>,
+    /// Whether it is settled at run time, as even an assumed one may be.
+    pub is_translated: bool,
 }
 
 /// A call whose result is stored in a partition's variable.
 #[derive(Clone, Copy, Debug)]
 pub struct StoredAllocation {
-    /// The address of the call: direct, or through a GOT slot.
+    /// The address of the call.
     pub site: u64,
+    /// Where it leads: to an address, or through a GOT slot.
+    pub target: Target,
     /// Where the memory goes.
     pub heap: Heap,
 }
@@ -125,6 +167,8 @@ pub struct StoredAllocation {
 pub struct Undecided {
     /// The fields.
     pub places: Vec<u64>,
+    /// What became of the other fields too.
+    pub tiers: Vec<Attribution>,
     /// What each could mean, and the policy lines that settle it.
     pub text: String,
 }
@@ -137,102 +181,138 @@ impl fmt::Display for Undecided {
 
 impl std::error::Error for Undecided {}
 
+/// What becomes of one site.
+struct Decision {
+    site: Site,
+    fate: Fate,
+    tier: Tier,
+    is_translated: bool,
+    doubt: Option<Doubt>,
+}
+
+/// Two readings of a site that give it different fates. Each is a cell, or none for a number.
+#[derive(Clone, Copy, Debug)]
+struct Doubt {
+    chosen: Option<usize>,
+    rival: Option<usize>,
+    /// Whether nothing at all speaks for the chosen one, so that the rewrite is refused.
+    is_even: bool,
+}
+
+impl Decision {
+    fn new(site: Site, fate: Fate, tier: Tier, doubt: Option<Doubt>) -> Self {
+        let tier = if doubt.is_some() { Tier::Assumed } else { tier };
+        Self { site, fate, tier, is_translated: false, doubt }
+    }
+}
+
 /// Decides what moves and which references follow it, or lists every site that it cannot decide.
 pub fn analyse(elf: &Elf, program: &Program, code: &Code, resolved: &Resolved) -> Result<Analysis> {
     if resolved.data.is_empty() {
         return Ok(Analysis::default());
     }
-    let input = Input::new(elf, program, code, resolved);
-    let storage = Storage::new(&input)?;
-    let sites = Sites::collect(&input, &storage);
-    let routines = Routines::new(elf, program, code);
-    let verdicts = decide(&input, &storage, &sites, &routines);
+    let input = Input::new(Ir::new(elf, program, code), resolved)?;
+    let ((mut decisions, translations), words) =
+        rayon::join(|| operands::decide(&input), || words::decide(&input));
+    decisions.extend(words);
+    decisions.retain(|it| it.fate.is_some() || it.tier > Tier::Proved);
+    decisions.sort_by_key(|it| (it.site.at, it.site.place));
 
-    let doubts = verdicts.iter().filter_map(|(site, verdict)| Some((*site, verdict.doubt?)));
-    let (undecided, assumed): (Vec<_>, Vec<_>) = doubts.partition(|(_, it)| it.is_undecided);
-    let wording = OnceLock::new();
-    let wording = || wording.get_or_init(|| Wording::new(&input, &storage));
+    let attribution = |it: &Decision| Attribution {
+        site: it.site.at,
+        place: it.site.place,
+        tier: it.tier,
+        block: it.fate,
+        is_translated: it.is_translated,
+    };
+    let mut tiers = Vec::from_iter(decisions.iter().map(attribution));
+    let doubts = Vec::from_iter(decisions.iter().filter_map(|it| Some((it.site, it.doubt?))));
+    let undecided = Vec::from_iter(doubts.iter().copied().filter(|it| it.1.is_even));
     if !undecided.is_empty() {
-        let places = undecided.iter().map(|(site, _)| site.place).collect();
-        bail!(Undecided { places, text: wording().refusal(&undecided) });
+        let places = undecided.iter().map(|it| it.0.place).collect();
+        bail!(Undecided { places, tiers, text: Wording::new(&input).refusal(&undecided) });
     }
-    let assumptions = assumed.iter().map(|(site, it)| wording().assumption(site, it)).collect();
+    let assumptions = match doubts.is_empty() {
+        true => Vec::new(),
+        false => Wording::new(&input).assumptions(&doubts),
+    };
 
-    let mut references = tables::references(&input, &storage, &routines);
-    let fixed = verdicts.iter().filter(|(_, verdict)| verdict.probed.is_empty());
-    references.extend(
-        fixed
-            .filter_map(|(site, verdict)| Some((site, verdict.block?)))
-            .map(|(site, block)| Reference { place: site.place, block, form: site.form }),
-    );
+    let mut references = tables::references(&input);
+    tiers.extend(references.iter().map(|&Reference { place, block, .. }| Attribution {
+        site: place,
+        place,
+        tier: Tier::Proved,
+        block: Some(block),
+        is_translated: false,
+    }));
+    tiers.sort_by_key(|it| (it.site, it.place));
+    tiers.dedup_by_key(|it| it.place);
+    references.extend(decisions.iter().filter(|it| !it.is_translated).filter_map(|it| {
+        Some(Reference { place: it.site.place, block: it.fate?, form: it.site.form })
+    }));
     references.sort_by_key(|reference| reference.place);
 
-    let probed = verdicts.iter().filter(|(_, verdict)| !verdict.probed.is_empty());
-    let probes =
-        probed.map(|(site, it)| Probe { site: site.at, blocks: it.probed.clone() }).collect();
-
-    let moved = verdicts.iter().filter_map(|(site, verdict)| Some((**site, verdict.block?)));
-    let stored_allocations = allocations::find(&input, &storage, &routines, moved)?;
-    Ok(Analysis { blocks: storage.blocks, references, probes, stored_allocations, assumptions })
+    let moved = decisions.iter().filter_map(|it| Some((it.site.operand?, it.fate?)));
+    Ok(Analysis {
+        stored_allocations: allocations::find(&input, moved)?,
+        warnings: wording::warnings(&assumptions),
+        margin: if translations.is_empty() {
+            0
+        } else {
+            input.storage.widest_element.clamp(LEAST_MARGIN, PAGE)
+        },
+        blocks: input.storage.blocks,
+        references,
+        translations,
+        tiers,
+        assumptions,
+    })
 }
 
-/// Judges every site: a function's operands together, since they are evidence for each other.
-fn decide<'a>(
-    input: &Input,
-    storage: &Storage,
-    sites: &'a Sites,
-    routines: &Routines,
-) -> Vec<(&'a Site, Verdict)> {
-    const WORDS_PER_TASK: usize = 256;
-    let same_part = |a: &Site, b: &Site| input.code.part_index(a.at) == input.code.part_index(b.at);
-    let groups: Vec<_> =
-        sites.operands.chunk_by(same_part).chain(sites.words.chunks(WORDS_PER_TASK)).collect();
-    let studies = Studies::default();
-    let judge_group = |group: &'a [Site]| {
-        let mut judge = Judge::new(input, storage, sites, routines, &studies);
-        let verdicts = group.iter().map(|site| {
-            let verdict = match input.overrides.get(&site.at) {
-                _ if site.is_direct() => Verdict::certain(storage.block_at(site.target)),
-                Some(&variable) => Verdict::certain(input.block_of(storage, variable, site)),
-                None => judge.decide(site),
-            };
-            (site, verdict)
-        });
-        verdicts.collect::<Vec<_>>()
-    };
-    groups.into_par_iter().flat_map_iter(judge_group).collect()
-}
-
-/// The results of the earlier passes.
+/// The results of the earlier passes, and what is worked out once from them.
 struct Input<'a> {
-    elf: &'a Elf<'a>,
-    program: &'a Program,
-    code: &'a Code,
+    ir: Ir<'a>,
     resolved: &'a Resolved,
+    storage: Storage,
+    kept: KeptRelocations,
     overrides: HashMap<u64, Option<VariableId>>,
-    /// Where each function with statics is inlined; found on first use.
-    hosts: OnceLock<HashSet<(FunctionId, FunctionId)>>,
+    scopes: Scopes,
+    targets: Targets,
 }
 
 impl<'a> Input<'a> {
-    fn new(elf: &'a Elf, program: &'a Program, code: &'a Code, resolved: &'a Resolved) -> Self {
-        let overrides = resolved.overrides.iter().map(|it| (it.site, it.variable)).collect();
-        Self { elf, program, code, resolved, overrides, hosts: OnceLock::new() }
+    fn new(ir: Ir<'a>, resolved: &'a Resolved) -> Result<Self> {
+        Ok(Self {
+            ir,
+            resolved,
+            storage: Storage::new(ir, &resolved.data)?,
+            kept: KeptRelocations::read(ir.elf),
+            overrides: resolved.overrides.iter().map(|it| (it.site, it.variable)).collect(),
+            scopes: Scopes::default(),
+            targets: Targets::default(),
+        })
     }
 
-    /// The block of the piece of `variable` that is nearest to a site's target.
-    fn block_of(
-        &self,
-        storage: &Storage,
-        variable: Option<VariableId>,
-        site: &Site,
-    ) -> Option<usize> {
-        let distance = |piece: &&Range<u64>| {
-            piece
-                .start
-                .saturating_sub(site.target)
-                .max(site.target.saturating_add(1).saturating_sub(piece.end))
+    /// What the site's own instruction, the policy or a kept relocation says, if any does.
+    fn given(&self, site: Site) -> Option<Decision> {
+        let storage = &self.storage;
+        let symbol = self.kept.symbol_of(&site);
+        let (fate, tier) = if site.is_direct() {
+            (
+                storage.block_at(site.target),
+                if self.kept.holds(&site) { Tier::Exact } else { Tier::Proved },
+            )
+        } else if let Some(variable) = self.overrides.get(&site.at) {
+            let distance = |piece: &&Range<u64>| storage::distance(piece, site.target);
+            let piece = |id| self.ir.program.variable(id).pieces.iter().min_by_key(distance);
+            (variable.and_then(piece).and_then(|it| storage.block_at(it.start)), Tier::Answered)
+        } else if let Some(symbol) = symbol {
+            (storage.block_at(symbol), Tier::Exact)
+        } else if self.kept.rules_out(&site) {
+            (None, Tier::Exact)
+        } else {
+            return None;
         };
-        storage.block_at(self.program.variable(variable?).pieces.iter().min_by_key(distance)?.start)
+        Some(Decision::new(site, fate, tier, None))
     }
 }

@@ -1,13 +1,15 @@
 //! The input's static memory as a row of cells, and the blocks that the moving ones form.
 
 use std::ops::Range;
+use std::sync::OnceLock;
 
 use anyhow::{Result, bail};
 
-use super::{Block, Input};
-use crate::input::elf::consts::{R_X86_64_RELATIVE, SHF_EXECINSTR, SHF_TLS, SHF_WRITE};
-use crate::input::program::VariableId;
-use crate::ir::Usage;
+use super::Block;
+use crate::input::elf::consts::{R_X86_64_RELATIVE, SHF_EXECINSTR, SHF_TLS, SHF_WRITE, STT_OBJECT};
+use crate::input::program::{VariableId, coalesce};
+use crate::ir::{Ir, Usage};
+use crate::resolve::Placement;
 
 /// No alignment that compilers choose by themselves leaves a longer gap.
 const PADDING_LIMIT: u64 = 64;
@@ -24,44 +26,70 @@ pub struct Cell {
     /// Whether these are nameless zeros that only align what follows.
     pub is_padding: bool,
     pub is_writable: bool,
-    /// Whether these nameless bytes are instructions.
-    pub is_code: bool,
-    /// Whether they are that, or tables for the loader or the unwinder: no data of the program's.
+    /// Whether these nameless bytes are instructions, or tables for the loader or the unwinder: no data of the program's.
     pub is_foreign: bool,
     /// Whether the toolchain has merged other variables with this one.
     pub is_shared: bool,
     /// The block that it moves with.
     pub block: Option<usize>,
-}
-
-/// A variable that moves and starts with an array.
-pub struct Array {
-    pub start: u64,
-    pub stride: u64,
-    pub block: usize,
+    /// Found on first use.
+    pub holds_array: OnceLock<bool>,
 }
 
 /// Every loaded byte, in address order.
 pub struct Storage {
     pub cells: Vec<Cell>,
     pub blocks: Vec<Block>,
-    /// Sorted.
-    arrays: Vec<Array>,
+    /// The positions of the cells that move, padding apart.
+    pub moving: Vec<usize>,
+    /// The largest stride of an array that starts or ends one of those.
+    pub widest_element: u64,
+    /// The addresses that are no further from such a cell than its elements are long or, if it has
+    /// none, than it is.
+    near: Vec<Range<u64>>,
+}
+
+/// How far `address` lies outside `range`. Its end counts as inside.
+pub fn distance(range: &Range<u64>, address: u64) -> u64 {
+    range.start.saturating_sub(address).max(address.saturating_sub(range.end))
 }
 
 impl Storage {
-    pub fn new(input: &Input) -> Result<Self> {
-        let mut storage = Self { cells: cells(input), blocks: Vec::new(), arrays: Vec::new() };
-        storage.mark_shared(input);
-        storage.form_blocks(input);
-        let array = |cell: &Cell| {
-            let (start, block) = (cell.range.start, cell.block?);
-            let stride = input.program.layout_at(cell.variable?, start)?.arrays.first()?.1;
-            Some(Array { start, stride, block })
-        };
-        storage.arrays = storage.cells.iter().filter_map(array).collect();
-        storage.check_linker_sets(input)?;
+    pub fn new(ir: Ir, data: &[Placement]) -> Result<Self> {
+        let (blocks, moving, near) = Default::default();
+        let mut storage = Self { cells: cells(ir, data), blocks, moving, widest_element: 0, near };
+        storage.mark_shared(ir);
+        // Such as `__dso_handle`, which has no size.
+        for symbol in ir.elf.symbols.iter().filter(|it| it.kind == STT_OBJECT && it.size == 0) {
+            let position = storage.position(symbol.address);
+            if let Some(cell) =
+                storage.cells.get_mut(position).filter(|it| it.range.start == symbol.address)
+            {
+                cell.is_padding &=
+                    !ir.elf.bytes(cell.range.clone()).is_some_and(|it| it.len() >= 8);
+            }
+        }
+        storage.form_blocks(ir, data);
+        storage.check_linker_sets(ir)?;
+        for (position, cell) in storage.cells.iter().enumerate() {
+            let Range { start, end } = cell.range;
+            if cell.block.is_some() && !cell.is_padding {
+                let stride = |at| Some(ir.program.layout_at(cell.variable?, at)?.arrays.first()?.1);
+                let stride = stride(start).max(stride(end - 1));
+                let reach = stride.unwrap_or(end - start);
+                storage.moving.push(position);
+                storage.widest_element = storage.widest_element.max(stride.unwrap_or(0));
+                storage.near.push(start.saturating_sub(reach)..end.saturating_add(reach) + 1);
+            }
+        }
+        storage.near = coalesce(storage.near);
         Ok(storage)
+    }
+
+    /// Whether a pointer with this value may belong to something that moves.
+    pub fn is_near(&self, address: u64) -> bool {
+        let next = self.near.get(self.near.partition_point(|it| it.end <= address));
+        next.is_some_and(|it| it.start <= address)
     }
 
     /// The first cell that ends after `address`.
@@ -73,19 +101,9 @@ impl Storage {
         self.cells.get(self.position(address)).filter(|cell| cell.range.contains(&address))
     }
 
-    pub fn cell_starting_at(&self, address: u64) -> Option<&Cell> {
-        self.cell_at(address).filter(|cell| cell.range.start == address)
-    }
-
     pub fn block_at(&self, address: u64) -> Option<usize> {
         let index = self.blocks.partition_point(|block| block.range.end <= address);
         self.blocks.get(index)?.range.contains(&address).then_some(index)
-    }
-
-    /// The moving arrays that start in `range`.
-    pub fn arrays_in(&self, range: Range<u64>) -> &[Array] {
-        let rest = &self.arrays[self.arrays.partition_point(|it| it.start < range.start)..];
-        &rest[..rest.partition_point(|it| it.start < range.end)]
     }
 
     /// The cells of a block, with their positions.
@@ -95,8 +113,8 @@ impl Storage {
         (first..).zip(&self.cells[first..]).take_while(move |(_, cell)| cell.range.start < end)
     }
 
-    fn mark_shared(&mut self, input: &Input) {
-        for (id, variable) in input.program.all_variables() {
+    fn mark_shared(&mut self, ir: Ir) {
+        for (id, variable) in ir.program.all_variables() {
             for piece in &variable.pieces {
                 let position = self.position(piece.start);
                 if let Some(cell) = self.cells.get_mut(position) {
@@ -107,26 +125,32 @@ impl Storage {
         }
     }
 
-    fn form_blocks(&mut self, input: &Input) {
+    fn form_blocks(&mut self, ir: Ir, data: &[Placement]) {
         let mut used = None;
-        for placement in input.resolved.data.iter().filter(|it| !it.range.is_empty()) {
-            let section = |address| input.elf.section_at(address).map(|it| it.address);
+        for placement in data.iter().filter(|it| !it.range.is_empty()) {
+            let section = |address| ir.elf.section_at(address).map(|it| it.address);
             let last = self.blocks.last().filter(|last| {
                 last.partition == placement.partition
                     && section(last.range.start) == section(placement.range.start)
             });
             let joins = last.is_some_and(|last| {
                 self.cells_of(&(last.range.end..placement.range.start)).all(|(_, gap)| {
-                    let used = used.get_or_insert_with(|| self.used_padding(input));
+                    let used = used.get_or_insert_with(|| self.used_padding(ir));
                     gap.is_padding && used.binary_search(&gap.range.start).is_err()
                 })
             });
             match self.blocks.last_mut() {
                 Some(last) if joins => last.range.end = placement.range.end,
-                _ => self
-                    .blocks
-                    .push(Block { range: placement.range.clone(), partition: placement.partition }),
+                _ => self.blocks.push(Block {
+                    range: placement.range.clone(),
+                    partition: placement.partition,
+                    owns_end: false,
+                }),
             }
+        }
+        for index in 0..self.blocks.len() {
+            let next = self.cell_at(self.blocks[index].range.end);
+            self.blocks[index].owns_end = next.is_none_or(|it| it.is_padding);
         }
         for index in 0..self.cells.len() {
             self.cells[index].block = self.block_at(self.cells[index].range.start);
@@ -134,9 +158,9 @@ impl Storage {
     }
 
     /// The starts of the cells that look like padding but may be nameless zeros in use.
-    fn used_padding(&self, input: &Input) -> Vec<u64> {
-        let operands = input.code.operands.iter().map(|it| (it.target, it.usage == Usage::Access));
-        let relative = input.elf.relocations.iter().filter(|it| it.kind == R_X86_64_RELATIVE);
+    fn used_padding(&self, ir: Ir) -> Vec<u64> {
+        let operands = ir.code.operands.iter().map(|it| (it.target, it.usage == Usage::Access));
+        let relative = ir.elf.relocations.iter().filter(|it| it.kind == R_X86_64_RELATIVE);
         let mut starts: Vec<u64> = operands
             .chain(relative.map(|it| (it.addend as u64, true)))
             .filter_map(|(target, is_certain)| {
@@ -150,8 +174,8 @@ impl Storage {
 
     /// Code walks a section with a C name from `__start_NAME` to `__stop_NAME`, so such a section
     /// moves whole or not at all.
-    fn check_linker_sets(&self, input: &Input) -> Result<()> {
-        for section in input.elf.sections.iter().filter(|section| section.is_loaded()) {
+    fn check_linker_sets(&self, ir: Ir) -> Result<()> {
+        for section in ir.elf.sections.iter().filter(|section| section.is_loaded()) {
             if !section.name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_') {
                 continue;
             }
@@ -159,13 +183,13 @@ impl Storage {
             let members = || self.cells_of(&range).map(|it| it.1).filter(|it| !it.is_padding);
             let Some(moved) = members().find(|cell| cell.block.is_some()) else { continue };
             let bounds = [format!("__start_{}", section.name), format!("__stop_{}", section.name)];
-            let is_walked = input.elf.symbols.is_empty()
-                || input.elf.symbols.iter().any(|it| bounds.iter().any(|name| *name == it.name));
+            let is_walked = ir.elf.symbols.is_empty()
+                || ir.elf.symbols.iter().any(|it| bounds.iter().any(|name| *name == it.name));
             if is_walked && members().any(|cell| cell.block != moved.block) {
                 bail!(
                     "{}: it is part of section `{}`, which the program walks as one array; put all \
                      of that section's variables in one partition, or list them under `shared`",
-                    input.program.locate(moved.range.start),
+                    ir.program.locate(moved.range.start),
                     section.name
                 );
             }
@@ -174,21 +198,20 @@ impl Storage {
     }
 }
 
-fn cells(input: &Input) -> Vec<Cell> {
-    let placed = input.resolved.data.iter().map(|it| (it.range.clone(), it.variable));
+fn cells(ir: Ir, data: &[Placement]) -> Vec<Cell> {
+    let placed = data.iter().map(|it| (it.range.clone(), it.variable));
     let mut named: Vec<_> = placed.collect();
     let overlaps_placement = |piece: &Range<u64>| {
-        let data = &input.resolved.data;
         let next = data.get(data.partition_point(|it| it.range.end <= piece.start));
         next.is_some_and(|it| it.range.start < piece.end)
     };
-    for (id, variable) in input.program.all_variables() {
+    for (id, variable) in ir.program.all_variables() {
         let pieces = variable.pieces.iter().filter(|piece| !overlaps_placement(piece));
         named.extend(pieces.map(|piece| (piece.clone(), Some(id))));
     }
     named.sort_by_key(|(range, id)| (range.start, std::cmp::Reverse(range.end), *id));
 
-    let mut sections: Vec<_> = input.elf.sections.iter().collect();
+    let mut sections: Vec<_> = ir.elf.sections.iter().collect();
     sections.retain(|section| section.is_loaded() && section.flags & SHF_TLS == 0);
     sections.sort_by_key(|section| section.address);
     let mut cells = Vec::with_capacity(named.len() * 2);
@@ -197,14 +220,14 @@ fn cells(input: &Input) -> Vec<Cell> {
         let is_writable = section.flags & SHF_WRITE != 0;
         let is_executable = section.flags & SHF_EXECINSTR != 0;
         let has_data = |range: &Range<u64>| {
-            let data = &input.code.embedded_data;
+            let data = &ir.code.embedded_data;
             data.get(data.partition_point(|it| it.end <= range.start))
                 .is_some_and(|it| it.start < range.end)
         };
         let is_code = |range: &Range<u64>| is_executable && !has_data(range);
         let is_table = FOREIGN_SECTIONS.iter().any(|it| section.name.starts_with(it));
         let cell = |range, variable: Option<VariableId>, is_padding| Cell {
-            is_code: variable.is_none() && is_code(&range),
+            holds_array: OnceLock::new(),
             is_foreign: variable.is_none() && (is_table || is_code(&range)),
             range,
             variable,
@@ -215,7 +238,7 @@ fn cells(input: &Input) -> Vec<Cell> {
         };
         let add_gap = |cells: &mut Vec<Cell>, gap: Range<u64>| {
             let content = match section.flags & SHF_EXECINSTR {
-                0 => trim_padding(input, &gap),
+                0 => trim_padding(ir, &gap),
                 _ => gap.clone(),
             };
             let runs = [gap.start..content.start, content.clone(), content.end..gap.end];
@@ -237,18 +260,18 @@ fn cells(input: &Input) -> Vec<Cell> {
 }
 
 /// `gap` without the zeros at either end that alignment would explain.
-fn trim_padding(input: &Input, gap: &Range<u64>) -> Range<u64> {
+fn trim_padding(ir: Ir, gap: &Range<u64>) -> Range<u64> {
     let is_padding = |run: Range<u64>| {
-        let relocations = &input.elf.relocations;
+        let relocations = &ir.elf.relocations;
         let next = || relocations.get(relocations.partition_point(|it| it.place + 8 <= run.start));
         run.end - run.start < PADDING_LIMIT.min(1 << run.end.trailing_zeros().min(63))
-            && input.elf.bytes(run.clone()).unwrap_or_default().iter().all(|&byte| byte == 0)
+            && ir.elf.bytes(run.clone()).unwrap_or_default().iter().all(|&byte| byte == 0)
             && next().is_none_or(|relocation| relocation.place >= run.end)
     };
     if gap.is_empty() || is_padding(gap.clone()) {
         return gap.end..gap.end;
     }
-    let Some(bytes) = input.elf.bytes(gap.clone()) else { return gap.clone() };
+    let Some(bytes) = ir.elf.bytes(gap.clone()) else { return gap.clone() };
     let aligned = [64, 32, 16, 8, 4].map(|alignment| gap.start.next_multiple_of(alignment));
     let start = aligned.into_iter().find(|&at| at < gap.end && is_padding(gap.start..at));
     let start = start.unwrap_or(gap.start);

@@ -33,13 +33,3 @@ pub use stray::stray_sequences;
 use crate::codegen::Additions;
 use crate::layout;
 pub use crate::layout::{Layout, PartitionPages};
-
-pub(crate) fn reference_waivers(
-    elf: &crate::input::elf::Elf,
-    code: &crate::ir::Code,
-    analysis: &crate::symbolize::Analysis,
-    layout: &Layout,
-) -> Vec<waivers::Waiver> {
-    [waivers::references(elf, code, layout), waivers::probed(code, &analysis.probes, layout)]
-        .concat()
-}

@@ -1,4 +1,5 @@
 //! Seeded programs whose arrays touch, and which use them in the ways of `fixtures/data/idioms.*`.
+//! Types, lengths, alignments, what lies between, and the offsets in indices are all drawn at random.
 //! Each has arrays named `array_N`, and prints what every use returns.
 
 use std::fs;
@@ -10,34 +11,32 @@ use polytope_tests::{Job, cached, fixture, root};
 const READERS: &str = "FORWARD BACKWARD COUNT_UP COUNT_DOWN COUNT_FROM_ONE REST SEARCH INDEX \
     FROM_ONE FROM_END FOLLOWING LETTER POSITION CONTAINS REMAINING RANGE_CALL END_CALL ACCESSORS \
     BUMP RING SPAN LIMIT OPEN_SPAN ALIAS PASS WINDOW YEARS DIGIT HASH BISECT FIND_LAST STRIDE \
-    LARGEST";
-const WRITERS: &str = "FILL SHIFT DIGITS STACK CLEAR REVERSE INSERT PREFIX SLIDE PAD PUSH";
+    LARGEST OFFSET NARROW_OFFSET OFFSET_BACK OFFSET_LOOP OFFSET_DOWN OFFSET_SUM OFFSET_RESULT \
+    OFFSET_ARGUMENT OFFSET_STORE OFFSET_LOCAL OFFSET_POSITION OFFSET_COPY";
+const WRITERS: &str = "FILL SHIFT DIGITS STACK CLEAR REVERSE INSERT PREFIX SLIDE PAD PUSH \
+    OFFSET_WRITE";
 const PAIRS: &str = "COPY MIRROR DRAIN DOT DIFFER EITHER FLIP";
 
-const CXX_READERS: &str = "RANGE_FOR RANGE_BACK ACCUMULATE FIND LOWER_BOUND MAXIMUM INDEX FROM_ONE";
+const CXX_READERS: &str = "RANGE_FOR RANGE_BACK ACCUMULATE FIND LOWER_BOUND MAXIMUM INDEX FROM_ONE \
+    OFFSET OFFSET_LOOP";
 const CXX_WRITERS: &str = "SORT ROTATE TURN MAKE_ROOM FILL_REST";
 
 const RUST_READERS: &str = "FORWARD BACKWARD REST INDEX FROM_ONE FROM_END LETTER SEARCH BISECT \
     WINDOWS CHUNKS ITERATOR FORMAT";
 const RUST_WRITERS: &str = "FILL REVERSE ROTATE SHIFT";
 
-/// An element type, the member that holds its number, and an initialiser for that.
-const ELEMENTS: [[&str; 3]; 6] = [
-    ["unsigned char", "", "#"],
-    ["short", "", "#"],
-    ["int", "", "#"],
-    ["long", "", "#"],
-    ["struct pair", ".value", "{#, 0}"],
-    ["struct triple", ".value", "{0, #, 0}"],
-];
+const NUMBERS: [&str; 5] = ["unsigned char", "short", "int", "unsigned", "long"];
 
-const LENGTHS: [usize; 8] = [8, 16, 26, 32, 32, 64, 100, 256];
+/// An element type, the member that holds its number, and an initialiser for that.
+type Element = [String; 3];
 
 struct Writer {
     rng: Rng,
     data: Vec<String>,
     code: Vec<String>,
     calls: Vec<String>,
+    /// The sizes of the arrays so far, in elements.
+    lengths: Vec<usize>,
 }
 
 /// The cached folder of this seed's `program`, and the command that built it.
@@ -60,7 +59,8 @@ pub fn compiled(seed: u64) -> (PathBuf, String) {
 /// The program in the language that has this file name extension.
 fn program(extension: &str, seed: u64) -> String {
     let rng = Rng::with_seed(seed);
-    let mut writer = Writer { rng, data: Vec::new(), code: Vec::new(), calls: Vec::new() };
+    let mut writer =
+        Writer { rng, data: Vec::new(), code: Vec::new(), calls: Vec::new(), lengths: Vec::new() };
     match extension {
         "c" => (0..32).for_each(|number| writer.c_array(number)),
         "cc" => (0..20).for_each(|number| writer.cxx_array(number)),
@@ -77,14 +77,69 @@ fn program(extension: &str, seed: u64) -> String {
 }
 
 impl Writer {
+    fn element(&mut self, number: usize) -> Element {
+        let kind = self.rng.choice(NUMBERS).unwrap();
+        if self.rng.u8(..3) > 0 {
+            return [kind, "", "#"].map(String::from);
+        }
+        let [before, after] = [(); 2].map(|()| self.rng.usize(..5));
+        let mut filler = |name: &str, count: usize| {
+            let members =
+                (0..count).map(|it| format!("{} {name}{it};", self.rng.choice(NUMBERS).unwrap()));
+            String::from_iter(members)
+        };
+        let members =
+            format!("{} {kind} value; {}", filler("before", before / 2), filler("after", after));
+        self.data.push(format!("struct element_{number} {{ {members} }};"));
+        let initialiser = format!("{{{}#}}", "0, ".repeat(before / 2));
+        [format!("struct element_{number}"), ".value".into(), initialiser]
+    }
+
+    fn length(&mut self) -> usize {
+        let most = 8 << self.rng.u8(..6);
+        let length = match self.rng.u8(..4) {
+            0 => most,
+            _ => self.rng.usize(6..=most),
+        };
+        self.lengths.push(length);
+        length
+    }
+
+    /// A number for an index to be offset by. Some lead exactly to a neighbour's start.
+    fn offset(&mut self) -> i64 {
+        let neighbours = self.lengths.iter().rev().take(3);
+        let size = match self.rng.u8(..3) {
+            0 => *self.rng.choice(neighbours).unwrap() as i64,
+            _ => {
+                let most = 2 << self.rng.u8(..17);
+                self.rng.i64(1..=most)
+            }
+        };
+        if self.rng.u8(..4) == 0 { -size } else { size }
+    }
+
     fn c_array(&mut self, number: usize) {
-        let [kind, member, initialiser] = self.rng.choice(ELEMENTS).unwrap();
-        let length = self.rng.choice(LENGTHS).unwrap();
+        let [kind, member, initialiser] = &self.element(number);
+        let length = self.length();
         let linkage = self.rng.choice(["", "static "]).unwrap();
-        let values = format!(" = {{{}}}", self.values(initialiser, length));
+        let values = format!("{{{}}}", self.values(initialiser, length));
         let (qualifier, values) =
-            self.rng.choice([("", ""), ("", &values), ("const ", &values)]).unwrap();
-        let declare = |name: &str| format!("{linkage}{qualifier}{kind} {name}[{length}]{values};");
+            self.rng.choice([("", None), ("", Some(&values)), ("const ", Some(&values))]).unwrap();
+        // Without this, compilers align an array so widely that padding mostly follows.
+        let packed = format!("__attribute__((aligned(__alignof__({kind}))))");
+        let alignment = self.rng.choice(["", &packed]).unwrap();
+        let is_member = self.rng.u8(..6) == 0;
+        let declare = |name: &str| match (is_member, values) {
+            (false, None) => format!("{linkage}{kind} {name}[{length}] {alignment};"),
+            (false, Some(it)) => {
+                format!("{linkage}{qualifier}{kind} {name}[{length}] {alignment} = {it};")
+            }
+            (true, _) => format!(
+                "{linkage}{qualifier}struct {{ {kind} head, items[{length}]; }} {name}_in {alignment}{};\n\
+                 #define {name} {name}_in.items",
+                values.map_or(String::new(), |it| format!(" = {{.items = {it}}}"))
+            ),
+        };
         let (array, twin) = (format!("array_{number}"), format!("twin_{number}"));
         let writers = if qualifier.is_empty() { WRITERS } else { "" };
 
@@ -110,9 +165,11 @@ impl Writer {
     }
 
     fn cxx_array(&mut self, number: usize) {
-        let elements = ELEMENTS.into_iter().chain([["object", ".value", "#"]]);
-        let [kind, member, initialiser] = self.rng.choice(Vec::from_iter(elements)).unwrap();
-        let length = self.rng.choice(LENGTHS).unwrap();
+        let [kind, member, initialiser] = &match self.rng.u8(..7) {
+            0 => ["object", ".value", "#"].map(String::from),
+            _ => self.element(number),
+        };
+        let length = self.length();
         let values = self.values(initialiser, length);
         let (qualifier, values) =
             self.rng.choice([("", ""), ("static ", &values), ("const ", &values)]).unwrap();
@@ -127,7 +184,7 @@ impl Writer {
 
     fn rust_array(&mut self, number: usize) {
         let kind = self.rng.choice(["u8", "u16", "u32", "u64"]).unwrap();
-        let length = self.rng.choice(LENGTHS).unwrap();
+        let length = self.length();
         let (zeros, values) = (format!("0; {length}"), self.values("#", length));
         let (qualifier, values) =
             self.rng.choice([("mut ", &zeros), ("mut ", &values), ("", &values)]).unwrap();
@@ -145,7 +202,10 @@ impl Writer {
     fn use_in_c(&mut self, lists: &[&'static str], array: &str, arguments: &str) {
         for idiom in self.idioms(lists) {
             let name = format!("{}_{array}", idiom.to_lowercase());
-            self.code.push(format!("{idiom}({name}, {array}, {arguments})"));
+            let offset = self.offset();
+            self.code.push(format!(
+                "#undef K\n#define K ({offset})\n{idiom}({name}, {array}, {arguments})"
+            ));
             self.print(&format!("{name}(n)"));
         }
     }
@@ -169,6 +229,10 @@ impl Writer {
     }
 }
 
+pub fn build_count() -> u64 {
+    builds().len() as u64
+}
+
 /// The language and command of each way to build a generated program. The seed picks one.
 fn builds() -> Vec<(&'static str, String)> {
     const LEVELS: [&str; 7] =
@@ -187,6 +251,8 @@ fn builds() -> Vec<(&'static str, String)> {
         ("c", "gcc -O2 -mcmodel=medium -mlarge-data-threshold=100".into()),
         ("c", "gcc -O2 -mcmodel=large".into()),
         ("c", "gcc -O2 -fPIC".into()),
+        ("c", "gcc -O2 -Wl,-q".into()),
+        ("c", format!("clang -O2 -Wl,-q {FIXED}")),
         ("cc", "g++ -O2".into()),
         ("cc", format!("g++ -O3 {FIXED}")),
         ("cc", "g++ -O0".into()),

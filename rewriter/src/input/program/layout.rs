@@ -7,7 +7,7 @@ use foldhash::HashMap;
 
 use super::dwarf::{DEPTH_LIMIT, Die, Entry, Units};
 use super::types::{dimensions, is_pointer, is_transparent};
-use super::{Program, VariableId};
+use super::{FunctionId, Program, VariableId};
 
 /// How many types one query visits. Unions of unions could otherwise take exponential time.
 const VISIT_LIMIT: u32 = 1024;
@@ -59,6 +59,19 @@ enum Form {
     Opaque,
 }
 
+impl Shape {
+    fn may_hold_array(&self, budget: &mut u32) -> bool {
+        *budget = budget.saturating_sub(1);
+        match &self.form {
+            Form::Scalar { .. } => false,
+            Form::Struct(members) | Form::Union(members) if *budget > 0 => {
+                members.iter().any(|(_, it)| it.may_hold_array(budget))
+            }
+            _ => true,
+        }
+    }
+}
+
 /// The shapes worked out so far.
 #[derive(Default)]
 pub struct ShapeCache(Mutex<Shapes>);
@@ -77,14 +90,50 @@ impl Program {
         Some(self.probe(id, address).filter(|_| is_whole)?.layout)
     }
 
+    /// Whether the variable holds an array, or may, since its type is unknown.
+    pub fn may_hold_array(&self, id: VariableId) -> bool {
+        let shape = self.variable(id).details.kind.and_then(|kind| self.shape(kind));
+        shape.is_none_or(|it| it.may_hold_array(&mut { VISIT_LIMIT }))
+    }
+
+    /// What the integer argument in this position is declared as, and the size of its pointee.
+    pub fn argument_word(
+        &self,
+        id: FunctionId,
+        position: usize,
+    ) -> Option<(WordKind, Option<u64>)> {
+        let count = usize::from(self.register_signature(id)?.integer_arguments);
+        let units = self.debug.as_ref()?.units();
+        let parameters = units.parameters(self.function(id).details.entry?)?.list;
+        // Floats and aggregates shift the positions, and then the counts differ or a type is no word.
+        let words = parameters.iter().map(|(kind, _)| self.word((*kind)?));
+        let words = words.collect::<Option<Vec<_>>>().filter(|it| it.len() == count)?;
+        words.get(position).copied()
+    }
+
+    /// The same for the function's result.
+    pub fn result_word(&self, id: FunctionId) -> Option<(WordKind, Option<u64>)> {
+        self.register_signature(id).filter(|it| it.integer_results == 1)?;
+        self.word(self.function(id).details.kind?)
+    }
+
+    fn word(&self, kind: Die) -> Option<(WordKind, Option<u64>)> {
+        match self.shape(kind)?.form {
+            Form::Scalar { kind, pointee_size } => Some((kind, pointee_size)),
+            _ => None,
+        }
+    }
+
+    fn shape(&self, kind: Die) -> Option<Arc<Shape>> {
+        let mut shapes = self.shapes.0.lock().unwrap_or_else(PoisonError::into_inner);
+        Some(self.debug.as_ref()?.units().shape(kind, &mut shapes, DEPTH_LIMIT))
+    }
+
     fn probe(&self, id: VariableId, address: u64) -> Option<Probe> {
         let variable = self.variable(id);
         let index = variable.pieces.iter().position(|piece| piece.contains(&address))?;
         let offset = (*variable.details.piece_offsets.get(index).unwrap_or(&Some(0)))?;
-        let (units, kind) = (self.debug.as_ref()?.units(), variable.details.kind?);
-        let mut shapes = self.shapes.0.lock().unwrap_or_else(PoisonError::into_inner);
-        let shape = units.shape(kind, &mut shapes, DEPTH_LIMIT);
-        drop(shapes);
+        let shape = self.shape(variable.details.kind?)?;
         let piece = &variable.pieces[index];
         let mut probe = Probe { address, end: piece.end, ..Probe::default() };
         probe.visit(&shape, piece.start.checked_sub(offset)?);

@@ -30,6 +30,9 @@ pub struct Outline {
     pub functions: Vec<u32>,
     /// The variable entries with static or thread-local storage.
     pub variables: Vec<(u32, Storage)>,
+    /// The entries that declare other units' variables, if there is one for each that it uses. gcc
+    /// sees to that for C, unless it was told to describe less, or dwz has moved them.
+    pub declarations: Option<Vec<u32>>,
     /// The inlined copies, each before those inside it.
     pub inlined: Vec<InlinedEntry>,
 }
@@ -86,6 +89,7 @@ impl Outline {
             ..Self::default()
         };
 
+        let (mut declarations, mut has_imports) = (Vec::new(), false);
         let mut entries = Cursor::new(&home.unit, key_of)?;
         let mut outer: Vec<Context> = Vec::new();
         let mut here = Context::default();
@@ -118,6 +122,7 @@ impl Outline {
                     }
                 }
                 gimli::DW_TAG_variable => {
+                    declarations.extend(shape.is_declaration.then_some(offset));
                     let place = entries.key(&shape)?;
                     let expression = place.and_then(|place| place.exprloc_value());
                     if let Some(storage) = expression.and_then(|it| location::decode(home, it)) {
@@ -134,6 +139,7 @@ impl Outline {
                     }
                 }
                 tag => {
+                    has_imports |= tag == gimli::DW_TAG_imported_unit;
                     outline.has_parameters |= tag == gimli::DW_TAG_formal_parameter;
                     if tag == gimli::DW_TAG_subprogram && !shape.is_declaration {
                         outline.functions.push(offset);
@@ -159,6 +165,8 @@ impl Outline {
             ensure!(outer.len() < NESTING_LIMIT, "entries nest over {NESTING_LIMIT} deep");
             outer.push(std::mem::replace(&mut here, inside));
         }
+        let lists_all = is_c && producer.starts_with("GNU C") && outline.has_parameters;
+        outline.declarations = (lists_all && !has_imports).then_some(declarations);
         Ok(outline)
     }
 

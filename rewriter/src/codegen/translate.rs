@@ -1,0 +1,109 @@
+//! Gives the analysis's run-time conversions their addresses and their search routines.
+
+use anyhow::{Context, Result};
+
+use super::Builder;
+use super::copy::Copier;
+use crate::arch::Instruction;
+use crate::arch::encode::Label;
+use crate::arch::encode::translate::{self, Conversion, Inserter, Shift, Substitution};
+use crate::symbolize::{Direction, Edit, Likely, Translation};
+
+impl Builder<'_> {
+    /// Emits the routines that conversions have asked for.
+    pub(super) fn search_routines(&mut self) {
+        let routines = [
+            (Direction::ToOutput, "polytope.to_output"),
+            (Direction::ToInput, "polytope.to_input"),
+        ];
+        for (direction, name) in routines {
+            let Some(label) = self.searches[direction as usize] else { continue };
+            let blocks = 0..self.input.analysis.blocks.len();
+            let mut shifts = Vec::from_iter(blocks.map(|it| self.shift_of(it, direction)));
+            shifts.sort_by_key(|it| it.range.start);
+            self.align();
+            self.out.bind(label);
+            let start = self.out.here();
+            self.frames.push(translate::search(&mut self.out, &shifts));
+            self.name(name.to_owned(), start);
+        }
+    }
+
+    fn search(&mut self, direction: Direction) -> Label {
+        *self.searches[direction as usize].get_or_insert_with(|| self.out.label())
+    }
+
+    fn shift_of(&self, index: usize, direction: Direction) -> Shift {
+        let analysis = self.input.analysis;
+        let (block, new) = (&analysis.blocks[index], self.block_addresses[index]);
+        let (old, distance) = (&block.range, new.wrapping_sub(block.range.start) as i64);
+        match direction {
+            Direction::ToOutput => {
+                Shift { range: old.start..old.end + u64::from(block.owns_end), distance }
+            }
+            Direction::ToInput => {
+                let range = new - analysis.margin..new + (old.end - old.start) + analysis.margin;
+                Shift { range, distance: -distance }
+            }
+        }
+    }
+
+    fn conversion(&mut self, &Edit { place, direction, ref likely }: &Edit) -> Conversion {
+        let shift = |Likely { range, block }: &Likely| match (
+            direction,
+            block.map(|it| self.shift_of(it, direction)),
+        ) {
+            (Direction::ToInput, shift) => {
+                shift.unwrap_or(Shift { range: self.input.code.image.clone(), distance: 0 })
+            }
+            (Direction::ToOutput, shift) => {
+                Shift { range: range.clone(), distance: shift.map_or(0, |it| it.distance) }
+            }
+        };
+        Conversion {
+            place,
+            likely: likely.iter().map(shift).collect(),
+            routine: self.search(direction),
+        }
+    }
+}
+
+impl Copier<'_, '_> {
+    /// Emits the conversions that go before `instruction`, and says what must run in its place.
+    pub(super) fn convert(
+        &mut self,
+        instruction: &Instruction,
+        translation: &Translation,
+    ) -> Result<(Substitution, i32)> {
+        let places = Vec::from_iter(translation.edits.iter().map(|it| it.place));
+        let substitution = Substitution::new(instruction, &places, translation.liveness)
+            .with_context(|| {
+                format!("internal error: cannot convert the operands at {:#x}", translation.site)
+            })?;
+        let conversions =
+            Vec::from_iter(translation.edits.iter().map(|it| self.builder.conversion(it)));
+        let mut code = self.inserter(translation.site, 0);
+        substitution.before(&mut code, &conversions);
+        let depth = code.depth;
+        Ok((substitution, depth))
+    }
+
+    /// Emits what undoes them afterwards. `depth` is how much they have pushed.
+    pub(super) fn restore(&mut self, substitution: &Substitution, depth: i32, next: u64) {
+        // Only a register that is handed on is converted in place and read again.
+        let undo = substitution.to_restore().into_iter();
+        let undo = Vec::from_iter(undo.map(|it| (it, self.builder.search(Direction::ToInput))));
+        substitution.after(&mut self.inserter(next, depth), &undo);
+    }
+
+    fn inserter(&mut self, origin: u64, depth: i32) -> Inserter<'_> {
+        let is_position_independent = self.builder.input.elf.is_position_independent;
+        Inserter {
+            out: &mut self.builder.out,
+            frame: self.frame,
+            origin,
+            is_position_independent,
+            depth,
+        }
+    }
+}

@@ -1,0 +1,196 @@
+//! Settles what no test at run time could: whose an escaping pointer is when it lies on the border
+//! of two variables, and whether a number that equals an address is one.
+
+use std::ops::Range;
+
+use super::Doubt;
+use super::evidence::Evidence;
+use super::owners::{Fates, Owners};
+use super::storage::distance;
+use crate::ir::Interval;
+
+/// The cells that a pointer with one known value may belong to.
+#[derive(Clone, Debug)]
+pub struct Candidates {
+    pub value: u64,
+    /// The cell that holds it, and an array that ends there.
+    pub usual: Vec<usize>,
+    /// Those that it means only if a use says so: something else that ends there, an array that it
+    /// is within one element of, and zeros that look like padding.
+    pub unusual: Vec<usize>,
+}
+
+/// An owner, which is none for a value that lies in no variable.
+#[derive(Clone, Copy, Debug)]
+pub struct Choice {
+    pub cell: Option<usize>,
+    pub doubt: Option<Doubt>,
+}
+
+impl Candidates {
+    pub fn all(&self) -> impl Iterator<Item = usize> {
+        self.usual.iter().chain(&self.unusual).copied()
+    }
+}
+
+impl Owners<'_> {
+    pub fn candidates(&self, value: u64) -> Candidates {
+        let cells = &self.input.storage.cells;
+        let position = self.input.storage.position(value);
+        let (mut usual, mut unusual) = (Vec::new(), Vec::new());
+        // One element of an array can span several small neighbours.
+        let is_close =
+            |&it: &usize| distance(&cells[it].range, value) <= self.input.storage.widest_element;
+        let below = (0..position).rev().take_while(is_close);
+        for it in (position..cells.len()).take_while(is_close).chain(below) {
+            let (cell, range) = (&cells[it], &cells[it].range);
+            let edge = value.clamp(range.start, range.end - 1);
+            let strides = || self.input.strides_at(cell, edge);
+            match () {
+                _ if cell.is_padding && range.contains(&value) && !cell.is_writable => {
+                    unusual.push(it)
+                }
+                _ if cell.is_padding => {}
+                _ if range.contains(&value) => usual.push(it),
+                _ if cell.is_foreign || !self.can_name(it) => {}
+                _ if range.end == value
+                    && cell.variable.is_some()
+                    && strides().is_none_or(|it| !it.is_empty()) =>
+                {
+                    usual.push(it)
+                }
+                _ if range.end == value => unusual.push(it),
+                _ if cell.variable.is_none() => {}
+                _ => {
+                    let reach = strides().and_then(|it| it.first().copied());
+                    unusual
+                        .extend(reach.filter(|&reach| distance(range, value) <= reach).map(|_| it));
+                }
+            }
+        }
+        // A linker may merge a constant with another unit's, but no writable variable.
+        if let [upper, _] = usual[..]
+            && cells[upper].is_writable
+            && !self.can_name(upper)
+        {
+            unusual.push(usual.remove(0));
+        }
+        if usual.is_empty() {
+            let ending = unusual.iter().position(|&it| cells[it].range.end == value);
+            usual.extend(ending.map(|index| unusual.remove(index)));
+        }
+        Candidates { value, usual, unusual }
+    }
+
+    pub fn fates_of(&self, candidates: &Candidates) -> Fates {
+        let nothing = candidates.usual.is_empty().then_some(None);
+        Fates::of(candidates.all().map(|it| self.cell(it).block).chain(nothing))
+    }
+
+    /// Picks among `candidates`. `companions` are the addresses that are handed on with this one.
+    pub fn choose(
+        &self,
+        candidates: &Candidates,
+        evidence: &Evidence,
+        companions: &[u64],
+    ) -> Choice {
+        let value = candidates.value;
+        let range = |it: usize| &self.cell(it).range;
+        let is_reached = |&it: &usize| {
+            let (start, last) = (range(it).start as i64, range(it).end as i64 - 1);
+            evidence.accessed.iter().all(|it| it.low <= last && start <= it.high)
+        };
+        let holds = |it: usize, address: &u64| {
+            *address != value && (range(it).start..=range(it).end).contains(address)
+        };
+        let has_partner = |&it: &usize| {
+            distance(range(it), value) == 0
+                && evidence.partners.iter().any(|address| holds(it, address))
+        };
+        let fits_type = |&it: &usize| {
+            let (cell, Some(size @ 2..)) = (self.cell(it), evidence.pointee_size) else {
+                return false;
+            };
+            let strides =
+                self.input.strides_at(cell, value.clamp(cell.range.start, cell.range.end - 1));
+            strides
+                .is_none_or(|it| it.contains(&size) || it.is_empty() && cell.range.start == value)
+                || cell.range.end - cell.range.start == size
+        };
+
+        let mut all = Vec::from_iter(candidates.all());
+        let is_refuted = !all.iter().any(is_reached);
+        let mut narrow = |keeps: &dyn Fn(&usize) -> bool| {
+            if all.iter().any(keeps) {
+                all.retain(keeps);
+            }
+        };
+        narrow(&is_reached);
+        narrow(&has_partner);
+        // A struct's end is seldom taken, unless its start goes along.
+        let has_companion =
+            |it: usize| range(it).end == value && companions.contains(&range(it).start);
+        narrow(&|it| {
+            candidates.usual.contains(it)
+                || has_companion(*it) && self.input.holds_array(self.cell(*it))
+        });
+        narrow(&fits_type);
+
+        let Some(&first) = all.first() else { return Choice { cell: None, doubt: None } };
+        let is_shown =
+            evidence.accessed.iter().any(|it| it.exact().is_some()) || has_partner(&first);
+        let is_stray = candidates.usual.is_empty() && !is_shown;
+        let other = all.iter().copied().find(|&it| self.cell(it).block != self.cell(first).block);
+        let doubt = |chosen, rival| Some(Doubt { chosen, rival, is_even: false });
+        if !evidence.is_used && !evidence.is_open {
+            return Choice { cell: Some(first), doubt: None };
+        }
+        let Some(other) = other else {
+            let rival = candidates.all().find(|&it| self.cell(it).block != self.cell(first).block);
+            let doubt = match rival {
+                Some(rival) if is_refuted || is_stray => doubt(Some(first), Some(rival)),
+                None if is_stray && self.cell(first).block.is_some() => doubt(Some(first), None),
+                _ => None,
+            };
+            return Choice { cell: Some(first), doubt };
+        };
+        // From here on it is a guess, which is reported.
+        let leans_down = |it: &Interval| it.high <= value as i64;
+        let is_named_elsewhere =
+            || self.input.targets.within(self.input.ir, range(first).clone()).len() > 1;
+        let is_end = range(other).end == value
+            && (evidence.accessed.iter().any(leans_down)
+                || has_companion(other) && evidence.accessed.is_empty() && is_named_elsewhere());
+        let (chosen, rival) = if is_end { (other, first) } else { (first, other) };
+        Choice { cell: Some(chosen), doubt: doubt(Some(chosen), Some(rival)) }
+    }
+
+    /// Whether a site that may be a number is an address, and whether that is certain.
+    pub fn is_address(&self, evidence: &Evidence) -> (bool, bool) {
+        let (storage, target) = (&self.input.storage, self.site.target);
+        let cell = self.natural().map(|it| self.cell(it)).filter(|it| !it.is_foreign);
+        let layout = cell.and_then(|it| self.input.ir.program.layout_at(it.variable?, target));
+        let is_edge = |it: &Range<u64>| [it.start, it.end].contains(&target);
+        let names_variable = cell.is_some_and(|it| it.variable.is_some() && is_edge(&it.range))
+            || layout.as_ref().and_then(|it| it.arrays.first()).is_some_and(|it| is_edge(&it.0));
+        let is_member = || {
+            layout.as_ref().is_none_or(|it| it.leaf.as_ref().is_some_and(|it| it.start == target))
+        };
+        // Sizes and masks are far more often round than addresses are.
+        let is_round = target.wrapping_add(1) % crate::input::elf::consts::PAGE <= 1;
+        match () {
+            _ if evidence.is_pointer => (true, true),
+            _ if cell.is_none() || !evidence.is_used && !evidence.is_open => (false, true),
+            _ if evidence.is_number => (false, !names_variable),
+            // Whether it is a number or this variable's address, it stays.
+            _ if names_variable
+                && storage.block_at(target).is_none()
+                && storage.block_at(target - 1).is_none() =>
+            {
+                (true, true)
+            }
+            _ if names_variable => (true, false),
+            _ => (!evidence.is_integer && !is_round && is_member(), false),
+        }
+    }
+}

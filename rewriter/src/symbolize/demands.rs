@@ -1,0 +1,422 @@
+//! What each use of one address operand shows of its owner.
+
+use std::sync::Arc;
+
+use super::Doubt;
+use super::border::Candidates;
+use super::evidence::{Evidence, Follower, is_equality, is_unmodified};
+use super::owners::{Bounds, Fates, Owners};
+use crate::arch::STACK_POINTER;
+use crate::ir::{
+    Function, Interval, Location, Nature, Op, Ranges, Trace, Usage, Use, UseKind, Value,
+};
+
+/// One use, and the fates that would make it right.
+pub struct Demand {
+    pub usage: Use,
+    pub kind: Kind,
+    pub bounds: Bounds,
+    pub fates: Fates,
+    /// For an escape, the values that it may have which belong to a cell they need not lie in.
+    pub borders: Vec<(u64, Option<usize>)>,
+    /// For an escape or a test for identity whose value is known, what it may belong to.
+    candidates: Option<Candidates>,
+    /// Whether the value surely counts there, and is no leftover in a register.
+    is_definite: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    /// Memory is read or written there.
+    Access,
+    /// It goes where it must be a valid pointer of the output.
+    Escape,
+    /// It is compared with, or subtracted from, a pointer that comes from outside.
+    Comparison,
+    /// The same with another operand of this function, which must then go the same way.
+    Link,
+}
+
+/// One operand and all its uses.
+pub struct Study<'a> {
+    pub owners: Owners<'a>,
+    pub function: &'a Arc<Function>,
+    pub trace: Trace,
+    pub demands: Vec<Demand>,
+    /// The positions in [`crate::ir::Code::operands`] of those that it is linked to.
+    pub links: Vec<u32>,
+    pub doubt: Option<Doubt>,
+}
+
+impl<'a> Study<'a> {
+    /// `source` is the node of the site's field.
+    pub fn new(
+        owners: Owners<'a>,
+        function: &'a Arc<Function>,
+        source: Value,
+        operand: u32,
+    ) -> Self {
+        let ir = owners.input.ir;
+        let trace = ir.trace(function, source);
+        let field = ir.field_range(operand);
+        let mut ranges = Ranges::along(ir, function, &trace, field);
+        let (mut demands, mut links) = (Vec::new(), Vec::new());
+        for &usage in &trace.uses {
+            let value = usage.input.value;
+            let mut range = || ranges.sometime(value, function.block(usage.user));
+            let is_own =
+                |&it: &Value| it == source || function.op(it) == Op::Spill && trace.contains(it);
+            let (kind, range) = match usage.kind {
+                UseKind::Access { .. } if is_offset(&owners, function, value, source) => continue,
+                UseKind::Access { .. } => (Kind::Access, range()),
+                UseKind::TableBase => (Kind::Access, field),
+                UseKind::Comparison(position) | UseKind::Difference(position) => {
+                    let other = function.input(usage.user, 1 - position);
+                    let origins = ir.origins(function, other);
+                    let operand = |&it: &Value| match function.op(it) {
+                        Op::Field(operand) => Some(operand),
+                        _ => None,
+                    };
+                    let is_identity =
+                        is_equality(function, usage.user) && is_unmodified(function, other);
+                    let is_local = origins.iter().all(|it| is_own(it) || operand(it).is_some());
+                    let is_mixed = || {
+                        !ir.origins(function, value)
+                            .iter()
+                            .all(|it| is_own(it) || operand(it).is_some())
+                    };
+                    if is_identity
+                        && is_unmodified(function, value)
+                        && !(is_local
+                            && origins.len() == 1
+                            && ir.origins(function, value).len() == 1)
+                    {
+                        (Kind::Comparison, range())
+                    } else {
+                        links.extend(origins.iter().filter_map(operand));
+                        (
+                            if is_local && !is_mixed() { Kind::Link } else { Kind::Comparison },
+                            Interval::ANY,
+                        )
+                    }
+                }
+                _ => (Kind::Escape, range()),
+            };
+            // A distance from the GOT is no address until the GOT's has been added.
+            if owners.site.usage == Some(Usage::GotOffset) && range == field && kind != Kind::Access
+            {
+                continue;
+            }
+            let mut demand = Demand::new(&owners, usage, kind, range);
+            // A pointer that goes on to walk one way does not start at the far end.
+            if let Some(candidates) = demand.candidates.as_mut().filter(|it| it.all().count() > 1) {
+                let all = ranges.of(value, function.block(usage.user));
+                let (at, cell) = (candidates.value, |it: &usize| &owners.cell(*it).range);
+                let keeps = |it: &usize| match (all.low < range.low, all.high > range.high) {
+                    (false, true) => cell(it).end > at,
+                    (true, false) => cell(it).start < at,
+                    _ => true,
+                };
+                demand.keep(&owners, keeps);
+            }
+            demands.push(demand);
+        }
+        Self { owners, function, trace, demands, links, doubt: None }
+    }
+
+    pub fn fates(&self) -> Fates {
+        self.demands.iter().fold(Fates::None, |all, it| all.or(it.fates))
+    }
+
+    /// Lets each use that always comes before another speak for it too, and drops those that never run.
+    pub fn narrow(&mut self) {
+        let (function, owners) = (self.function, self.owners);
+        let mut ranges = Ranges::new(owners.input.ir, function);
+        self.demands.retain(|it| !ranges.is_unreachable(function.block(it.usage.user)));
+        for it in self.demands.iter_mut().filter(|it| it.kind == Kind::Escape) {
+            it.is_definite = match it.usage.kind {
+                UseKind::Store => true,
+                UseKind::Argument(_) => function.is_only_for(it.usage.user, it.usage.input.value),
+                _ => false,
+            };
+        }
+        let is_bounded = |it: &&Demand| {
+            it.is_definite && it.bounds.cells.len() < owners.input.storage.cells.len()
+        };
+        let witness = |it: &Demand| (function.block(it.usage.user), it.span());
+        let mut witnesses = Vec::from_iter(self.demands.iter().filter(is_bounded).map(witness));
+        witnesses.dedup();
+        self.demands.retain_mut(|demand| {
+            let block = function.block(demand.usage.user);
+            let before = witnesses.iter().filter(|it| function.cfg.dominates(it.0, block));
+            let cells =
+                before.map(|it| it.1.clone()).reduce(|a, b| a.start.max(b.start)..a.end.min(b.end));
+            let Some(cells) = cells.filter(|it| !it.is_empty() && demand.kind != Kind::Link) else {
+                return true;
+            };
+            let own = demand.span();
+            let common = own.start.max(cells.start)..own.end.min(cells.end);
+            if demand.candidates.is_some() {
+                demand.keep(&owners, |it| cells.contains(it));
+            } else if !common.is_empty() && demand.bounds.range.exact().is_none() {
+                demand.bounds.cells = common.clone();
+                demand.fates = owners.fates(&demand.bounds);
+            }
+            // A value outside its owner is a leftover, unless it is surely handed on.
+            !common.is_empty()
+                || demand.is_definite
+                || demand.kind != Kind::Escape
+                || demand.usage.kind == UseKind::Spill
+        });
+    }
+
+    /// Drops the uses that treat a site which may be a number as a pointer, if it is none.
+    pub fn read_as_number_or_address(&mut self) {
+        let Self { owners, function, .. } = *self;
+        let is_known = !owners.site.may_be_number
+            || owners.input.kept.holds(owners.site)
+            || self.demands.iter().any(|it| it.kind == Kind::Access);
+        if is_known || self.fates().stay() {
+            return;
+        }
+        let mut all = Evidence::default();
+        for demand in &self.demands {
+            let mut it = self.follow(demand, demand.bounds.range);
+            if let UseKind::Comparison(position) | UseKind::Difference(position) = demand.usage.kind
+            {
+                self.type_of_partner(function.input(demand.usage.user, 1 - position), &mut it);
+            }
+            // Only the field itself is loaded through a 32-bit register.
+            let value = function.original(demand.usage.input.value);
+            let is_cut = matches!(function.op(value), Op::Extend { .. })
+                && function.input(value, 0) != self.trace.source
+                || function.op(demand.usage.user) == Op::Compare(4);
+            all.is_pointer |= it.is_pointer;
+            all.is_number |= it.is_number || is_cut && (it.is_used || it.is_open);
+            all.is_integer |= it.is_integer;
+            all.is_used |= it.is_used;
+            all.is_open |= it.is_open;
+        }
+        let (is_address, is_certain) = owners.is_address(&all);
+        let moving = |it: &Demand| match &it.candidates {
+            Some(candidates) => {
+                candidates.usual.iter().copied().find(|&it| owners.cell(it).block.is_some())
+            }
+            None => owners.moving(&it.bounds).next(),
+        };
+        if let Some(cell) = self.demands.iter().find_map(moving).filter(|_| !is_certain) {
+            let (chosen, rival) = if is_address { (Some(cell), None) } else { (None, Some(cell)) };
+            // Where an address stays it is tested at run time, and a number would pass the test.
+            let is_moot = is_address
+                && owners.natural() != Some(cell)
+                && owners.cell(cell).range.end != owners.site.target;
+            let chosen = if is_moot { owners.natural() } else { chosen };
+            self.doubt = Some(Doubt { chosen, rival, is_even: false });
+        }
+        if !is_address {
+            self.demands.iter_mut().for_each(|it| it.fates = Fates::One(None));
+            self.links.clear();
+        }
+    }
+
+    fn type_of_partner(&self, value: Value, evidence: &mut Evidence) {
+        use crate::input::program::WordKind;
+        let (ir, function) = (self.owners.input.ir, self.function);
+        for origin in ir.origins(function, value) {
+            let kind = match (function.op(origin), function.node(origin).location) {
+                (Op::Entry, Location::Register(register)) => {
+                    let position = crate::arch::ARGUMENTS.iter().position(|&it| it == register);
+                    let id = ir.program.function_at(function.body.entry);
+                    id.zip(position)
+                        .and_then(|(id, it)| ir.program.argument_word(id, it))
+                        .map(|it| it.0)
+                }
+                (Op::Load(8), _) => ir
+                    .constant(function, function.input(origin, 0))
+                    .and_then(|it| Some(ir.program.word_kind(ir.program.variable_at(it)?, it))),
+                _ => None,
+            };
+            evidence.is_pointer |= kind == Some(WordKind::Pointer);
+            evidence.is_integer |= kind == Some(WordKind::Integer);
+            evidence.is_number |= kind == Some(WordKind::NotPointer);
+        }
+    }
+
+    fn follow(&self, demand: &Demand, range: Interval) -> Evidence {
+        Follower::from_use(self.owners.input, self.function, &demand.usage, range)
+    }
+
+    /// Follows the escapes that stand in the way of one fate. `known` is the fate that the uses
+    /// beyond doubt agree on, here and at linked sites.
+    pub fn settle_escapes(&mut self, known: Fates) {
+        let owners = self.owners;
+        let mut guesses = Vec::new();
+        let mut proved = Vec::new();
+        for index in 0..self.demands.len() {
+            let demand = &self.demands[index];
+            if demand.kind != Kind::Escape
+                || demand.fates == known && known != Fates::Many
+                || demand.fates.stay() && known.stay()
+            {
+                continue;
+            }
+            let evidence = self.follow(demand, demand.bounds.range);
+            if !evidence.is_used && !evidence.is_open {
+                self.demands[index].fates = Fates::None;
+                continue;
+            }
+            let Some(candidates) = demand.candidates.clone() else {
+                self.settle_borders(index);
+                continue;
+            };
+            let choice = owners.choose(&candidates, &evidence, &self.companions(demand));
+            let demand = &mut self.demands[index];
+            demand.fates = Fates::One(owners.fate(choice.cell));
+            demand.borders = vec![(candidates.value, choice.cell)];
+            match choice.doubt {
+                Some(doubt) => guesses.push((index, doubt)),
+                None => proved.extend(choice.cell),
+            }
+        }
+        // The site has one owner, so what is known from any use beats a guess.
+        for (index, doubt) in guesses {
+            let is_known = |it: &Option<usize>| match known {
+                Fates::One(fate) => owners.fate(*it) == fate,
+                _ => it.is_some_and(|it| proved.contains(&it)),
+            };
+            let demand = &mut self.demands[index];
+            match [doubt.chosen, doubt.rival].into_iter().find(is_known) {
+                Some(cell) => {
+                    (demand.fates, demand.borders[0].1) = (Fates::One(owners.fate(cell)), cell)
+                }
+                None => self.doubt = self.doubt.or(Some(doubt)),
+            }
+        }
+    }
+
+    /// An indexed pointer may land on either border of the cell that its operand points into.
+    fn settle_borders(&mut self, index: usize) {
+        let (owners, demand) = (self.owners, &self.demands[index]);
+        let Some(natural) = owners.natural().filter(|_| demand.fates == Fates::Many) else {
+            return;
+        };
+        let (range, cell) = (demand.bounds.range, &owners.cell(natural).range);
+        let mut borders = Vec::new();
+        for border in [cell.start, cell.end].into_iter().filter(|&it| range.contains(it as i64)) {
+            let mut candidates = owners.candidates(border);
+            let steps_through = |&it: &usize| {
+                let cell = owners.cell(it);
+                let strides = owners
+                    .input
+                    .strides_at(cell, border.clamp(cell.range.start, cell.range.end - 1));
+                strides.is_none_or(|all| all.iter().any(|&it| range.stride % it == 0))
+            };
+            let is_possible = |it: &usize| {
+                owners.admits(&demand.bounds, *it) && (*it == natural || steps_through(it))
+            };
+            candidates.usual.retain(is_possible);
+            candidates.unusual.clear();
+            candidates.usual.extend((!candidates.usual.contains(&natural)).then_some(natural));
+            // An operand at an array's start most likely means it. One inside may lead the next.
+            let is_own = owners.site.target == cell.start
+                || candidates.usual.first().is_none_or(|&next| {
+                    let next = owners.cell(next);
+                    let stride = owners
+                        .input
+                        .strides_at(next, next.range.start)
+                        .and_then(|it| it.first().copied());
+                    owners.site.target.abs_diff(border)
+                        > stride.unwrap_or(1).max(owners.site.target.saturating_sub(cell.start))
+                });
+            candidates.usual.sort_by_key(|&it| (it == natural) != is_own);
+            let exact = Interval { is_address: range.is_address, ..Interval::only(border as i64) };
+            let evidence = match owners.fates_of(&candidates) {
+                Fates::Many => self.follow(demand, exact),
+                _ => Evidence::default(),
+            };
+            let choice = owners.choose(&candidates, &evidence, &[]);
+            borders.push((border, choice.cell));
+            self.doubt = self.doubt.or(choice.doubt);
+        }
+        self.demands[index].borders = borders;
+    }
+
+    /// The fixed addresses that are passed or stored beside this one.
+    fn companions(&self, demand: &Demand) -> Vec<u64> {
+        let (ir, function, user) = (self.owners.input.ir, self.function, demand.usage.user);
+        let values = match demand.usage.kind {
+            UseKind::Argument(_) | UseKind::Return => {
+                function.inputs(user).iter().map(|it| it.value).collect()
+            }
+            _ => {
+                let nodes =
+                    function.cfg.indices(function.block(user)).flat_map(|it| function.made_by(it));
+                Vec::from_iter(nodes.filter(|&it| match function.op(it) {
+                    Op::Field(operand) => ir.code.operands[operand as usize].usage != Usage::Access,
+                    _ => false,
+                }))
+            }
+        };
+        values.into_iter().filter_map(|it| ir.constant(function, it)).collect()
+    }
+}
+
+impl Demand {
+    fn new(owners: &Owners, usage: Use, kind: Kind, range: Interval) -> Self {
+        let is_write = matches!(usage.kind, UseKind::Access { is_write: true, .. });
+        let bounds = owners.bounds(range, kind != Kind::Access, is_write);
+        let exact = range.exact().map(|it| it as u64);
+        let candidates = exact.filter(|_| kind != Kind::Access).map(|it| owners.candidates(it));
+        let fates = match (&candidates, exact) {
+            _ if kind == Kind::Link => Fates::None,
+            (Some(candidates), _) => owners.fates_of(candidates),
+            (None, Some(address)) => Fates::One(owners.input.storage.block_at(address)),
+            (None, None) => owners.fates(&bounds),
+        };
+        let is_definite = kind == Kind::Access;
+        let mut demand =
+            Self { usage, kind, bounds, fates, borders: Vec::new(), candidates, is_definite };
+        // A compiler folds constant offsets, so it does not reach one variable's border from inside another.
+        let target = owners.site.target;
+        if exact.is_some_and(|it| it != target) && kind == Kind::Escape {
+            demand.keep(owners, |&it| {
+                (owners.cell(it).range.start..=owners.cell(it).range.end).contains(&target)
+            });
+        }
+        demand
+    }
+
+    /// Keeps only these candidates, if there are any.
+    fn keep(&mut self, owners: &Owners, is_kept: impl Fn(&usize) -> bool) {
+        let Some(candidates) =
+            self.candidates.as_mut().filter(|it| it.all().any(|it| is_kept(&it)))
+        else {
+            return;
+        };
+        candidates.usual.retain(&is_kept);
+        candidates.unusual.retain(&is_kept);
+        if candidates.usual.is_empty() {
+            candidates.usual = std::mem::take(&mut candidates.unusual);
+        }
+        self.fates = owners.fates_of(candidates);
+    }
+
+    /// The positions of the cells that it allows.
+    fn span(&self) -> std::ops::Range<usize> {
+        let ends = self.candidates.as_ref().and_then(|it| it.all().min().zip(it.all().max()));
+        ends.map_or(self.bounds.cells.clone(), |(first, last)| first..last + 1)
+    }
+}
+
+/// Whether a field that may be a number is added to something else that is known to be a pointer.
+fn is_offset(owners: &Owners, function: &Function, address: Value, source: Value) -> bool {
+    let ir = owners.input.ir;
+    if !owners.site.may_be_number {
+        return false;
+    }
+    let base = function.cfg.instructions[function.index(source)].memory_base();
+    let is_pointer = |it: &Value| *it != source && ir.nature(function, *it) == Nature::Pointer;
+    let origins = ir.origins(function, address);
+    base == STACK_POINTER && owners.site.usage == Some(Usage::Indexed)
+        || !origins.contains(&source) && origins.iter().any(is_pointer)
+}
