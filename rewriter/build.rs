@@ -14,13 +14,12 @@ use std::{env, fs};
 type Result<T> = std::result::Result<T, Box<dyn Error>>;
 
 const TARGET: &str = "x86_64-unknown-linux-gnu";
-/// Frame pointers and a little inlining each save more in unwind rules than they add in code.
-const CODE_FLAGS: [&str; 3] =
-    ["force-unwind-tables", "force-frame-pointers", "llvm-args=--inline-threshold=35"];
+/// Exceptions pass through the runtime. A little inlining saves more in unwind rules than it adds.
+const CODE_FLAGS: [&str; 2] = ["force-unwind-tables", "llvm-args=--inline-threshold=60"];
 /// Nothing executes the entry address: `polytope_abi::inspect` says what it is for.
 const LINK_FLAGS: &str = "-Wl,-z,initfirst,-z,nodelete,-z,now,-z,relro,-z,defs,-z,shstk,\
     -z,noexecstack,-Bsymbolic,--build-id=sha1,--hash-style=gnu,--eh-frame-hdr,--gc-sections,\
-    --strip-all,-O2,--entry=polytope_directory";
+    --strip-all,-O2,--entry=polytope_directory,-T,sealed.ld";
 /// The soname of each runtime, its file in `OUT_DIR`, and its features.
 const RUNTIMES: [[&str; 3]; 2] =
     [["libpolytope.so.1", "runtime.so", ""], ["libpolytope-audit.so.1", "audit.so", "audit"]];
@@ -50,7 +49,9 @@ fn main() -> Result<()> {
     fs::write(wrapper.join("lib.rs"), WRAPPER)?;
     fs::write(wrapper.join("Cargo.toml"), manifest(&runtime, &abi))?;
     stand_in_for_libc(&fs::read_to_string(runtime.join("link/imports"))?, &wrapper)?;
-    fs::copy(runtime.join("link/exports.map"), wrapper.join("exports.map"))?;
+    for file in ["exports.map", "sealed.ld"] {
+        fs::copy(runtime.join("link").join(file), wrapper.join(file))?;
+    }
 
     for [soname, file, features] in RUNTIMES {
         let object = wrapper.join(file).with_extension("o");

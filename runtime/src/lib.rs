@@ -4,46 +4,52 @@
 //! `sigaction`, `pthread_create` and `setjmp` serve the whole process.
 //!
 //! Two rules hold throughout. Whatever decides rights lives in a register, on the stack as a
-//! return address, or in [`sealed`] memory. And code that runs inside a gate calls nothing in
-//! libc, whose string functions would disturb the caller's vector registers and `errno`.
+//! return address, or in [`base::sealed`] memory. And code that runs inside a gate calls nothing
+//! in libc, whose string functions would disturb the caller's vector registers and `errno`.
+//!
+//! Each folder below imports only from those before it. Those that define libc's functions are
+//! left out of the unit tests, whose own process they would take over.
 
-#![no_std]
+#![cfg_attr(not(test), no_std)]
+#![cfg_attr(test, allow(dead_code, unused_imports, unused_macros))]
 
-mod attach;
-#[cfg(feature = "audit")]
-mod audit;
+// System calls, locks, sealed memory and per-thread data.
+mod base;
+
+// The loaded ELF objects, and libc's own definitions.
+mod objects;
+
+// Partitions, their memory, and the states that code runs in.
+mod model;
+
+// Enforcement: a thread's rights and stacks, and the protection of pages.
 mod backend;
-mod denial;
-mod exit;
-mod filter;
-mod gate;
+
+// Denials, and the audit log.
+mod report;
+
+// The partitions' heaps.
 mod heap;
-mod inspect;
-mod jumps;
-mod line;
-mod loader;
-mod local;
-mod lock;
+
+// Crossings.
+#[cfg(not(test))]
+mod gate;
+
+// The kernel's and libc's side doors.
 mod lockdown;
-mod locking;
-mod next;
-mod notifications;
-mod regions;
-mod sealed;
-mod signal;
-mod stacks;
-mod state;
-mod streams;
-mod sys;
-mod threads;
-#[cfg(feature = "audit")]
-mod tools;
-mod unwind;
+
+// The functions of libc through which rights must hold.
+#[cfg(not(test))]
+mod hooks;
+
+// Start-up, and modules that come and go.
+#[cfg(not(test))]
+mod attach;
 
 /// Whether this is the runtime of audit builds.
 const IS_AUDIT: bool = cfg!(feature = "audit");
 
 /// Ends the process after a bug in the runtime. The shared object's panic handler calls this.
 pub fn panicked() -> ! {
-    line::fatal("internal error in the runtime")
+    base::line::fatal("internal error in the runtime")
 }

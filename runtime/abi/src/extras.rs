@@ -16,6 +16,8 @@ pub enum Extra<'a> {
     Locked(PartitionId),
     /// Strings that the program starts with move into the partition.
     Takes(PartitionId, Strings<'a>),
+    /// One of the settings in [`crate::libraries`], by its tag.
+    Library(u8, PartitionId, &'a [u8]),
 }
 
 /// Picks among a program's arguments and environment.
@@ -66,6 +68,7 @@ impl<'a> Extra<'a> {
             Self::Takes(id, Strings::Variable(name)) => with(3, id, name),
             Self::Takes(id, Strings::After(word)) => with(4, id, word),
             Self::Takes(id, Strings::Prefix(start)) => with(5, id, start),
+            Self::Library(tag, id, bytes) => with(tag, id, bytes),
         };
         out.extend([tag, id.0].into_iter().chain(number.to_le_bytes()).chain(text.iter().copied()));
     }
@@ -82,6 +85,7 @@ impl<'a> Extra<'a> {
             3 => Self::Takes(id, Strings::Variable(text()?)),
             4 => Self::Takes(id, Strings::After(text()?)),
             5 => Self::Takes(id, Strings::Prefix(text()?)),
+            crate::libraries::LOAN..=crate::libraries::SHARED_VARIABLE => Self::Library(tag, id, text()?),
             _ => return None,
         };
         *bytes = rest;

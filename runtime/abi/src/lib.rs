@@ -7,6 +7,7 @@
 pub mod audit;
 pub mod extras;
 pub mod inspect;
+pub mod libraries;
 pub mod module;
 pub mod names;
 pub mod rights;

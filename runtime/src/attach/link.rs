@@ -3,11 +3,12 @@
 use polytope_abi::module::{Backend, EffectEntry, InlineCrossing, LinkTable};
 use polytope_abi::rights::{Effect, Exchange, Heap, PartitionId, Rights, Steering};
 
-use super::Module;
-use crate::backend::{self, keys};
-use crate::gate::{self, address};
-use crate::sealed;
-use crate::state::{self, Row, StateId};
+use crate::backend::{keys, transitions};
+use crate::base::address;
+use crate::model::partitions;
+use crate::model::state::{Row, StateId};
+use crate::objects::modules::Module;
+use crate::{backend, gate};
 
 /// A PKRU value that no thread has, because it would close the thread's own stack.
 const DISABLED: u32 = u32::MAX;
@@ -20,7 +21,7 @@ pub fn fill(module: &Module) {
         let effects = module.table::<EffectEntry>(module.header.effects);
         let row_of = |effect: usize| (table + LinkTable::row_offset(effect)) as *mut Row;
         for (index, effect) in effects.iter().enumerate() {
-            row_of(index).write(state::row(translate(*effect, &module.ids)));
+            row_of(index).write(transitions::row(translate(*effect, &module.ids)));
         }
         let crossings = module.table::<InlineCrossing>(module.header.inline_crossings);
         for (index, crossing) in crossings.iter().enumerate() {
@@ -42,12 +43,12 @@ fn inline_values(to_caller: Row, to_callee: Row) -> Option<[u32; 2]> {
     {
         return None;
     }
-    let caller = state::after(StateId::DEFAULT, to_caller);
-    let states = [caller, state::after(caller, to_callee)];
+    let caller = transitions::after(StateId::DEFAULT, to_caller);
+    let states = [caller, transitions::after(caller, to_callee)];
     // Only the general gate keeps an exception's search away from a closed library's data.
     let is_plain = |id: &StateId| {
         id.get().stack.get().is_none()
-            && id.get().raised.0 & sealed::get().with_libraries.0 == 0
+            && id.get().raised.0 & partitions::WITH_LIBRARIES.get().0 == 0
             && backend::is_primary(*id)
     };
     states.iter().all(is_plain).then(|| states.map(keys::value))

@@ -8,9 +8,12 @@ use core::ffi::{CStr, c_char};
 use polytope_abi::extras::Extra;
 use polytope_abi::rights::PartitionId;
 
-use crate::line::Line;
-use crate::regions::{self, Kind, Region};
-use crate::sys::{self, PAGE};
+use crate::backend::memory;
+use crate::base::line::Line;
+use crate::base::sys;
+use crate::base::sys::PAGE;
+use crate::model::regions::{Kind, Region};
+use crate::objects::modules;
 
 /// What the old bytes become, which `ps` shows.
 const BLANK: u8 = b'*';
@@ -30,7 +33,7 @@ pub unsafe fn take(arguments: *mut *mut c_char, environment: *mut *mut c_char) {
             };
             // SAFETY: the entry is a C string.
             let text = unsafe { CStr::from_ptr(*entry) }.to_bytes();
-            let rules = super::modules().iter().flat_map(|module| module.extras());
+            let rules = modules::ALL.iter().flat_map(|module| module.extras());
             let found = rules.into_iter().find_map(|rule| {
                 let Extra::Takes(partition, strings) = rule else { return None };
                 Some((partition, strings.open_part(is_environment, index, previous, text)?))
@@ -56,7 +59,7 @@ unsafe fn relocate(old: *mut u8, length: usize, open: usize, partition: Partitio
         old.add(open).write_bytes(BLANK, length - open);
     }
     let (end, protection) = (start + after, sys::READ_WRITE);
-    if !regions::add(Region { start, end, protection, partition, kind: Kind::Mapping }) {
+    if !memory::add(Region { start, end, protection, partition, kind: Kind::Mapping }) {
         refuse();
     }
     new

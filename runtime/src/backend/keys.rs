@@ -9,70 +9,88 @@
 //! that the thread's hint chooses among them.
 
 use core::arch::asm;
-use core::mem::offset_of;
 
 use libc::ucontext_t;
 use polytope_abi::MAX_PARTITIONS;
 use polytope_abi::rights::{Access, PartitionId, Rights};
 
-use crate::regions::Region;
-use crate::sealed::{self, ByPartition, Sealed};
-use crate::state::{self, MAX_STATES, StateId};
-use crate::{local, sys};
+use crate::IS_AUDIT;
+use crate::base::list::ByPartition;
+use crate::base::sealed::{Word, Writer};
+use crate::base::{cpu, local, probe, sealed_statics, sys};
+use crate::model::regions::Region;
+use crate::model::state::{MAX_STATES, StateId};
+use crate::model::{partitions, state};
 
 const ACCESS_DISABLED: u32 = 1;
 const WRITE_DISABLED: u32 = 2;
-/// Spreads cleared bits over [`Tables::by_hash`].
+/// Spreads cleared bits over [`BY_HASH`].
 pub const HASH_FACTOR: u32 = 0x2545_f491;
 /// Keeps the hash's top ten bits.
 pub const HASH_SHIFT: u32 = 22;
-/// The offset of [`Tables::mask`] in the sealed tables.
-pub const MASK_OFFSET: usize = offset_of!(Sealed, backend.keys.mask);
-/// The offset of the bits that open every partition.
-pub const ALL_OPEN_OFFSET: usize = offset_of!(Sealed, backend.keys.all_open);
 
 /// The XSAVE component that holds PKRU, and the offset of the bitmap of saved components.
 const PKRU_COMPONENT: u32 = 9;
 const SAVED_COMPONENTS_OFFSET: usize = 512;
 
-/// The keys backend's part of the sealed tables.
-#[repr(C)]
-pub struct Tables {
+sealed_statics! {
     /// Both bits of each of the runtime's keys.
-    pub mask: u32,
-    /// The bits of `mask` that open every partition. The extra key's access bit is never cleared.
-    all_open: u32,
+    pub static MASK: Word<u32> = Word::new(0);
+    /// The bits of the mask that open every partition. The extra key's access bit is never cleared.
+    pub static ALL_OPEN: Word<u32> = Word::new(0);
     /// The bit that only primary states clear.
-    primary_bit: u32,
+    static PRIMARY_BIT: Word<u32> = Word::new(0);
     /// Both bits of the keys that were taken last.
-    newest: u32,
+    static NEWEST: Word<u32> = Word::new(0);
     /// Where a signal frame holds PKRU.
-    frame_offset: usize,
-    /// Whether this backend is in use, and not in an audit build.
-    is_enforcing: bool,
-    keys: ByPartition<u8>,
-    /// The bits of `mask` that each state clears.
-    pub cleared: [u32; MAX_STATES],
+    static FRAME_OFFSET: Word<usize> = Word::new(0);
+    static KEYS: ByPartition<Word<u8>> = ByPartition([const { Word::new(0) }; _]);
+    /// The bits of the mask that each state clears.
+    pub static CLEARED: [Word<u32>; MAX_STATES] = [const { Word::new(0) }; _];
     /// A guess at the primary state with given cleared bits.
-    pub by_hash: [StateId; 1 << (32 - HASH_SHIFT)],
+    pub static BY_HASH: [Word<StateId>; 1 << (32 - HASH_SHIFT)] = [const { Word::new(StateId::DEFAULT) }; _];
 }
 
-fn tables() -> &'static Tables {
-    &sealed::get().backend.keys
+/// Why there are no keys.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Lack {
+    /// The processor or the kernel has none.
+    Hardware,
+    /// Too few are free.
+    Taken,
+    /// A sandbox fails the calls.
+    Blocked,
+    /// A sandbox kills whoever makes them.
+    Fatal,
 }
 
-/// Takes `count` keys from the kernel, or none of them and the error number.
-pub fn allocate(count: usize) -> Result<[u8; MAX_PARTITIONS + 1], i32> {
+/// Takes `count` keys from the kernel, or none of them.
+pub fn allocate(count: usize) -> Result<[u8; MAX_PARTITIONS + 1], Lack> {
     let mut keys = [0; MAX_PARTITIONS + 1];
-    for index in 0..count {
-        // SAFETY: neither call takes a pointer, and only keys taken here are freed.
-        unsafe {
-            let key = sys::call(libc::SYS_pkey_alloc, [0, ACCESS_DISABLED as usize]);
+    // SAFETY: no call takes a pointer or changes a page, and only keys taken here are freed.
+    unsafe {
+        let take = || sys::call(libc::SYS_pkey_alloc, [0, ACCESS_DISABLED as usize]);
+        let can_tag = || sys::call(libc::SYS_pkey_mprotect, [0, 0, 0, 0]) == 0;
+        if MASK.get() == 0 {
+            if !cpu::has_protection_keys() {
+                return Err(Lack::Hardware);
+            } else if !probe::survives(&|| _ = (take(), can_tag())) {
+                return Err(Lack::Fatal);
+            } else if !can_tag() {
+                return Err(Lack::Blocked);
+            }
+        }
+        for index in 0..count {
+            let key = take();
             if key <= 0 {
                 for &taken in &keys[..index] {
                     sys::call(libc::SYS_pkey_free, [taken as usize]);
                 }
-                return Err(-key as i32);
+                return Err(if key == -libc::ENOSPC as isize {
+                    Lack::Taken
+                } else {
+                    Lack::Blocked
+                });
             }
             keys[index] = key as u8;
         }
@@ -81,60 +99,58 @@ pub fn allocate(count: usize) -> Result<[u8; MAX_PARTITIONS + 1], i32> {
 }
 
 /// Starts the backend with the key that marks primary states.
-pub fn initialise(tables: &mut Tables, marker: u8) {
-    tables.is_enforcing = !crate::IS_AUDIT;
-    tables.mask = 3 << (2 * marker);
-    tables.primary_bit = WRITE_DISABLED << (2 * marker);
-    tables.all_open = tables.primary_bit;
-    tables.frame_offset = sys::cpuid(13, PKRU_COMPONENT).ebx as usize;
+pub fn initialise(writer: &Writer, marker: u8) {
+    PRIMARY_BIT.set(writer, WRITE_DISABLED << (2 * marker));
+    ALL_OPEN.set(writer, PRIMARY_BIT.get());
+    FRAME_OFFSET.set(writer, cpu::cpuid(13, PKRU_COMPONENT).ebx as usize);
+    MASK.set(writer, 3 << (2 * marker));
 }
 
 /// Gives new partitions their keys, and brings every state up to date.
-pub fn assign(keys: impl Iterator<Item = (PartitionId, u8)>) {
-    sealed::update(|tables| {
-        tables.backend.keys.newest = 0;
-        for (partition, key) in keys {
-            tables.backend.keys.newest |= 3 << (2 * key);
-            tables.backend.keys.keys[partition] = key;
-            tables.backend.keys.all_open |= 3 << (2 * key);
-            tables.backend.keys.mask |= 3 << (2 * key);
-        }
-        state::all().for_each(describe);
-    });
+pub fn assign(writer: &Writer, keys: impl Iterator<Item = (PartitionId, u8)>) {
+    let mut newest = 0;
+    for (partition, key) in keys {
+        newest |= 3 << (2 * key);
+        KEYS[partition].set(writer, key);
+    }
+    NEWEST.set(writer, newest);
+    if newest != 0 {
+        MASK.set(writer, MASK.get() | newest);
+        ALL_OPEN.set(writer, ALL_OPEN.get() | newest);
+        state::all().for_each(|id| describe(writer, id));
+    }
 }
 
 /// Records the bits that a state clears.
-pub fn describe(id: StateId) {
-    let is_first = state::all().find(|other| other.rights() == id.rights()) == Some(id);
-    let cleared = bits(id.rights()) | if is_first { tables().primary_bit } else { 0 };
-    sealed::update(|tables| {
-        tables.backend.keys.cleared[id.0 as usize] = cleared;
-        if is_first {
-            tables.backend.keys.by_hash[hash(cleared)] = id;
-        }
-    });
+pub fn describe(writer: &Writer, id: StateId) {
+    let is_first = state::all().take(id.0.into()).all(|other| other.rights() != id.rights());
+    let cleared = bits(id.rights()) | if is_first { PRIMARY_BIT.get() } else { 0 };
+    CLEARED[id.0 as usize].set(writer, cleared);
+    if is_first {
+        BY_HASH[hash(cleared)].set(writer, id);
+    }
 }
 
 /// Whether PKRU alone identifies the state.
 pub fn is_primary(id: StateId) -> bool {
-    tables().cleared[id.0 as usize] & tables().primary_bit != 0
+    CLEARED[id.0 as usize].get() & PRIMARY_BIT.get() != 0
 }
 
 /// A closed key keeps only its access bit, as in the PKRU that threads and handlers start with.
 fn bits(rights: Rights) -> u32 {
-    sealed::get().partition_ids().fold(0, |cleared, id| {
+    partitions::ids().fold(0, |cleared, id| {
         let bits = match rights.get(id) {
             Access::None => WRITE_DISABLED,
             Access::Read => ACCESS_DISABLED,
             Access::ReadWrite => ACCESS_DISABLED | WRITE_DISABLED,
         };
-        cleared | bits << (2 * tables().keys[id])
+        cleared | bits << (2 * KEYS[id].get())
     })
 }
 
 fn rights(pkru: u32) -> Rights {
-    sealed::get().partition_ids().fold(Rights::NONE, |rights, id| {
-        let access = match (pkru >> (2 * tables().keys[id])) & 3 {
+    partitions::ids().fold(Rights::NONE, |rights, id| {
+        let access = match (pkru >> (2 * KEYS[id].get())) & 3 {
             0 => Access::ReadWrite,
             WRITE_DISABLED => Access::Read,
             _ => Access::None,
@@ -159,30 +175,18 @@ fn read() -> u32 {
     pkru
 }
 
-/// The calling thread's PKRU, for the paths that every allocation takes.
-#[derive(Clone, Copy)]
-pub struct Pkru(u32);
+/// The state that has this PKRU, if one look finds it.
+#[inline(always)]
+fn primary_state(pkru: u32) -> Option<StateId> {
+    let cleared = !pkru & MASK.get();
+    let guess = BY_HASH[hash(cleared)].get();
+    if CLEARED[guess.0 as usize].get() == cleared { Some(guess) } else { None }
+}
 
-impl Pkru {
-    /// The register, if it is what decides rights.
-    #[inline(always)]
-    pub fn read() -> Option<Self> {
-        if tables().is_enforcing { Some(Self(read())) } else { None }
-    }
-
-    /// The state, if one look finds it.
-    #[inline(always)]
-    pub fn primary_state(self) -> Option<StateId> {
-        let cleared = !self.0 & tables().mask;
-        let guess = tables().by_hash[hash(cleared)];
-        if tables().cleared[guess.0 as usize] == cleared { Some(guess) } else { None }
-    }
-
-    /// Whether it lets the thread write to the partition.
-    #[inline(always)]
-    pub fn may_write(self, partition: PartitionId) -> bool {
-        self.0.wrapping_shr(2 * u32::from(tables().keys[partition])) & 3 == 0
-    }
+/// The calling thread's state, if one look finds it.
+#[inline(always)]
+pub fn current_if_primary() -> Option<StateId> {
+    primary_state(read())
 }
 
 /// The calling thread's state.
@@ -193,11 +197,11 @@ pub fn current() -> StateId {
 
 #[inline(always)]
 fn identify(pkru: u32) -> StateId {
-    if crate::IS_AUDIT {
+    if IS_AUDIT {
         // There the rights wander from the state's, and nothing needs to be safe.
-        return local::get().state_hint.get();
+        return StateId(local::get().state_hint.get());
     }
-    match Pkru(pkru).primary_state() {
+    match primary_state(pkru) {
         Some(state) => state,
         None => search(pkru),
     }
@@ -205,14 +209,14 @@ fn identify(pkru: u32) -> StateId {
 
 /// Never answers with a state that has more rights than `pkru` and the defaults.
 fn search(pkru: u32) -> StateId {
-    let hint = local::get().state_hint.get();
-    if tables().cleared[hint.0 as usize] == !pkru & tables().mask {
+    let hint = StateId(local::get().state_hint.get());
+    if CLEARED[hint.0 as usize].get() == !pkru & MASK.get() {
         return hint;
     }
-    let held = rights(pkru).union(sealed::get().defaults);
+    let held = rights(pkru).union(partitions::defaults());
     let within_hint = state::all().find(|&id| id == hint && held.covers(id.rights()));
     match within_hint {
-        Some(hint) if hint.rights() == held && pkru & tables().primary_bit != 0 => hint,
+        Some(hint) if hint.rights() == held && pkru & PRIMARY_BIT.get() != 0 => hint,
         _ => {
             state::all().find(|id| id.rights() == held).or(within_hint).unwrap_or(StateId::DEFAULT)
         }
@@ -221,33 +225,33 @@ fn search(pkru: u32) -> StateId {
 
 /// The whole PKRU value of a state, with other libraries' keys as they are now.
 pub fn value(id: StateId) -> u32 {
-    (read() | tables().mask) ^ tables().cleared[id.0 as usize]
+    (read() | MASK.get()) ^ CLEARED[id.0 as usize].get()
 }
 
 /// Writes PKRU.
 pub fn set(id: StateId, extra: Rights) {
-    let mut cleared = tables().cleared[id.0 as usize];
+    let mut cleared = CLEARED[id.0 as usize].get();
     if extra != Rights::NONE && !id.rights().covers(extra) {
         cleared = bits(id.rights().union(extra));
     }
     let pkru = read();
-    if !pkru & tables().mask == cleared {
+    if !pkru & MASK.get() == cleared {
         return;
     }
     // SAFETY: only the runtime's keys change. The checks catch a jump to the write with another
     // value, or with one that opens all keys.
     unsafe {
         asm!("2: mov eax, {wanted:e}", "wrpkru", "cmp eax, {wanted:e}", "jne 2b",
-            "and eax, [rip + {sealed} + {mask}]", "jnz 3f", "ud2", "3:",
-            wanted = in(reg) (pkru | tables().mask) ^ cleared,
-            sealed = sym sealed::STORAGE, mask = const MASK_OFFSET,
+            "and eax, [rip + {mask}]", "jnz 3f", "ud2", "3:",
+            wanted = in(reg) (pkru | MASK.get()) ^ cleared,
+            mask = sym MASK,
             out("eax") _, in("ecx") 0, in("edx") 0, options(nostack));
     }
 }
 
 /// Tags a region with its partition's key.
 pub fn guard(region: &Region) -> bool {
-    let key = tables().keys[region.partition] as usize;
+    let key = KEYS[region.partition].get() as usize;
     let arguments = [region.start, region.end - region.start, region.protection as usize, key];
     // SAFETY: no content changes.
     unsafe { sys::call(libc::SYS_pkey_mprotect, arguments) == 0 }
@@ -259,7 +263,7 @@ fn saved_pkru(context: &ucontext_t) -> Option<*mut u32> {
     // SAFETY: where keys exist the kernel saves an XSAVE area, whose header follows 512 bytes.
     unsafe {
         let saved = area.byte_add(SAVED_COMPONENTS_OFFSET).cast::<u64>().read();
-        (saved >> PKRU_COMPONENT & 1 != 0).then(|| area.byte_add(tables().frame_offset).cast())
+        (saved >> PKRU_COMPONENT & 1 != 0).then(|| area.byte_add(FRAME_OFFSET.get()).cast())
     }
 }
 
@@ -267,7 +271,7 @@ fn saved_pkru(context: &ucontext_t) -> Option<*mut u32> {
 pub fn interrupted(context: &ucontext_t) -> (StateId, Rights) {
     // SAFETY: the pointer is into the live signal frame.
     let pkru = saved_pkru(context).map_or(0, |saved| unsafe { saved.read() });
-    (identify(pkru), rights(pkru).union(sealed::get().defaults))
+    (identify(pkru), rights(pkru).union(partitions::defaults()))
 }
 
 /// Sets the rights that a signal frame will restore.
@@ -275,7 +279,7 @@ pub fn interrupted(context: &ucontext_t) -> (StateId, Rights) {
 pub fn change_saved(context: &mut ucontext_t, rights: Rights) {
     if let Some(saved) = saved_pkru(context) {
         // SAFETY: the pointer is into the live signal frame.
-        unsafe { *saved = (*saved | tables().mask) ^ bits(rights) };
+        unsafe { *saved = (*saved | MASK.get()) ^ bits(rights) };
     }
 }
 
@@ -284,28 +288,28 @@ pub fn catch_up(context: &mut ucontext_t) -> bool {
     let Some(saved) = saved_pkru(context) else { return false };
     // SAFETY: the pointer is into the live signal frame.
     let pkru = unsafe { &mut *saved };
-    let is_behind = !rights(*pkru).covers(sealed::get().defaults);
+    let is_behind = !rights(*pkru).covers(partitions::defaults());
     if is_behind {
-        *pkru = (*pkru | tables().mask) ^ tables().cleared[identify(*pkru).0 as usize];
+        *pkru = (*pkru | MASK.get()) ^ CLEARED[identify(*pkru).0 as usize].get();
     }
     is_behind
 }
 
 /// The calling thread's PKRU, where there is one.
 pub fn snapshot() -> Option<u32> {
-    sys::has_protection_keys().then(read)
+    cpu::has_protection_keys().then(read)
 }
 
 /// Whether threads that have the PKRU from `before` lack the default rights to the newest keys.
 /// A key that another library used and freed stays as open as each thread left it.
 pub fn is_outdated(before: u32) -> bool {
-    (before ^ value(StateId::DEFAULT)) & tables().newest != 0
+    (before ^ value(StateId::DEFAULT)) & NEWEST.get() != 0
 }
 
 /// Gives the PKRU that a signal frame will restore the default rights to the newest keys.
 pub fn reset_new(context: &mut ucontext_t) {
     if let Some(saved) = saved_pkru(context) {
         // SAFETY: the pointer is into the live signal frame.
-        unsafe { *saved ^= (*saved ^ value(StateId::DEFAULT)) & tables().newest };
+        unsafe { *saved ^= (*saved ^ value(StateId::DEFAULT)) & NEWEST.get() };
     }
 }

@@ -1,29 +1,32 @@
 //! Reads and changes a thread's rights, with protection keys or with page protections.
 
 pub mod keys;
+pub mod locking;
+pub mod memory;
 pub mod pages;
+pub mod pool;
+pub mod stacks;
+pub mod transitions;
 
 use libc::ucontext_t;
 use polytope_abi::module::Backend;
 use polytope_abi::rights::Rights;
 
-use crate::regions::Region;
-use crate::state::StateId;
-use crate::{local, sealed, stacks, sys};
+use crate::IS_AUDIT;
+use crate::base::sealed::Word;
+use crate::base::{cpu, local, sealed_statics, sys};
+use crate::model::state::StateId;
+use crate::model::{regions, state};
 
-/// The backends' part of the sealed tables.
-#[repr(C)]
-pub struct Tables {
-    pub keys: keys::Tables,
-    pub pages: pages::Tables,
+sealed_statics! {
     /// `Auto` until a module is attached.
-    pub chosen: Backend,
+    pub static CHOSEN: Word<Backend> = Word::new(Backend::Auto);
 }
 
 /// The backend in use.
 #[inline(always)]
 pub fn chosen() -> Backend {
-    sealed::get().backend.chosen
+    CHOSEN.get()
 }
 
 /// The calling thread's state.
@@ -42,6 +45,17 @@ pub fn current_inline() -> StateId {
     }
 }
 
+/// The same, if that takes no call. An audit build logs every allocation, so it never says.
+#[inline(always)]
+pub fn current_quickly() -> Option<StateId> {
+    match chosen() {
+        _ if IS_AUDIT => None,
+        Backend::Keys => keys::current_if_primary(),
+        Backend::Pages if cpu::has_base_instructions() => Some(pages::current_from_register()),
+        _ => None,
+    }
+}
+
 /// Puts the calling thread into `state`.
 #[inline]
 pub fn set(state: StateId) {
@@ -51,8 +65,8 @@ pub fn set(state: StateId) {
 /// Puts the calling thread into `state`, with `extra` rights until the next change.
 /// The stack in use always stays open.
 pub fn set_with(state: StateId, extra: Rights) {
-    let extra = extra.union(stacks::rights_to(stacks::owner(sys::stack_pointer())));
-    local::get().state_hint.set(state);
+    let extra = extra.union(state::rights_to(regions::stack_owner(sys::stack_pointer())));
+    local::get().state_hint.set(state.0);
     match chosen() {
         Backend::Keys => keys::set(state, extra),
         Backend::Pages => pages::set(state, state.rights().union(extra)),
@@ -76,23 +90,7 @@ pub fn with_rights<R>(state: StateId, extra: Rights, work: impl FnOnce() -> R) -
 
 /// Whether the rights register alone identifies `state`.
 pub fn is_primary(state: StateId) -> bool {
-    chosen() == Backend::Keys && !crate::IS_AUDIT && keys::is_primary(state)
-}
-
-/// Prepares for a state that was just reached for the first time.
-pub fn describe(state: StateId) {
-    if chosen() == Backend::Keys {
-        keys::describe(state);
-    }
-}
-
-/// Puts a region under its partition's protection. The process lock must be held.
-#[must_use]
-pub fn guard(region: &Region) -> bool {
-    match chosen() {
-        Backend::Keys => keys::guard(region),
-        _ => pages::guard(region),
-    }
+    chosen() == Backend::Keys && !IS_AUDIT && keys::is_primary(state)
 }
 
 /// The rights that a signal interrupted.

@@ -5,41 +5,41 @@
 //! rights differ. With several, a partition is as open as any thread needs it to be.
 
 use core::arch::asm;
-use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use core::sync::atomic::Ordering::Relaxed;
+use core::sync::atomic::{AtomicBool, AtomicU32};
 
 use polytope_abi::MAX_PARTITIONS;
-use polytope_abi::rights::{Access, PartitionId, Rights};
+use polytope_abi::rights::{Access, Rights};
 
-use crate::line::{self, Line};
-use crate::lock::Exclusive;
-use crate::regions::{self, Region};
-use crate::state::StateId;
-use crate::{local, sealed, sys};
+use crate::base::line::Line;
+use crate::base::lock::Exclusive;
+use crate::base::sealed::{Word, Writer};
+use crate::base::{cpu, line, local, sealed_statics, sys};
+use crate::model::regions::Region;
+use crate::model::state::StateId;
+use crate::model::{partitions, regions};
 
 const ARCH_SET_GS: usize = 0x1001;
 const ARCH_GET_GS: usize = 0x1004;
 
-/// The pages backend's part of the sealed tables.
-pub struct Tables {
+sealed_statics! {
     /// Whether rights are counted, because there is more than one thread.
-    is_threaded: bool,
-    has_warned: bool,
-    /// Read-write on the partitions that can own memory.
-    pub populated: Rights,
+    static IS_THREADED: Word<bool> = Word::new(false);
 }
 
 /// For each bit of [`Rights`], how many threads hold it. Changed under the process lock.
 static HOLDERS: [AtomicU32; 2 * MAX_PARTITIONS] = [const { AtomicU32::new(0) }; _];
 
-fn tables() -> &'static Tables {
-    &sealed::get().backend.pages
+#[inline(always)]
+fn read() -> usize {
+    if !cpu::has_base_instructions() {
+        return ask_kernel();
+    }
+    read_register()
 }
 
 #[inline(always)]
-fn read() -> usize {
-    if !sealed::get().has_base_instructions {
-        return ask_kernel();
-    }
+fn read_register() -> usize {
     let value;
     // SAFETY: the kernel announced the instruction.
     unsafe { asm!("rdgsbase {}", out(reg) value, options(nomem, nostack, preserves_flags)) };
@@ -57,7 +57,7 @@ fn ask_kernel() -> usize {
 fn write(value: usize) {
     // SAFETY: nothing addresses memory through GS, and the value is canonical.
     unsafe {
-        if sealed::get().has_base_instructions {
+        if cpu::has_base_instructions() {
             asm!("wrgsbase {}", in(reg) value, options(nostack, preserves_flags));
         } else {
             sys::call(libc::SYS_arch_prctl, [ARCH_SET_GS, value]);
@@ -71,20 +71,26 @@ pub fn current() -> StateId {
     StateId(read() as u8)
 }
 
+/// The same, where the kernel lets programs read the GS base.
+#[inline(always)]
+pub fn current_from_register() -> StateId {
+    StateId(read_register() as u8)
+}
+
 /// The calling thread's rights.
 pub fn held() -> Rights {
-    Rights((read() >> 8) as u32).union(sealed::get().defaults)
+    Rights((read() >> 8) as u32).union(partitions::defaults())
 }
 
 /// Changes the calling thread's state and rights.
 pub fn set(state: StateId, rights: Rights) {
     let register = state.0 as usize | (rights.0 as usize) << 8;
-    let changed = Rights((held().0 ^ rights.0) & tables().populated.0);
+    let changed = Rights((held().0 ^ rights.0) & partitions::POPULATED.get().0);
     if changed == Rights::NONE {
         return write(register);
     }
     notice_threads();
-    if tables().is_threaded {
+    if IS_THREADED.get() {
         let _exclusive = Exclusive::acquire();
         write(register);
         count(rights);
@@ -100,15 +106,15 @@ pub fn set(state: StateId, rights: Rights) {
 /// Makes the protections match the register, after an interrupted change or a `vfork`.
 pub fn synchronise() {
     let _exclusive = Exclusive::acquire();
-    if tables().is_threaded {
+    if IS_THREADED.get() {
         count(held());
     }
-    apply(tables().populated, open());
+    apply(partitions::POPULATED.get(), open());
 }
 
 /// Counts a thread that was inside a partition before counting began.
 pub fn catch_up() -> bool {
-    let is_behind = tables().is_threaded && !local::get().counted.get().covers(raised(held()));
+    let is_behind = IS_THREADED.get() && !local::get().counted.get().covers(raised(held()));
     if is_behind {
         synchronise();
     }
@@ -116,18 +122,18 @@ pub fn catch_up() -> bool {
 }
 
 fn raised(rights: Rights) -> Rights {
-    Rights(rights.0 & tables().populated.0 & !sealed::get().defaults.0)
+    Rights(rights.0 & partitions::POPULATED.get().0 & !partitions::defaults().0)
 }
 
 /// The rights that the pages must allow.
 fn open() -> Rights {
-    if !tables().is_threaded {
+    if !IS_THREADED.get() {
         return held();
     }
     let holders = HOLDERS.iter().enumerate();
     let bits =
         holders.fold(0, |bits, (bit, count)| bits | u32::from(count.load(Relaxed) > 0) << bit);
-    Rights(bits).union(sealed::get().defaults)
+    Rights(bits).union(partitions::defaults())
 }
 
 fn count(rights: Rights) {
@@ -141,8 +147,8 @@ fn count(rights: Rights) {
 }
 
 fn apply(changed: Rights, rights: Rights) {
-    for region in regions::all() {
-        if changed.get(region.partition) != Access::None && !protect(region, rights) {
+    for region in regions::ALL.iter() {
+        if changed.get(region.partition) != Access::None && !protect(&region, rights) {
             line::fatal("cannot change the protection of a partition's pages");
         }
     }
@@ -162,16 +168,11 @@ pub fn guard(region: &Region) -> bool {
     protect(region, open())
 }
 
-/// Records that a partition can own memory.
-pub fn populate(tables: &mut Tables, partition: PartitionId) {
-    tables.populated = tables.populated.union(Rights::only(partition, Access::ReadWrite));
-}
-
 /// Finds out about threads that the runtime did not start. libc's flag is open memory, so the
 /// kernel has the last word.
 #[inline]
 pub fn notice_threads() {
-    if !tables().is_threaded && !sys::is_single_threaded() && has_other_threads() {
+    if !IS_THREADED.get() && !sys::is_single_threaded() && has_other_threads() {
         start_counting();
     }
 }
@@ -190,25 +191,25 @@ fn has_other_threads() -> bool {
 
 /// Switches to counting rights, before a second thread can run.
 pub fn start_counting() {
-    if tables().is_threaded {
+    static HAS_WARNED: AtomicBool = AtomicBool::new(false);
+    if IS_THREADED.get() {
         return;
     }
-    sealed::update(|tables| {
-        tables.backend.pages.is_threaded = true;
-        if !core::mem::replace(&mut tables.backend.pages.has_warned, true) {
-            Line::new()
-                .text("pages backend with several threads: ")
-                .text("a partition is open to all of them while any is inside it")
-                .print();
-        }
-        count(held());
-    });
+    let writer = Writer::new();
+    IS_THREADED.set(&writer, true);
+    if !HAS_WARNED.swap(true, Relaxed) {
+        Line::new()
+            .text("pages backend with several threads: ")
+            .text("a partition is open to all of them while any is inside it")
+            .note();
+    }
+    count(held());
 }
 
 /// Forgets the other threads in the child of a `fork`.
 pub fn after_fork() {
-    if tables().is_threaded {
-        sealed::update(|tables| tables.backend.pages.is_threaded = false);
+    if IS_THREADED.get() {
+        IS_THREADED.set(&Writer::new(), false);
         HOLDERS.iter().for_each(|holders| holders.store(0, Relaxed));
         local::get().counted.set(Rights::NONE);
         synchronise();

@@ -1,12 +1,13 @@
 //! Gates for functions that libc calls later, when the rights in force are the wrong ones.
 
 use core::mem::offset_of;
+use core::ops::Range;
 
 use polytope_abi::module::Gate;
 
-use super::address;
-use crate::sealed;
-use crate::state::Row;
+use crate::base::sealed::{Word, Writer};
+use crate::base::{address, sealed_statics};
+use crate::model::state::Row;
 
 /// How many distinct callbacks there can be.
 pub const COUNT: usize = 256;
@@ -15,38 +16,54 @@ pub(super) const STUB_SIZE: usize = 4;
 /// What one stub of `gate.s` calls.
 #[repr(C)]
 pub struct Callback {
-    gate: Gate,
-    row: Row,
+    gate: Word<Gate>,
+    row: Word<Row>,
     /// Zero while the stub is unused.
-    pub(super) function: usize,
+    pub(super) function: Word<usize>,
 }
 
-/// The callbacks, by stub.
-pub type Tables = [Callback; COUNT];
+const UNUSED: Gate = Gate { target: 0, row: 0, argument_bytes: 0, arguments: 0, flags: 0 };
+
+sealed_statics! { large
+    /// The callbacks, by stub.
+    pub(super) static ALL: [Callback; COUNT] =
+        [const { Callback { gate: Word::new(UNUSED), row: Word::new(Row::RESET), function: Word::new(0) } }; _];
+}
 
 /// Calls its fourth argument, with the first three.
 pub type Invoker = unsafe extern "C" fn(usize, usize, usize, usize);
 
 /// A function that applies `row` and has `invoker` call `function`, if a stub is left for it.
 pub fn bind(function: usize, row: Row, invoker: Invoker) -> Option<usize> {
-    let search = || {
-        let mut callbacks = sealed::get().gate.callbacks.iter();
-        callbacks.position(|it| it.function == 0 || (it.function == function && it.row == row))
+    let target = |it: &Callback| address!(invoker).wrapping_sub(&raw const it.gate as usize) as i32;
+    let is_it = |it: &Callback| {
+        it.function.get() == function && it.row.get() == row && it.gate.get().target == target(it)
     };
-    let mut index = search()?;
-    if sealed::get().gate.callbacks[index].function == 0 {
-        index = sealed::update(|tables| {
-            let index = search()?;
-            let callback = &mut tables.gate.callbacks[index];
-            let here = &raw const callback.gate as usize;
-            callback.gate.target = address!(invoker).wrapping_sub(here) as i32;
-            (callback.gate.row, callback.row) = (offset_of!(Callback, row) as i32, row);
-            core::sync::atomic::fence(core::sync::atomic::Ordering::Release);
-            callback.function = function;
-            Some(index)
-        })?;
-    }
+    let index = ALL.iter().position(is_it).or_else(|| {
+        let writer = Writer::new();
+        let index = ALL.iter().position(|it| it.function.get() == 0)?;
+        let callback = &ALL[index];
+        callback.gate.set(
+            &writer,
+            Gate { target: target(callback), row: offset_of!(Callback, row) as i32, ..UNUSED },
+        );
+        callback.row.set(&writer, row);
+        callback.function.set(&writer, function);
+        Some(index)
+    })?;
     Some(address!(super::polytope_callback_stubs) + index * STUB_SIZE)
+}
+
+/// Whether at least half of the stubs are unused.
+pub fn are_plenty() -> bool {
+    ALL.iter().filter(|it| it.function.get() == 0).count() >= COUNT / 2
+}
+
+/// Frees the stubs of functions that are gone.
+pub fn forget(writer: &Writer, code: &Range<usize>) {
+    ALL.iter()
+        .filter(|it| code.contains(&it.function.get()))
+        .for_each(|it| it.function.set(writer, 0));
 }
 
 /// Whether [`bind`] may have returned `address`.

@@ -7,12 +7,14 @@
 use polytope_abi::module::{Backend, Gate};
 use polytope_abi::rights::{PartitionId, Rights};
 
-use super::records::{self, Record};
-use super::{
-    ARGUMENT_ALIGNMENT, Frame, RCX, RDX, address, arguments, checks, state_behind, unwinding,
-};
-use crate::state::{self, Row, StateId};
-use crate::{backend, denial, heap, sealed, stacks, sys};
+use super::records::Record;
+use super::{ARGUMENT_ALIGNMENT, Frame, RCX, RDX, arguments, records, state_behind, unwinding};
+use crate::backend::{stacks, transitions};
+use crate::base::{address, line, sys};
+use crate::model::state::{Row, StateId};
+use crate::model::{partitions, regions, state};
+use crate::report::denial;
+use crate::{IS_AUDIT, backend, heap};
 
 /// Ends backtraces at a caller on a private stack, which the callee cannot read.
 static HIDDEN_CALLER: [usize; size_of::<Frame>() / 8] = [0; _];
@@ -36,7 +38,7 @@ pub unsafe extern "C" fn enter(frame: &mut Frame, gate: *const Gate) -> Entered 
         unsafe { (*gate, gate.byte_offset((*gate).row as isize).cast::<Row>().read()) };
     frame.jump = (gate as usize).wrapping_add_signed(record.target as isize);
     if record.flags & Gate::KIND != Gate::CROSSING {
-        if heap::custom::serve(frame, record) {
+        if heap::custom::serve(record, frame.arguments, frame.return_address, &mut frame.rax) {
             frame.jump = address!(super::polytope_return);
             return SAME_STACK;
         }
@@ -45,19 +47,19 @@ pub unsafe extern "C" fn enter(frame: &mut Frame, gate: *const Gate) -> Entered 
     }
 
     let caller = backend::current();
-    let callee = state::after(caller, row);
-    let forbidden = checks::forbidden_entry(caller, row);
+    let callee = transitions::after(caller, row);
+    let forbidden = transitions::forbidden_entry(caller, row);
     #[cfg(feature = "audit")]
     if caller != callee && record.flags & Gate::KIND == Gate::CROSSING {
-        crate::audit::record::crossing(forbidden.is_some(), caller, callee, frame.jump);
+        crate::report::audit::record::crossing(forbidden.is_some(), caller, callee, frame.jump);
     }
-    if let Some(partition) = forbidden.filter(|_| !crate::IS_AUDIT) {
+    if let Some(partition) = forbidden.filter(|_| !IS_AUDIT) {
         denial::report_transfer("entry", frame.jump, partition, frame.return_address);
     }
     let slot = &raw const frame.return_address as usize;
     let stack = callee.get().stack.get();
-    if stack != stacks::owner(slot) {
-        backend::set_with(caller, stacks::rights_to(stack));
+    if stack != regions::stack_owner(slot) {
+        backend::set_with(caller, state::rights_to(stack));
         let argument_bytes = arguments::bound(record.argument_bytes, frame.return_address);
         frame.flags = usize::from(record.flags) | argument_bytes << 16;
         let strand = stacks::strand();
@@ -108,7 +110,7 @@ pub unsafe extern "C" fn arrive(old: *const Frame, new: *mut Frame, details: usi
         &mut *new
     };
     frame.rbx = old as usize;
-    if stacks::owner(old as usize).is_some() {
+    if regions::stack_owner(old as usize).is_some() {
         frame.preserved = [0; 5];
         frame.rbx = HIDDEN_CALLER.as_ptr() as usize;
         frame.vectors[8..].fill([0; 2]);
@@ -139,7 +141,7 @@ pub extern "C" fn depart(results: &Frame, caller: StateId) -> *mut Frame {
     let link = stacks::strand().link(stack_behind(results, caller));
     // SAFETY: the stack's innermost link opens the frame that `enter` left there.
     let frame = unsafe { &mut *(link as *mut Frame) };
-    if stacks::owner(link).is_some() {
+    if regions::stack_owner(link).is_some() {
         // More than the arguments may have been copied from the private stack.
         // SAFETY: the copy lies right above the callee's return address.
         unsafe { sys::erase(core::ptr::from_ref(results).add(1) as usize, frame.flags >> 16) };
@@ -162,9 +164,9 @@ pub extern "C" fn depart(results: &Frame, caller: StateId) -> *mut Frame {
     for index in (0..is_result.len()).filter(|&index| is_result[index]) {
         frame.vectors[index] = results.vectors[index];
     }
-    let was_private = stacks::owner(core::ptr::from_ref(results) as usize).is_some();
+    let was_private = regions::stack_owner(core::ptr::from_ref(results) as usize).is_some();
     frame.jump = match was_private && !has(Gate::KEEPS_VECTORS) {
-        true => sealed::get().gate.scrubbers[usize::from(has(Gate::DEAD_XMM0))],
+        true => super::SCRUBBERS[usize::from(has(Gate::DEAD_XMM0))].get(),
         false => address!(super::polytope_return),
     };
     frame
@@ -181,9 +183,9 @@ fn stack_behind(results: &Frame, caller: StateId) -> Option<PartitionId> {
     if expected.is_some() && strand.was_left_last(expected) {
         return expected;
     }
-    backend::set_with(caller, sealed::get().with_private_stacks);
+    backend::set_with(caller, partitions::WITH_STACKS.get());
     let found = strand.private_stacks().find(|&id| strand.was_left_last(Some(id)));
-    found.or_else(|| crate::line::fatal("a thread's record of its private stacks is corrupt"))
+    found.or_else(|| line::fatal("a thread's record of its private stacks is corrupt"))
 }
 
 /// Back on the caller's stack, closes the callee's.
@@ -200,7 +202,7 @@ pub unsafe extern "C" fn come_back(frame: &mut Frame, caller: StateId) {
 /// Inside a host, applies an effect to the state of the host's caller.
 pub extern "C" fn transition(host_return_address: usize, row: Row) {
     let caller = state_behind(host_return_address).unwrap_or(StateId::DEFAULT);
-    let wanted = state::after(caller, row);
+    let wanted = transitions::after(caller, row);
     if backend::chosen() == Backend::Keys || backend::current() != wanted {
         backend::set(wanted);
     }

@@ -70,25 +70,25 @@
 .endm
 
 // Writes the PKRU of the state whose number is in the given register. Needs ecx = 0 and the
-// tables in rdi. The third argument skips a write that would change nothing.
+// table of cleared bits in rdi. The third argument skips a write that would change nothing.
 .macro SET_RIGHTS state, low_byte, if_different
 9:  rdpkru
     .ifnb \if_different
     mov edx, eax
     .endif
-    or eax, [rdi + {mask}]
-    xor eax, [rdi + 4 * \state + {cleared}]
+    or eax, [rip + {mask}]
+    xor eax, [rdi + 4 * \state]
     .ifnb \if_different
     cmp eax, edx
     je 8f
     xor edx, edx
     .endif
     wrpkru
-    lea rdi, [rip + {sealed}]
+    lea rdi, [rip + {cleared}]
     movzx \state, \low_byte
     not eax
-    and eax, [rdi + {mask}]
-    cmp eax, [rdi + 4 * \state + {cleared}]
+    and eax, [rip + {mask}]
+    cmp eax, [rdi + 4 * \state]
     jne 9b
 8:
 .endm
@@ -156,28 +156,29 @@ FUNCTION polytope_enter_keys
     // ecx = the caller's state
     xor ecx, ecx
     rdpkru
-    lea rdi, [rip + {sealed}]
+    lea rdi, [rip + {cleared}]
+    lea rsi, [rip + {by_hash}]
     not eax
-    and eax, [rdi + {mask}]
+    and eax, [rip + {mask}]
     imul ecx, eax, {hash_factor}
     shr ecx, {hash_shift}
-    movzx ecx, byte ptr [rdi + rcx + {by_hash}]
-    cmp eax, [rdi + 4 * rcx + {cleared}]
+    movzx ecx, byte ptr [rsi + rcx]
+    cmp eax, [rdi + 4 * rcx]
     jne 3f
 
     // esi = the callee's state
     movsxd rdx, dword ptr [r11 + 4]
     mov edx, [r11 + rdx]
     add edx, ecx
-    movzx esi, word ptr [rdi + 2 * rdx + {transitions}]
+    lea rsi, [rip + {transitions}]
+    movzx esi, word ptr [rsi + 2 * rdx]
     test byte ptr [r11 + {gate_flags}], {gate_kind}
     jnz 3f
     bt esi, {fast_bit}
     jnc 2f
 
     // rax = the record for this stack slot, if it is free
-    mov rax, [rip + polytope_local@gottpoff]
-    mov rax, fs:[rax + {records}]
+    mov rax, fs:[{local} + {records}]
     test rax, rax
     jz 3f
     mov edx, esp
@@ -226,12 +227,12 @@ FUNCTION polytope_enter_keys
 4:  // From the shared stack to a private one. rax = the strand, edx = the partition, from 1
     bt esi, {private_bit}
     jnc 3b
-    mov rax, [rip + polytope_local@gottpoff]
-    mov rax, fs:[rax + {strand}]
+    mov rax, fs:[{local} + {strand}]
     test rax, rax
     jz 3b
     movzx esi, sil
     imul edx, esi, {state_size}
+    lea rdi, [rip + {states_table}]
     movzx edx, byte ptr [rdi + rdx + {state_stack}]
 
     // The frame's flags, with the number of argument bytes. The call site may know a lower one.
@@ -241,7 +242,8 @@ FUNCTION polytope_enter_keys
     jne 5f
     mov r8d, [rsp]
     and r8d, {site_mask}
-    mov r8, [rdi + 8 * r8 + {sites}]
+    lea rdi, [rip + {sites}]
+    mov r8, [rdi + 8 * r8]
     test r8, r8
     jz 6f
     xor r8, [rsp]
@@ -257,14 +259,16 @@ FUNCTION polytope_enter_keys
     // r8 = the end of the strand's stack there, if it has one
     mov r8, [rax + 8 * rdx + {strand_slots} - 8]
     dec r8
-    cmp r8, [rdi + 8 * rdx + {stack_counts} - 8]
+    lea rdi, [rip + {stack_counts}]
+    cmp r8, [rdi + 8 * rdx - 8]
     jb 5f
 6:  mov r8, [rsp - 48]
     jmp 3b
 5:  shl edx, {home_shift} - {slot_shift}
     lea r8, [r8 + rdx + 1 - (1 << ({home_shift} - {slot_shift} - 1))]
     shl r8, {slot_shift}
-    add r8, [rdi + {homes}]
+    add r8, [rip + {homes}]
+    lea rdi, [rip + {cleared}]
 
     lea rsp, [rsp - 408]
     .cfi_def_cfa_offset 416
@@ -387,14 +391,13 @@ FUNCTION polytope_leave
     push qword ptr [rbx + {record_return}]
     movzx r11d, r11b
     mov [rsp - 16], rcx
-    mov rcx, [rip + polytope_local@gottpoff]
-    mov rcx, fs:[rcx + {pending_exception}]
+    mov rcx, fs:[{local} + {pending_exception}]
     or rcx, [rbx + {record_slow}]
     jnz 1f
     mov [rsp - 24], rax
     mov [rsp - 32], rdx
     mov [rsp - 40], rdi
-    lea rdi, [rip + {sealed}]
+    lea rdi, [rip + {cleared}]
     SET_RIGHTS r11, r11b, if_different
     mov rax, rbx
     mov r11, [rax + {record_r11}]
@@ -428,8 +431,7 @@ FUNCTION polytope_change_back
     mov esi, [rbx + 384]
     bt esi, {plain_bit}
     jnc 7f
-    mov rdi, [rip + polytope_local@gottpoff]
-    cmp qword ptr fs:[rdi + {pending_exception}], 0
+    cmp qword ptr fs:[{local} + {pending_exception}], 0
     jne 7f
 
     // r8 and r9 = the integer results
@@ -440,7 +442,7 @@ FUNCTION polytope_change_back
     test sil, {dead_rdx}
     cmovnz r9, [rbx + 344]
     mov r10, [rbx + 320]
-    lea rax, [rip + {sealed} + {scrubbers}]
+    lea rax, [rip + {scrubbers}]
     test sil, {dead_xmm0}
     jz 1f
     movups xmm0, [rbx + 16]
@@ -466,13 +468,13 @@ FUNCTION polytope_change_back
     mov rsp, rbx
     .cfi_remember_state
     .cfi_def_cfa_register rsp
-    mov rdi, fs:[rdi + {strand}]
+    mov rdi, fs:[{local} + {strand}]
     mov rax, [rbx]
     mov [rdi + {strand_shared}], rax
     mov rax, [rbx + 8]
     mov [rdi + {strand_depth}], rax
     movzx r11d, r11b
-    lea rdi, [rip + {sealed}]
+    lea rdi, [rip + {cleared}]
     SET_RIGHTS r11, r11b
     mov rax, r8
     mov rdx, r9
@@ -525,16 +527,17 @@ FUNCTION polytope_transition_keys
     cmp rax, {banks_size}
     jae 2f
     add dl, [rdi + rax + {state_in_stub}]
-2:  lea rdi, [rip + {sealed}]
-    movzx edx, word ptr [rdi + 2 * rdx + {transitions}]
+2:  lea rdi, [rip + {transitions}]
+    movzx edx, word ptr [rdi + 2 * rdx]
+    lea rdi, [rip + {cleared}]
     bt edx, {primary_bit}
     jnc 1f
 
     // A stack in a partition must stay open, whatever the state.
-    cmp byte ptr [rdi + {has_borrowed}], 0
+    cmp byte ptr [rip + {has_borrowed}], 0
     jne 1f
     mov rax, rsp
-    sub rax, [rdi + {homes}]
+    sub rax, [rip + {homes}]
     shr rax, {home_shift} + 4
     jz 1f
     movzx r11d, dl
@@ -577,8 +580,8 @@ FUNCTION polytope_check_branch
     mov eax, r11d
     shr eax, 4
     and eax, {target_mask}
-    lea rcx, [rip + {sealed}]
-    cmp r11, [rcx + 8 * rax + {branch_targets}]
+    lea rcx, [rip + {branch_targets}]
+    cmp r11, [rcx + 8 * rax]
     mov rax, [rsp - 8]
     mov rcx, [rsp - 16]
     jne 1f
@@ -614,7 +617,7 @@ END polytope_call_fourth
 FUNCTION polytope_callback
 1:  movzx eax, al
     imul eax, eax, {callback_size}
-    lea r11, [rip + {sealed} + {callbacks}]
+    lea r11, [rip + {callbacks}]
     add r11, rax
     mov rcx, [r11 + {callback_function}]
     jmp polytope_enter

@@ -9,24 +9,28 @@
 //! `gate.s` makes plain crossings on the keys backend by itself. For all others it saves the
 //! registers in a [`Frame`] and calls [`crossing`].
 
-pub mod arguments;
+mod arguments;
 pub mod callbacks;
-pub mod checks;
+mod checks;
 mod crossing;
 pub mod records;
 mod unwinding;
 
 use core::arch::global_asm;
 use core::mem::offset_of;
+use core::ops::Range;
 
 use polytope_abi::module::{Backend, Gate, RED_ZONE, UNKNOWN_ARGUMENT_BYTES};
+use polytope_abi::rights::{PartitionId, Rights};
 
-use crate::backend::{self, keys};
-use crate::local::Local;
-use crate::sealed::{self, Sealed};
-use crate::stacks::{self, Link, Strand};
-use crate::state::{self, MAX_STATES, Row, State, StateId};
-use crate::{regions, sys};
+use crate::backend::stacks::{Link, Strand};
+use crate::backend::{keys, stacks, transitions};
+use crate::base::local::Local;
+use crate::base::sealed::{Word, Writer};
+use crate::base::{address, cpu, local, sealed_statics, sys};
+use crate::model::state::{MAX_STATES, Row, State, StateId};
+use crate::model::{partitions, regions, state};
+use crate::{IS_AUDIT, backend};
 use callbacks::Callback;
 use records::Record;
 
@@ -40,13 +44,9 @@ const ARGUMENT_ALIGNMENT: usize = 64;
 /// Set in a frame's flags if `gate.s` changed stacks by itself, and can change back.
 const PLAIN_BIT: u32 = 8;
 
-/// The gate's part of the sealed tables.
-#[repr(C)]
-pub struct Tables {
+sealed_statics! {
     /// What clears the rest of the vector registers: with a result in the first, and without.
-    scrubbers: [usize; 2],
-    callbacks: callbacks::Tables,
-    sites: arguments::Sites,
+    static SCRUBBERS: [Word<usize>; 2] = [const { Word::new(0) }; _];
 }
 
 /// A caller's registers, as `gate.s` lays them out below the return address.
@@ -83,31 +83,32 @@ const _: () = {
 
 global_asm!(
     include_str!("gate.s"),
-    sealed = sym sealed::STORAGE,
-    mask = const keys::MASK_OFFSET,
-    cleared = const offset_of!(Sealed, backend.keys.cleared),
-    by_hash = const offset_of!(Sealed, backend.keys.by_hash),
+    local = const local::OFFSET,
+    mask = sym keys::MASK,
+    cleared = sym keys::CLEARED,
+    by_hash = sym keys::BY_HASH,
     hash_factor = const keys::HASH_FACTOR,
     hash_shift = const keys::HASH_SHIFT,
-    transitions = const offset_of!(Sealed, states.transitions),
-    fast_bit = const state::FAST_BIT,
-    private_bit = const state::PRIVATE_BIT,
-    idle_bit = const state::IDLE_BIT,
-    primary_bit = const state::PRIMARY_BIT,
+    transitions = sym transitions::CACHE,
+    fast_bit = const transitions::FAST_BIT,
+    private_bit = const transitions::PRIVATE_BIT,
+    idle_bit = const transitions::IDLE_BIT,
+    primary_bit = const transitions::PRIMARY_BIT,
     gate_kind = const Gate::KIND,
-    has_borrowed = const offset_of!(Sealed, stacks.has_borrowed),
+    has_borrowed = sym regions::HAS_BORROWED_STACKS,
     plain_bit = const PLAIN_BIT,
     states = const MAX_STATES,
     stub_size = const STUB_SIZE,
     banks_size = const BANKS_SIZE,
     state_in_stub = const STATE_IN_STUB,
     unknown_argument_bytes = const UNKNOWN_ARGUMENT_BYTES,
-    sites = const offset_of!(Sealed, gate.sites),
+    sites = sym arguments::KNOWN,
     site_mask = const arguments::SITES - 1,
     site_bits = const arguments::ADDRESS_BITS,
     callback_stub_size = const callbacks::STUB_SIZE,
     state_size = const size_of::<State>(),
-    state_stack = const offset_of!(Sealed, states.states) + offset_of!(State, stack),
+    states_table = sym state::STATES,
+    state_stack = const offset_of!(State, stack),
     gate_argument_bytes = const offset_of!(Gate, argument_bytes),
     gate_flags = const offset_of!(Gate, flags),
     wide_return = const Gate::WIDE_RETURN,
@@ -116,18 +117,18 @@ global_asm!(
     dead_rdx = const Gate::DEAD_RDX,
     dead_xmm0 = const Gate::DEAD_XMM0,
     dead_xmm1 = const Gate::DEAD_XMM1,
-    scrubbers = const offset_of!(Sealed, gate.scrubbers),
+    scrubbers = sym SCRUBBERS,
     argument_alignment = const ARGUMENT_ALIGNMENT,
-    homes = const offset_of!(Sealed, homes),
+    homes = sym regions::HOMES,
     home_shift = const regions::HOME_SIZE.ilog2(),
-    slot_shift = const stacks::SLOT_SIZE.ilog2(),
+    slot_shift = const regions::SLOT_SIZE.ilog2(),
     headroom = const stacks::HEADROOM,
-    stack_counts = const offset_of!(Sealed, stacks.counts),
+    stack_counts = sym regions::STACK_COUNTS,
     strand = const offset_of!(Local, strand),
     strand_shared = const offset_of!(Strand, shared),
     strand_depth = const offset_of!(Strand, depth),
     strand_slots = const offset_of!(Strand, slots),
-    callbacks = const offset_of!(Sealed, gate.callbacks),
+    callbacks = sym callbacks::ALL,
     callback_count = const callbacks::COUNT,
     callback_size = const size_of::<Callback>(),
     callback_function = const offset_of!(Callback, function),
@@ -139,7 +140,7 @@ global_asm!(
     record_rbx = const offset_of!(Record, rbx),
     record_r11 = const offset_of!(Record, r11),
     record_slow = const offset_of!(Record, is_slow),
-    branch_targets = const offset_of!(Sealed, branch_targets),
+    branch_targets = sym checks::KNOWN,
     target_mask = const checks::TARGETS - 1,
     check_branch = sym checks::branch,
     red_zone = const RED_ZONE,
@@ -182,14 +183,6 @@ unsafe extern "C" {
 
 const _: () = assert!(size_of::<Row>() == 4);
 
-/// The address of a function.
-macro_rules! address {
-    ($function:expr) => {
-        $function as *const () as usize
-    };
-}
-pub(crate) use address;
-
 impl Frame {
     /// Has the callee called from the return stub of `caller`, in one of the two banks.
     fn call_from_stub(&mut self, bank: usize, caller: StateId) {
@@ -208,7 +201,7 @@ fn state_behind(return_address: usize) -> Option<StateId> {
 /// The gate that stubs jump to, and the code that sets the rights inside a host.
 pub fn entry_points() -> [usize; 2] {
     match backend::chosen() {
-        Backend::Keys if !crate::IS_AUDIT => {
+        Backend::Keys if !IS_AUDIT => {
             [address!(polytope_enter_keys), address!(polytope_transition_keys)]
         }
         _ => [address!(polytope_enter), address!(polytope_transition)],
@@ -229,11 +222,27 @@ pub fn stop_copying(registers: &mut [i64; 23], address: usize) -> bool {
     true
 }
 
-/// Prepares for leaving private stacks. Asking the processor is slow, so this waits for the first.
-pub fn choose_scrubbers(tables: &mut Tables) {
-    tables.scrubbers = match sys::vector_width() {
-        512 => [address!(polytope_scrub_avx512_but_result), address!(polytope_scrub_avx512)],
-        256 => [address!(polytope_scrub_avx_but_result), address!(polytope_scrub_avx)],
-        _ => [address!(polytope_return); 2],
-    };
+/// Prepares for code that runs on a stack in `partition`. Asking the processor is slow, so that
+/// waits for the first.
+pub fn allow_stacks(writer: &Writer, partition: PartitionId) {
+    if partitions::WITH_STACKS.get() == Rights::NONE {
+        let scrubbers = match cpu::vector_width() {
+            512 => [address!(polytope_scrub_avx512_but_result), address!(polytope_scrub_avx512)],
+            256 => [address!(polytope_scrub_avx_but_result), address!(polytope_scrub_avx)],
+            _ => [address!(polytope_return); 2],
+        };
+        SCRUBBERS.iter().zip(scrubbers).for_each(|(word, it)| word.set(writer, it));
+    }
+    partitions::include(writer, &partitions::WITH_STACKS, partition);
+}
+
+/// Forgets what was known of code that is gone, since other code may come to lie there.
+pub fn forget_code(writer: &Writer, code: &Range<usize>) {
+    callbacks::forget(writer, code);
+    if partitions::WITH_STACKS.get() != Rights::NONE {
+        Word::clear(&arguments::KNOWN, writer);
+    }
+    if partitions::ALL.iter().any(|partition| partition.settings.cfi) {
+        Word::clear(&checks::KNOWN, writer);
+    }
 }

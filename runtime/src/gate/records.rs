@@ -6,8 +6,9 @@
 
 use core::ptr::null_mut;
 
-use crate::threads::Pool;
-use crate::{line, local, sys};
+use crate::backend::pool::Pool;
+use crate::base::lock::Exclusive;
+use crate::base::{line, local, sys};
 
 const BUCKETS: usize = 256;
 /// The bits of a stack address that choose its bucket. Times four, they are its offset.
@@ -42,12 +43,12 @@ static TABLES: Pool<RecordTable> = Pool::new();
 pub fn claim(key: usize) -> &'static mut Record {
     let local = local::get();
     if local.records.get().is_null() {
-        local.records.set(TABLES.take());
+        local.records.set(TABLES.take().cast());
     }
     // SAFETY: tables and overflow pages are never unmapped, and only this thread claims from
     // them. A signal handler that interrupts this leaves what it claims free, or never returns.
     unsafe {
-        let table = local.records.get();
+        let table = local.records.get().cast::<RecordTable>();
         let bucket = &raw mut (*table).buckets[(key & BUCKET_MASK) / 16];
         let (mut record, mut chosen) = (bucket, null_mut::<Record>());
         while !record.is_null() {
@@ -67,7 +68,7 @@ pub fn claim(key: usize) -> &'static mut Record {
 
 #[cold]
 unsafe fn extend(table: &mut RecordTable, bucket: *mut Record) -> *mut Record {
-    let _exclusive = crate::lock::Exclusive::acquire();
+    let _exclusive = Exclusive::acquire();
     if (table.spare as usize).is_multiple_of(sys::PAGE) {
         let page = sys::map(sys::PAGE).unwrap_or_else(|| line::fatal("out of memory in a gate"));
         table.spare = page as *mut Record;
@@ -94,6 +95,6 @@ impl Record {
 pub fn retire() {
     let table = local::get().records.replace(null_mut());
     if !table.is_null() {
-        TABLES.give(table);
+        TABLES.give(table.cast());
     }
 }

@@ -9,8 +9,10 @@
 
 use core::ffi::{CStr, c_int};
 
-use super::{Frame, RDI, address};
-use crate::{line, local, next, sealed};
+use super::{Frame, RDI};
+use crate::base::{address, line, local};
+use crate::model::partitions;
+use crate::objects::next;
 
 const SEARCH_PHASE: c_int = 1;
 const HANDLER_FRAME: c_int = 4;
@@ -25,7 +27,7 @@ pub extern "C" fn same_stack_personality(
     _: u64,
     exception: usize,
 ) -> c_int {
-    stop(actions, exception, sealed::get().loader.has_libraries())
+    stop(actions, exception, partitions::have_libraries())
 }
 
 /// The personality of stubs whose callee runs on another stack.
@@ -60,7 +62,8 @@ pub fn throw_pending(frame: &mut Frame) {
 
 /// Calls a function of the unwinder or of the C++ library, if there is one.
 fn call(library: &CStr, name: &CStr, exception: usize) {
-    if let Some(function) = next::in_library(library, name, library == c"libgcc_s.so.1") {
+    if let Some(function) = next::in_library(library, name.to_bytes(), library == c"libgcc_s.so.1")
+    {
         // SAFETY: each of these functions takes the exception or nothing. No frame of the
         // runtime that they unwind has anything to drop.
         unsafe { core::mem::transmute::<usize, extern "C" fn(usize)>(function)(exception) };

@@ -1,16 +1,25 @@
 //! The `malloc` family.
 
+use core::arch::naked_asm;
 use core::ffi::c_int;
 use core::ptr::null_mut;
 
-use polytope_abi::rights::Rights;
+use polytope_abi::rights::{PartitionId, Rights};
 
+use super::arena::Heap;
+use super::block::Scrubbing;
+use super::callers::{is_system_code, may_be_system_code};
 use super::{
-    ALIGNMENT, Destination, allocate, arena, block, chosen_for, destination, inside,
-    is_system_code, may_be_system_code, owner, release, release_quickly, resize, with_caller,
+    ALIGNMENT, WIPES_FREED, allocate, arena, chosen_for, each_heap, owner, release, resize, usable,
+    with_heaps,
 };
-use crate::next::{Pointer, next};
-use crate::{backend, regions, sealed, sys};
+use crate::base::{Pointer, address, sys, with_caller};
+use crate::model::regions::HOME_SIZE;
+use crate::model::state::StateId;
+use crate::model::{partitions, regions};
+use crate::objects::next;
+use crate::objects::next::{Name, next};
+use crate::{IS_AUDIT, backend};
 
 with_caller! {
     malloc => malloc_for, "rsi";
@@ -27,12 +36,16 @@ with_caller! {
     free_aligned_sized => free_for, "rsi";
 }
 
-// The first paths of these two call nothing, so they need no frame.
+// The first paths of `malloc`, `calloc` and `free` call nothing, so they need no frame.
 pub extern "C" fn malloc_for(size: usize, caller: usize) -> Pointer {
-    let block = match (destination(caller), sealed::get().next.malloc) {
-        // SAFETY: the program's own argument.
-        (Destination::Shared, Some(malloc)) => return unsafe { malloc(size) },
-        (Destination::Open(partition), _) => arena::take_cached(partition, size),
+    let block = match (backend::current_quickly().map(StateId::heap), next::found(Name::malloc)) {
+        (Some(Some((partition, true))), _) => arena::take_cached(partition, size, caller),
+        // SAFETY: that is the function's signature.
+        (Some(None), Some(malloc)) => {
+            return unsafe {
+                core::mem::transmute::<usize, extern "C" fn(usize) -> Pointer>(malloc)(size)
+            };
+        }
         _ => null_mut(),
     };
     if block.is_null() { malloc_slowly(size, caller) } else { block }
@@ -41,19 +54,74 @@ pub extern "C" fn malloc_for(size: usize, caller: usize) -> Pointer {
 #[inline(never)]
 extern "C" fn malloc_slowly(size: usize, caller: usize) -> Pointer {
     match chosen_for(caller) {
-        Some(partition) => allocate(partition, size, ALIGNMENT, false),
+        Some(partition) => allocate(partition, size, ALIGNMENT),
         // SAFETY: the program's own argument.
         None => unsafe { next!(malloc)(size) },
     }
 }
 
+/// Frees `block` for `caller`. Trying to write a partition's block is quicker than reading the
+/// rights, and [`divert_free`] takes over if that faults.
+#[unsafe(naked)]
 pub unsafe extern "C" fn free_for(block: Pointer, caller: usize) {
-    // SAFETY: the program's own argument.
+    naked_asm!(
+        ".cfi_startproc",
+        "mov rdx, rdi",
+        "sub rdx, [rip + {homes}]",
+        "mov rcx, rdx",
+        "shr rcx, {home_shift}",
+        "cmp rcx, [rip + {count}]",
+        "jae {shared}",
+        ".if {is_audit}",
+        "jmp {slowly}",
+        ".endif",
+        ".globl polytope_free_probe",
+        ".hidden polytope_free_probe",
+        "polytope_free_probe: or byte ptr [rdi], 0",
+        "jmp {private}",
+        ".cfi_endproc",
+        homes = sym regions::HOMES,
+        home_shift = const HOME_SIZE.ilog2(),
+        count = sym partitions::ALL,
+        is_audit = const IS_AUDIT as u8,
+        shared = sym free_shared,
+        private = sym free_private,
+        slowly = sym free_slowly,
+    )
+}
+
+/// Sends a `free` that faulted on its block down the path that checks everything.
+pub fn divert_free(instruction: &mut i64) -> bool {
+    unsafe extern "C" {
+        fn polytope_free_probe();
+    }
+    let is_probe = *instruction as usize == address!(polytope_free_probe);
+    if is_probe {
+        *instruction = address!(free_slowly) as i64;
+    }
+    is_probe
+}
+
+unsafe extern "C" fn free_private(
+    block: Pointer,
+    caller: usize,
+    offset: usize,
+    partition: PartitionId,
+) {
+    // SAFETY: the program's own argument, which was just written to.
     unsafe {
-        match (regions::in_home(block as usize), sealed::get().next.free) {
-            (Some((partition, _)), _) if release_quickly(partition, block) => {}
-            (None, Some(free)) if !may_be_system_code(caller) && !sealed::get().wipes_freed => {
-                free(block)
+        if !arena::put_cached(partition, block as usize, offset % HOME_SIZE) {
+            free_slowly(block, caller);
+        }
+    }
+}
+
+unsafe extern "C" fn free_shared(block: Pointer, caller: usize) {
+    // SAFETY: the program's own argument, and the function's signature.
+    unsafe {
+        match next::found(Name::free) {
+            Some(free) if !may_be_system_code(caller) && !WIPES_FREED.get() => {
+                core::mem::transmute::<usize, extern "C" fn(Pointer)>(free)(block);
             }
             _ => free_slowly(block, caller),
         }
@@ -63,13 +131,13 @@ pub unsafe extern "C" fn free_for(block: Pointer, caller: usize) {
 #[inline(never)]
 unsafe extern "C" fn free_slowly(block: Pointer, caller: usize) {
     if let Some(partition) = owner(block) {
-        return release(partition, block, caller, block::Scrubbing::UsedPart);
+        return release(partition, block, caller, Scrubbing::UsedPart);
     }
     // SAFETY: the program's own argument, which it gives up.
     unsafe {
         // The C library's buffers are shared, and must not keep what a partition put through them.
         let is_buffer = is_system_code(caller) && backend::current().get().raised != Rights::NONE;
-        if (sealed::get().wipes_freed || is_buffer) && !sealed::get().next.cannot_measure {
+        if (WIPES_FREED.get() || is_buffer) && !block.is_null() && !next::CANNOT_MEASURE.get() {
             sys::erase_used(block as usize, next!(malloc_usable_size)(block));
         }
         next!(free)(block);
@@ -77,8 +145,19 @@ unsafe extern "C" fn free_slowly(block: Pointer, caller: usize) {
 }
 
 extern "C" fn calloc_for(count: usize, size: usize, caller: usize) -> Pointer {
+    let block = match backend::current_quickly().map(StateId::heap) {
+        Some(Some((partition, true))) => {
+            arena::take_cached(partition, count.saturating_mul(size), caller)
+        }
+        _ => null_mut(),
+    };
+    if block.is_null() { calloc_slowly(count, size, caller) } else { block }
+}
+
+#[inline(never)]
+extern "C" fn calloc_slowly(count: usize, size: usize, caller: usize) -> Pointer {
     match chosen_for(caller) {
-        Some(partition) => allocate(partition, count.saturating_mul(size), ALIGNMENT, true),
+        Some(partition) => allocate(partition, count.saturating_mul(size), ALIGNMENT),
         // SAFETY: the program's own arguments.
         None => unsafe { next!(calloc)(count, size) },
     }
@@ -89,7 +168,7 @@ unsafe extern "C" fn realloc_for(block: Pointer, size: usize, caller: usize) -> 
         Some(partition) => resize(partition, block, size, caller),
         None if block.is_null() => malloc_for(size, caller),
         // SAFETY: the program's own arguments.
-        None if sealed::get().wipes_freed => unsafe { resize_and_wipe(block, size, caller) },
+        None if WIPES_FREED.get() => unsafe { resize_and_wipe(block, size, caller) },
         // SAFETY: as above.
         None => unsafe { next!(realloc)(block, size) },
     }
@@ -135,7 +214,7 @@ fn aligned(
     shared: impl FnOnce() -> Pointer,
 ) -> Pointer {
     match (chosen_for(caller), alignment.checked_next_power_of_two()) {
-        (Some(partition), Some(alignment)) => allocate(partition, size, alignment, false),
+        (Some(partition), Some(alignment)) => allocate(partition, size, alignment),
         _ => shared(),
     }
 }
@@ -167,7 +246,7 @@ unsafe extern "C" fn posix_memalign_for(
         else {
             return next!(posix_memalign)(result, alignment, size);
         };
-        let block = allocate(partition, size, alignment, false);
+        let block = allocate(partition, size, alignment);
         if block.is_null() {
             return libc::ENOMEM;
         }
@@ -179,10 +258,41 @@ unsafe extern "C" fn posix_memalign_for(
 #[unsafe(no_mangle)]
 unsafe extern "C" fn malloc_usable_size(block: Pointer) -> usize {
     match owner(block) {
-        Some(partition) => {
-            inside(partition, || block::usable(block::checked_chunk(partition, block)))
-        }
+        Some(partition) => usable(partition, block),
         // SAFETY: the program's own argument.
         None => unsafe { next!(malloc_usable_size)(block) },
     }
 }
+
+#[unsafe(no_mangle)]
+extern "C" fn malloc_trim(padding: usize) -> c_int {
+    // SAFETY: the program's own argument.
+    let mut has_freed = unsafe { next!(malloc_trim)(padding) } != 0;
+    each_heap(with_heaps(), &mut |heap: Heap| has_freed |= heap.trim());
+    has_freed.into()
+}
+
+/// Adds the partitions' heaps to the fields of a `mallinfo` that say so.
+fn add_usage(mut add: impl FnMut([usize; 4])) {
+    each_heap(with_heaps(), &mut |heap| {
+        let [held, used, releasable] = heap.usage();
+        add([held, used, held - used, releasable]);
+    });
+}
+
+macro_rules! statistics {
+    ($($name:ident),*) => {$(
+        #[unsafe(no_mangle)]
+        extern "C" fn $name() -> libc::$name {
+            // SAFETY: takes no argument.
+            let mut all = unsafe { next!($name)() };
+            add_usage(|amounts| {
+                let fields = [&mut all.arena, &mut all.uordblks, &mut all.fordblks, &mut all.keepcost];
+                fields.into_iter().zip(amounts).for_each(|(it, more)| *it = it.wrapping_add(more as _));
+            });
+            all
+        }
+    )*};
+}
+
+statistics!(mallinfo, mallinfo2);

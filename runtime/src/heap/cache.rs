@@ -1,95 +1,77 @@
-//! One thread's stock of scrubbed blocks, so that most calls take no lock.
+//! One thread's stock of scrubbed chunks, so that most calls take no lock.
 //!
 //! The stock lies inside the partition. The thread's own data, which is open, holds only its
 //! number, and the stock names its owner, so no write from outside can make two threads share one.
 
-use core::ptr::null_mut;
+use super::classes;
 
-use super::block;
-use crate::next::Pointer;
-
-/// Chunks up to this size have a class for each size, and larger ones eight for each doubling.
-const EXACT_UP_TO: usize = 1024;
-/// Larger chunks are not kept.
-pub const LARGEST: usize = 32 << 10;
-const CLASSES: usize = class_within(LARGEST) + 1;
-
-/// The class of the largest size that a chunk can serve.
-#[inline(always)]
-const fn class_within(chunk: usize) -> usize {
-    if chunk <= EXACT_UP_TO {
-        return chunk / 16;
-    }
-    let doublings = (chunk.ilog2() - EXACT_UP_TO.ilog2()) as usize;
-    EXACT_UP_TO / 16 + 8 * doublings + (chunk >> (chunk.ilog2() - 3) & 7)
+/// The chunks of one class, linked through their first words.
+#[derive(Clone, Copy)]
+struct Stock {
+    first: usize,
+    /// How many more it may take.
+    room: usize,
 }
 
-/// Rounds a chunk size up to that of a class, if it has one.
-#[inline(always)]
-pub fn round_up(chunk: usize) -> usize {
-    if chunk <= EXACT_UP_TO || chunk > LARGEST {
-        return chunk;
-    }
-    let step = 1 << (chunk.ilog2() - 3);
-    (chunk + step - 1) & !(step - 1)
-}
-
-/// Lists of free blocks, linked through their first words. Empty when zeroed.
+/// A stock for each class.
+#[repr(C)]
 pub struct Cache {
     /// The thread pointer of the thread that uses it, or 0.
     pub owner: usize,
-    /// How many more bytes it may take.
-    room: usize,
-    first: [Pointer; CLASSES],
+    stocks: [Stock; 128],
+}
+
+/// How many chunks of a class a cache may hold.
+pub fn limit(class: usize) -> usize {
+    const BYTES: usize = 128 << 10;
+    (BYTES / classes::chunk(class)).min(512)
 }
 
 impl Cache {
-    /// A scrubbed and marked block whose chunk has at least this rounded size, or null.
+    /// Makes a cache of zeros ready.
+    pub fn initialise(&mut self) {
+        (1..classes::COUNT).for_each(|class| self.stocks[class].room = limit(class));
+    }
+
+    /// A chunk of zeros, or 0.
     #[inline(always)]
-    pub fn take(&mut self, chunk: usize) -> Pointer {
-        let Some(first) = self.first.get_mut(class_within(chunk)) else { return null_mut() };
-        let block = *first;
-        if !block.is_null() {
-            // SAFETY: `put` was given the block, and linked it.
-            unsafe {
-                let chunk = block::chunk_of(block);
-                *first = block.cast::<Pointer>().replace(null_mut());
-                self.room += chunk;
-                block::mark(block, chunk);
-            }
+    pub fn take(&mut self, class: usize) -> usize {
+        let stock = &mut self.stocks[class % 128];
+        let block = stock.first;
+        if block != 0 {
+            // SAFETY: `put` was given the chunk, and linked it.
+            stock.first = unsafe { (block as *mut usize).replace(0) };
+            stock.room += 1;
         }
         block
     }
 
-    /// Whether it can keep a chunk of this size.
+    /// Whether it can keep another chunk of this class. It keeps none of class 0.
     #[inline(always)]
-    pub fn has_room(&self, chunk: usize) -> bool {
-        chunk <= self.room && chunk <= LARGEST
+    pub fn has_room(&self, class: usize) -> bool {
+        self.stocks[class % 128].room != 0
     }
 
-    /// Keeps a block.
+    /// Keeps a chunk.
     ///
     /// # Safety
-    /// The caller gives up the scrubbed block, and `chunk` is its chunk's size, for which there is room.
+    /// The caller gives up the scrubbed chunk, for which there is room.
     #[inline(always)]
-    pub unsafe fn put(&mut self, block: Pointer, chunk: usize) {
-        // SAFETY: the caller's contract, by which the chunk has a class.
-        unsafe {
-            let first = self.first.get_unchecked_mut(class_within(chunk));
-            block.cast::<Pointer>().write(core::mem::replace(first, block));
-        }
-        self.room -= chunk;
+    pub unsafe fn put(&mut self, block: usize, class: usize) {
+        let stock = &mut self.stocks[class % 128];
+        // SAFETY: the caller's contract.
+        unsafe { (block as *mut usize).write(core::mem::replace(&mut stock.first, block)) };
+        stock.room -= 1;
     }
 
-    /// Gives up all blocks, and may then take `room` bytes.
-    pub fn empty(&mut self, room: usize, free: &mut dyn FnMut(Pointer)) {
-        for first in &mut self.first {
-            while !first.is_null() {
-                // SAFETY: `put` linked the block.
-                let next = unsafe { first.cast::<Pointer>().read() };
-                free(core::mem::replace(first, next));
-            }
-        }
-        self.room = room;
+    /// The bytes of the chunks in a cache, which another thread may be using.
+    ///
+    /// # Safety
+    /// The cache was initialised.
+    pub unsafe fn size(cache: *const Self) -> usize {
+        // SAFETY: the caller's contract; each count is read in one load.
+        let room =
+            |class: usize| unsafe { (&raw const (*cache).stocks[class].room).read_volatile() };
+        (1..classes::COUNT).map(|class| (limit(class) - room(class)) * classes::chunk(class)).sum()
     }
 }

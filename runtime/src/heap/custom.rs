@@ -3,20 +3,17 @@
 use polytope_abi::module::Gate;
 
 use super::{ALIGNMENT, Scrubbing, allocate, chosen_for, owner, release, resize};
-use crate::gate::Frame;
-use crate::next::Pointer;
+use crate::base::Pointer;
 
-/// Serves the call if it concerns a private heap. Otherwise the program's function must run.
-pub fn serve(frame: &mut Frame, gate: Gate) -> bool {
-    let argument = |position: u8| frame.arguments.get(position as usize).copied();
+/// Serves a call that concerns a private heap, and leaves the result in `rax`. Otherwise the
+/// program's function must run.
+pub fn serve(gate: Gate, arguments: [usize; 6], caller: usize, rax: &mut usize) -> bool {
+    let argument = |position: u8| arguments.get(position as usize).copied();
     let (Some(first), second) = (argument(gate.arguments & 15), argument(gate.arguments >> 4))
     else {
         return false;
     };
-    let caller = frame.return_address;
-    // The function may be the program's calloc, so blocks are always zeroed.
-    let fresh =
-        |size| chosen_for(caller).map(|partition| allocate(partition, size, ALIGNMENT, true));
+    let fresh = |size| chosen_for(caller).map(|partition| allocate(partition, size, ALIGNMENT));
     let block = first as Pointer;
     let result = match gate.flags & Gate::KIND {
         Gate::ALLOCATE => fresh(first.saturating_mul(second.unwrap_or(1))),
@@ -26,8 +23,8 @@ pub fn serve(frame: &mut Frame, gate: Gate) -> bool {
         }
         _ => owner(block).map(|partition| {
             release(partition, block, caller, Scrubbing::Whole);
-            frame.rax as Pointer
+            *rax as Pointer
         }),
     };
-    result.inspect(|&block| frame.rax = block as usize).is_some()
+    result.inspect(|&block| *rax = block as usize).is_some()
 }

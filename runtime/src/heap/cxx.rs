@@ -5,35 +5,21 @@
 //! `operator new` tells which.
 
 use core::ffi::CStr;
-use core::mem::offset_of;
 
 use super::c_api::{free_for, malloc_for};
-use super::{ALIGNMENT, allocate, is_system_code, may_be_system_code, with_caller};
-use crate::next::{self, Pointer, next};
-use crate::sealed::{self, List, Sealed};
-use crate::{backend, line, loader};
+use super::callers::{HAS_OWN_OPERATORS, allocates_for_caller, is_system_code, may_be_system_code};
+use super::{ALIGNMENT, allocate, chosen_for};
+use crate::backend;
+use crate::base::sealed::{Word, Writer};
+use crate::base::{Pointer, line, sealed_statics, with_caller};
+use crate::objects::next::next;
+use crate::objects::{next, object};
 
 const LIBRARIES: [&CStr; 2] = [c"libstdc++.so.6", c"libc++.so.1"];
-/// Mangled prefixes of the library's functions whose memory is their caller's.
-const FOR_THE_CALLER: [&[u8]; 8] = [
-    b"_Znw",
-    b"_Zna",
-    b"_ZNSt7__cxx1112basic_string",
-    b"_ZNKSt7__cxx1112basic_string",
-    b"_ZStplI",
-    b"_ZNSt3pmr",
-    b"_ZNSt3__112basic_string",
-    b"_ZNSt3__1plI",
-];
 
-/// The operators' part of the sealed tables.
-pub struct Tables {
-    /// Whether the program has operators of its own.
-    pub are_replaced: bool,
+sealed_statics! {
     /// For each derived form, the C++ library's definition if that must serve.
-    delegated: [usize; DERIVED_COUNT],
-    /// Which of the C++ library's call sites allocate for the caller.
-    pub sites: List<(usize, bool), 512>,
+    static DELEGATED: [Word<usize>; DERIVED_COUNT] = [const { Word::new(0) }; _];
 }
 
 with_caller! {
@@ -56,7 +42,7 @@ macro_rules! derived {
                 core::arch::naked_asm!(
                     ".cfi_startproc",
                     "endbr64",
-                    "mov rax, [rip + {sealed} + {delegated}]",
+                    "mov rax, [rip + {delegated} + {offset}]",
                     "test rax, rax",
                     "jz 2f",
                     "jmp rax",
@@ -64,8 +50,8 @@ macro_rules! derived {
                     $($setup,)*
                     "jmp {body}",
                     ".cfi_endproc",
-                    sealed = sym sealed::STORAGE,
-                    delegated = const offset_of!(Sealed, heap.cxx.delegated) + 8 * $index,
+                    delegated = sym DELEGATED,
+                    offset = const 8 * $index,
                     body = sym $body,
                 )
             }
@@ -97,19 +83,18 @@ derived! {
 pub fn respect_own_operators() {
     const REPLACEABLE: [&[u8]; 5] =
         [b"_Znwm", b"_Znam", b"_ZdlPv", b"_ZnwmSt11align_val_t", b"_ZnamSt11align_val_t"];
-    let Some(program) = loader::find_map(|program| Some(program.symbols())) else { return };
+    let Some(program) = object::find_map(|program| Some(program.symbols())) else { return };
     if REPLACEABLE.iter().all(|name| program.find(name).is_none()) {
         return;
     }
     for (index, name) in DERIVED.as_bytes().split(|&byte| byte == 0).take(DERIVED_COUNT).enumerate()
     {
-        let found = loader::find_map(|object| {
-            loader::is_system_library(&object).then(|| object.symbols().find(name)).flatten()
+        let found = object::find_map(|object| {
+            object.is_system_library().then(|| object.symbols().find(name)).flatten()
         });
-        sealed::update(|tables| {
-            tables.heap.cxx.are_replaced = true;
-            tables.heap.cxx.delegated[index] = found.unwrap_or(0);
-        });
+        let writer = Writer::new();
+        HAS_OWN_OPERATORS.set(&writer, true);
+        DELEGATED[index].set(&writer, found.unwrap_or(0));
     }
 }
 
@@ -118,18 +103,22 @@ fn attempt(size: usize, alignment: usize, caller: usize) -> Pointer {
     if alignment <= ALIGNMENT && !may_be_system_code(caller) {
         return malloc_for(size.max(1), caller);
     }
-    let heap = backend::current().get().heap.get();
+    let heap = match is_system_code(caller) {
+        true => backend::current().get().heap.get().filter(|_| allocates_for_caller(caller)),
+        false => chosen_for(caller),
+    };
     // SAFETY: neither call takes a pointer.
     unsafe {
-        match heap.filter(|_| !is_system_code(caller) || allocates_for_caller(caller)) {
-            Some(partition) => allocate(partition, size, alignment.max(ALIGNMENT), false),
+        match heap {
+            Some(partition) => allocate(partition, size, alignment.max(ALIGNMENT)),
             None if alignment <= ALIGNMENT => next!(malloc)(size.max(1)),
             None => next!(memalign)(alignment, size.max(1)),
         }
     }
 }
 
-extern "C" fn new(size: usize, alignment: usize, caller: usize) -> Pointer {
+/// `operator new`, for `caller`.
+pub extern "C" fn new(size: usize, alignment: usize, caller: usize) -> Pointer {
     loop {
         let block = attempt(size, alignment, caller);
         if !block.is_null() {
@@ -155,28 +144,7 @@ extern "C" fn new_or_null(size: usize, alignment: usize, caller: usize) -> Point
 }
 
 fn find(name: &CStr) -> Option<usize> {
-    LIBRARIES.iter().find_map(|library| next::in_library(library, name, false))
-}
-
-/// Whether the C++ library's call that returns to `site` allocates for its caller.
-#[inline(never)]
-pub fn allocates_for_caller(site: usize) -> bool {
-    if let Some(&(_, answer)) =
-        sealed::get().heap.cxx.sites.iter().find(|(known, _)| *known == site)
-    {
-        return answer;
-    }
-    let answer = loader::object_at(site).is_some_and(|object| {
-        let symbols = object.symbols();
-        let around = symbols
-            .defined()
-            .filter(|symbol| site.wrapping_sub(symbols.address(symbol)) < symbol.st_size as usize);
-        around
-            .map(|symbol| symbols.name(symbol))
-            .any(|name| FOR_THE_CALLER.iter().any(|prefix| name.starts_with(prefix)))
-    });
-    sealed::update(|tables| tables.heap.cxx.sites.try_push((site, answer)));
-    answer
+    LIBRARIES.iter().find_map(|library| next::in_library(library, name.to_bytes(), false))
 }
 
 /// Runs the new-handler if there is one, and otherwise throws.

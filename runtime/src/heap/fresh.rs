@@ -12,9 +12,9 @@ use libc::FILE;
 use polytope_abi::rights::PartitionId;
 
 use super::c_api::malloc_for;
-use super::{ALIGNMENT, Scrubbing, allocate, arena, chosen_for, inside, owner, with_caller};
-use crate::next::{Pointer, next};
-use crate::sealed;
+use super::{ALIGNMENT, PROGRAM_MALLOC, Scrubbing, allocate, chosen_for, heap_of, inside, owner};
+use crate::base::{Pointer, with_caller};
+use crate::objects::next::next;
 
 /// x86-64's `va_list`, which may be copied as plain bytes.
 type Arguments = [usize; 3];
@@ -54,15 +54,13 @@ with_caller! {
 
 /// The private heap for a block that `caller` will hand to `free`.
 fn placed_for(caller: usize) -> Option<PartitionId> {
-    chosen_for(caller).filter(|_| sealed::get().heap.program_malloc.is_none())
+    chosen_for(caller).filter(|_| PROGRAM_MALLOC.get().is_none())
 }
 
 /// Copies `size` bytes into a new block of `room` bytes, and ends them with a zero if it is larger.
 unsafe fn duplicate(source: *const u8, size: usize, room: usize, caller: usize) -> Pointer {
-    let block = sealed::get()
-        .heap
-        .program_malloc
-        .map_or_else(|| malloc_for(room, caller), |malloc| malloc(room));
+    let block =
+        PROGRAM_MALLOC.get().map_or_else(|| malloc_for(room, caller), |malloc| malloc(room));
     // SAFETY: the source has `size` bytes and the block has `room`.
     let fill = || unsafe {
         source.copy_to_nonoverlapping(block.cast(), size);
@@ -106,7 +104,7 @@ unsafe extern "C" fn vasprintf_for(
         };
         let length = __vsnprintf_chk(null_mut(), 0, flag, 0, format, &mut arguments.read());
         let Ok(size) = usize::try_from(length).map(|length| length + 1) else { return -1 };
-        let text = allocate(partition, size, ALIGNMENT, false).cast::<c_char>();
+        let text = allocate(partition, size, ALIGNMENT).cast::<c_char>();
         if text.is_null() {
             return -1;
         }
@@ -176,7 +174,7 @@ unsafe extern "C" fn getdelim_for(
         let Some(partition) = placed_for(caller).filter(|_| needs_buffer) else {
             return next!(getdelim)(line, size, delimiter, file);
         };
-        *line = allocate(partition, FIRST_SIZE, ALIGNMENT, false).cast();
+        *line = allocate(partition, FIRST_SIZE, ALIGNMENT).cast();
         if (*line).is_null() {
             return -1;
         }
@@ -190,7 +188,7 @@ unsafe fn take_over(partition: PartitionId, block: Pointer) -> Pointer {
     // SAFETY: the caller gives up the block, which libc allocated.
     unsafe {
         let size = next!(malloc_usable_size)(block);
-        let moved = allocate(partition, size, ALIGNMENT, false);
+        let moved = allocate(partition, size, ALIGNMENT);
         if !moved.is_null() {
             inside(partition, || block.copy_to_nonoverlapping(moved, size));
         }
@@ -252,7 +250,7 @@ unsafe extern "C" fn scandirat_for(
         let count = next!(scandirat)(base, folder, result, filter, order);
         let Some(partition) = placed_for(caller).filter(|_| count > 0) else { return count };
         let shared_list = *result;
-        let list = allocate(partition, count as usize * size_of::<Pointer>(), ALIGNMENT, false);
+        let list = allocate(partition, count as usize * size_of::<Pointer>(), ALIGNMENT);
         let entries = core::slice::from_raw_parts_mut(shared_list, count as usize);
         entries.iter_mut().for_each(|entry| *entry = take_over(partition, *entry));
         let is_complete = !list.is_null() && entries.iter().all(|entry| !entry.is_null());
@@ -261,7 +259,7 @@ unsafe extern "C" fn scandirat_for(
                 shared_list.copy_to_nonoverlapping(list.cast(), entries.len());
             } else {
                 let blocks = entries.iter().chain([&list]).filter(|block| !block.is_null());
-                blocks.for_each(|&block| arena::release(partition, block, Scrubbing::Whole));
+                blocks.for_each(|&block| heap_of(partition).release(block, Scrubbing::Whole));
             }
         });
         next!(free)(shared_list.cast());

@@ -2,12 +2,16 @@
 
 use core::ops::Range;
 
-use libc::{PF_X, PROT_EXEC, PROT_READ, PROT_WRITE, PT_LOAD};
+use libc::{PROT_EXEC, PROT_READ, PROT_WRITE};
 
-use crate::line::Line;
-use crate::loader::{self, Object, Patcher};
-use crate::next::{Pointer, next};
-use crate::sys::{self, PAGE};
+use crate::base::line::Line;
+use crate::base::lock::Exclusive;
+use crate::base::sys::PAGE;
+use crate::base::{Pointer, sys};
+use crate::objects::next::next;
+use crate::objects::object;
+use crate::objects::object::Object;
+use crate::objects::patch::Patcher;
 
 const INT3: u8 = 0xcc;
 
@@ -22,16 +26,17 @@ fn changes_rights(range: Range<usize>) -> bool {
     })
 }
 
-/// Whether the bytes of `syscall` are in a loaded segment.
-pub fn has_system_call(segment: &Range<usize>) -> bool {
+/// The address after each pair of bytes in a loaded segment that spells `syscall`.
+pub fn system_calls(segment: &Range<usize>) -> impl Iterator<Item = usize> {
+    // SAFETY: both bytes lie in the segment.
+    let is_call = |at: &usize| at + 1 < segment.end && unsafe { *((at + 1) as *const u8) } == 0x05;
     // SAFETY: the segment is mapped.
-    let bytes = unsafe { core::slice::from_raw_parts(segment.start as *const u8, segment.len()) };
-    bytes.windows(2).any(|bytes| matches!(bytes, [0x0f, 0x05]))
+    unsafe { sys::each_byte(segment.clone(), 0x0f) }.filter(is_call).map(|at| at + 2)
 }
 
 /// Ends the process if an object that was loaded after lockdown began could change rights.
 pub fn vet(object: &Object) {
-    if object.segments(PT_LOAD).any(|(range, flags)| flags & PF_X != 0 && changes_rights(range)) {
+    if object.code().any(changes_rights) {
         let mut line = Line::new();
         line.text("lockdown: ").text(object.name()).text(" holds the bytes of WRPKRU or XRSTOR; ");
         line.text("if you trust it, name it in `libraries`, or have it loaded at start-up")
@@ -42,7 +47,7 @@ pub fn vet(object: &Object) {
 /// Makes pages executable if they are private, anonymous, not writable and harmless.
 pub fn make_executable(range: Range<usize>, protection: i32) -> bool {
     let real = next!(mprotect);
-    let _exclusive = crate::lock::Exclusive::acquire();
+    let _exclusive = Exclusive::acquire();
     // SAFETY: no content changes. Only private anonymous memory accepts this advice.
     let advise = |advice: i32| unsafe {
         sys::call(libc::SYS_madvise, [range.start, range.len(), advice as usize]) == 0
@@ -60,7 +65,7 @@ pub fn make_executable(range: Range<usize>, protection: i32) -> bool {
 
 /// Replaces libc's `pkey_set`, and the WRPKRU in it, by code that fails with `EPERM`.
 pub fn disable_pkey_set() {
-    let Some(libc) = loader::libc() else { return };
+    let Some(libc) = object::libc() else { return };
     let symbols = libc.symbols();
     let Some(symbol) = symbols.lookup(b"pkey_set") else { return };
     // SAFETY: libc returns this thread's variable, which has one offset in every thread.

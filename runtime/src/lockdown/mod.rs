@@ -2,118 +2,154 @@
 
 mod calls;
 mod code;
-mod files;
+pub mod files;
 
 use core::ops::Range;
 
-use libc::{PF_X, PT_LOAD};
-
-use crate::attach;
-use crate::gate::address;
-use crate::loader::{self, Object};
-use crate::regions::{self, Kind};
-use crate::sealed::{self, List};
-use crate::sys::{self, Scratch};
+use crate::IS_AUDIT;
+use crate::base::filter::Filter;
+use crate::base::line::Line;
+use crate::base::ranges::Ranges;
+use crate::base::sealed::{Table, Word, Writer};
+use crate::base::{address, probe, sealed_statics, sys};
+use crate::model::regions;
+use crate::model::regions::Kind;
+use crate::objects::object::Object;
+use crate::objects::{known, modules, thunks};
 
 pub use code::make_executable;
 
-/// Code ranges this close are merged, which keeps the filter short.
-const SMALL_GAP: usize = 1 << 20;
+/// The kernel has room for about this many call sites in a filter, beside its rules.
+const MAX_SITES: usize = 1500;
+/// Searching more code than this for call sites would delay the start.
+const MAX_SEARCHED: usize = 8 << 20;
 
-/// Sorted ranges that do not touch.
-type Ranges = List<(usize, usize), 1024>;
-
-/// Lockdown's part of the sealed tables.
-pub struct Tables {
-    is_on: bool,
-    /// The code whose system calls a filter watches.
-    watched: Ranges,
+sealed_statics! {
+    static IS_ON: Word<bool> = Word::new(false);
+}
+sealed_statics! { large
+    /// The code whose system calls a filter watches: its start, its end and a hash of its call sites.
+    static WATCHED: Table<(usize, usize, usize), 2048> = Table::new();
 }
 
 /// Whether lockdown is in force.
 #[inline]
 pub fn is_on() -> bool {
-    sealed::get().lockdown.is_on
+    IS_ON.get()
+}
+
+/// Whether a module asks for lockdown.
+pub fn is_wanted() -> bool {
+    !IS_AUDIT && modules::ALL.iter().any(|module| module.header.lockdown)
 }
 
 /// Starts lockdown if a module asks for it, and extends it to the objects from `first_new` on.
-/// `has_grown` tells that partitions gained memory.
+/// `has_grown` tells that partitions gained memory that will stay.
 ///
-/// Filters only add up, and the kernel has room for a few dozen. So one is added only for new
-/// memory, or for new code that can make system calls.
-pub fn update(objects: &[Object], first_new: usize, has_grown: bool) {
+/// Filters only add up, and the kernel has room for a few dozen. So they guard only what is never
+/// unloaded, and one is added only for more of that, or for new code that can make system calls.
+pub fn update(writer: &Writer, objects: &[Object], first_new: usize, mut has_grown: bool) {
     if is_on() {
         let is_trusted = |object: &&Object| {
-            loader::is_runtime(object)
-                || loader::partition_of(object).is_some()
-                || attach::module_at(object.extent().start).is_some()
+            let start = object.extent().start;
+            object.is_runtime() || thunks::area(start).is_some() || modules::at(start).is_some()
         };
         objects[first_new..].iter().filter(|object| !is_trusted(object)).for_each(code::vet);
-    } else if attach::modules().iter().any(|module| module.header.lockdown) {
+    } else if is_wanted() {
         code::disable_pkey_set();
         // SAFETY: takes no pointer.
         unsafe { sys::call(libc::SYS_prctl, [libc::PR_SET_DUMPABLE as usize, 0]) };
-        calls::close_side_doors();
-        files::close_memory_files();
-        sealed::update(|tables| tables.lockdown.is_on = true);
+        install(calls::side_doors());
+        files::prepare(writer);
+        IS_ON.set(writer, true);
+        has_grown = true;
     } else {
         return;
     }
 
-    // SAFETY: a zeroed list is empty.
-    let mut lists = unsafe { Scratch::<Ranges>::zeroed(2) };
-    let [code, guarded] = &mut *lists else { return };
-    let (mut runtime, mut dynamic_loader) = (0..0, 0..0);
+    let (mut callers, mut guarded) = (Ranges::new(), Ranges::new());
+    let (callers, guarded, mut loader) = (&mut callers[0], &mut guarded[0], 0..0);
+    if has_grown {
+        WATCHED.retain(writer, |_| false);
+    }
     for (index, object) in objects.iter().enumerate() {
-        let extent = loader::pages(&object.extent());
-        if extent.contains(&address!(update)) {
-            runtime = extent.clone();
-        } else if object.name().starts_with(b"ld-linux") {
-            dynamic_loader = extent.clone();
+        let extent = sys::pages(&object.extent());
+        let is_this_runtime = extent.contains(&address!(update));
+        if object.is_loader() {
+            loader = extent.clone();
         }
-        if extent == runtime || attach::module_at(extent.start).is_some() {
-            insert(guarded, extent.clone(), 0);
-        }
-        for (range, _) in object.segments(PT_LOAD).filter(|(_, flags)| flags & PF_X != 0) {
-            let mut watched = sealed::get().lockdown.watched.iter();
-            let is_watched = watched.any(|&(start, end)| start <= range.start && range.end <= end);
-            if has_grown || (index >= first_new && !is_watched && code::has_system_call(&range)) {
-                insert(code, loader::pages(&range), SMALL_GAP);
+        if is_this_runtime || known::search(extent.start).is_some_and(|(_, it)| it.is_pinned) {
+            let statics = regions::ALL
+                .iter()
+                .filter(|it| it.kind == Kind::Static && extent.contains(&it.start));
+            statics
+                .map(|it| it.start..it.end)
+                .chain(thunks::area(object.extent().start))
+                .for_each(|it| guarded.insert(it));
+            if is_this_runtime || modules::at(extent.start).is_some() {
+                guarded.insert(extent);
             }
         }
+        // Without random addresses, a child's loader lies where this one does.
+        let is_exempt = is_this_runtime || (object.is_loader() && !has_random_addresses());
+        if !is_exempt && (has_grown || index >= first_new) {
+            object.code().for_each(|segment| watch(writer, segment, callers));
+        }
     }
-    if code.is_empty() {
+    if callers.all().is_empty() {
         return;
     }
-    sealed::update(|tables| {
-        let watched = &mut tables.lockdown.watched;
-        if has_grown {
-            watched.retain(|_| false);
-        }
-        code.iter().for_each(|&(start, end)| insert(watched, start..end, 0));
-    });
-    let statics = regions::all().iter().filter(|region| region.kind == Kind::Static);
-    let others = statics.map(|region| region.start..region.end).chain(loader::thunk_areas());
-    others.chain([regions::all_homes()]).for_each(|range| insert(guarded, range, 0));
-    calls::guard_memory(code, guarded, &runtime, &dynamic_loader);
-    for module in attach::modules() {
-        let range = module.range(module.header.sealed);
-        // SAFETY: no content changes. Older kernels lack the call, and the filter stands alone.
-        unsafe { sys::call(libc::SYS_mseal, [range.start, range.len()]) };
+    guarded.insert(regions::all_homes());
+    install(calls::own_rules(callers, guarded, &loader));
+    let pinned = modules::ALL
+        .iter()
+        .filter(|it| known::search(it.start).is_some_and(|(_, it)| it.is_pinned));
+    // SAFETY: no content changes. Older kernels lack the call, and the filter stands alone.
+    let seal =
+        |range: Range<usize>| _ = unsafe { sys::call(libc::SYS_mseal, [range.start, range.len()]) };
+    if has_grown && probe::survives(&|| seal(0..0)) {
+        pinned.for_each(|module| seal(module.range(module.header.sealed)));
     }
 }
 
-/// Adds a range, merged with those that are at most `gap` away.
-fn insert(ranges: &mut Ranges, Range { mut start, mut end }: Range<usize>, gap: usize) {
-    while let Some(index) = ranges.iter().position(|old| old.0 <= end + gap && start <= old.1 + gap)
-    {
-        (index + 1..ranges.len()).for_each(|next| ranges.swap(next - 1, next));
-        let old = ranges.swap_remove(ranges.len() - 1);
-        (start, end) = (start.min(old.0), end.max(old.1));
+/// Adds the places in a segment from which a system call can come, unless a filter has them.
+///
+/// A filter outlives `exec`, and the next program's code may lie at the same addresses. It will
+/// hardly have a `syscall` instruction at the very same one.
+fn watch(writer: &Writer, segment: Range<usize>, callers: &mut Ranges) {
+    let room = MAX_SITES.saturating_sub(callers.all().len());
+    let sites = || code::system_calls(&segment);
+    let summary = (segment.len() <= MAX_SEARCHED)
+        .then(|| {
+            sites().fold((0, 1usize), |(count, hash), site| (count + 1, hash.rotate_left(7) ^ site))
+        })
+        .filter(|&(count, _)| count <= room);
+    let entry = (segment.start, segment.end, summary.map_or(0, |(_, hash)| hash));
+    if summary.is_some_and(|(count, _)| count == 0) || WATCHED.find(|old| *old == entry).is_some() {
+        return;
     }
-    let mut index = ranges.push((start, end), "shared objects");
-    while index > 0 && ranges[index - 1].0 > start {
-        ranges.swap(index - 1, index);
-        index -= 1;
+    WATCHED.try_push(writer, entry);
+    match summary {
+        Some(_) => sites().for_each(|site| callers.insert(site..site + 1)),
+        None => callers.insert(segment.start..segment.end + 1),
+    }
+}
+
+fn has_random_addresses() -> bool {
+    let mut setting = [0; 1];
+    let setting =
+        sys::read_file(libc::AT_FDCWD, c"/proc/sys/kernel/randomize_va_space", &mut setting);
+    // SAFETY: this only asks.
+    let personality = unsafe { sys::call(libc::SYS_personality, [u32::MAX as usize]) };
+    setting != Some(b"0")
+        && (personality < 0 || personality & libc::ADDR_NO_RANDOMIZE as isize == 0)
+}
+
+fn install(filter: Filter) {
+    if let Err(error) = filter.install() {
+        let mut line = Line::new();
+        line.text("the kernel refused the seccomp filter that lockdown needs (error ")
+            .decimal(error);
+        line.text("); under systemd, add SystemCallFilter=seccomp").refuse();
     }
 }
