@@ -13,11 +13,13 @@ use crate::input::program::Program;
 use crate::ir::Code;
 use crate::plan::{Plan, plan};
 use crate::policy::Policy;
+use crate::resolve::secrets::NamedSecrets;
 use crate::resolve::{Resolved, resolve};
 use crate::rights;
 use crate::symbolize::{Analysis, analyse};
 use crate::warning::Warning;
-use crate::write::Attributes;
+use crate::write::{Attributes, Staging};
+use crate::{Outcome, Rewrite};
 
 /// Called with a few words as each pass starts.
 pub type Progress<'a> = &'a dyn Fn(&str);
@@ -83,6 +85,7 @@ impl<'a> Binary<'a> {
     /// Looks up the names in `policy`, and gives each instruction its rights.
     pub fn resolve(&self, policy: &Policy) -> Result<Resolved> {
         let Self { elf, program, code, .. } = self;
+        let policy = &*NamedSecrets::find(policy, program)?.claimed_in(policy, program);
         rights::assign(resolve(policy, elf, program, code)?, policy, elf, program, code)
     }
 
@@ -129,10 +132,23 @@ impl<'a> Passes<'a> {
         Ok(Self { binary, policy, resolved, analysis, plan })
     }
 
+    /// Builds the output and drops it, to meet whatever a real rewrite would refuse.
+    pub fn rehearse(&self) -> Result<Outcome> {
+        let mut rewrite =
+            Rewrite::new(&self.binary.file.path, &self.policy.source.name, "/dev/null");
+        // Whether a privileged program gets a runtime folder is no matter of its policy.
+        rewrite.runtime_dir = Some("/usr/lib".into());
+        rewrite.stage(self, &mut Staging::default(), &|_| {})
+    }
+
+    /// The policy's `secrets`.
+    pub fn secrets(&self) -> Result<NamedSecrets> {
+        NamedSecrets::find(self.policy, &self.binary.program)
+    }
+
     /// What the user should know although the rewrite can go ahead.
     pub fn warnings(&self) -> Vec<Warning> {
-        let resolved = self.resolved.warnings.iter().cloned().map(Warning::from);
-        resolved.chain(self.plan.warnings.iter().cloned().map(Warning::from)).collect()
+        [&*self.resolved.warnings, &self.analysis.warnings, &self.plan.warnings].concat()
     }
 
     /// What was decided without proof.

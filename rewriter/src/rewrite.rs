@@ -45,6 +45,9 @@ pub struct Rewrite {
     pub writes_runtime: bool,
     /// Whether denied accesses are logged and let through, so that nothing is protected.
     pub audit: bool,
+    /// The tracer of a build that `learn` tries.
+    #[doc(hidden)]
+    pub tracer: Option<Vec<u8>>,
 }
 
 /// What a rewrite did.
@@ -91,6 +94,7 @@ impl Rewrite {
             runtime_dir: None,
             writes_runtime: true,
             audit: false,
+            tracer: None,
         }
     }
 
@@ -132,7 +136,12 @@ impl Rewrite {
                 .map(|it| DebugFile { data: it.bytes(), name: &debug_name }),
         };
         progress("building gates");
-        let Built { protected, layout, lowered, stray_sequences } = self.build(passes, &options)?;
+        let tracer = self.tracer.clone().or_else(|| self.audit.then(|| advise::tracer(passes))?);
+        // Audit builds of several programs may share a folder.
+        let tracer = tracer
+            .map(|it| (format!("{}-{:08x}.so", polytope_tracer::NAME, crc32fast::hash(&it)), it));
+        let Built { protected, layout, lowered, stray_sequences } =
+            self.build(passes, &options, tracer.as_ref().map(|it| &*it.0))?;
 
         progress("writing");
         let (runtime_name, runtime_bytes) = runtime::library(self.audit);
@@ -140,6 +149,13 @@ impl Rewrite {
         let debug_file = protected.debug_file.as_ref().map(|_| real.with_file_name(&debug_name));
         if let Some(path) = runtime.as_deref().filter(|path| !holds(path, runtime_bytes)) {
             staging.stage(path, Mode::Masked(runtime::MODE), &runtime_bytes.into())?;
+        }
+        if let Some((path, (name, bytes))) = runtime.as_ref().zip(tracer.as_ref()) {
+            staging.stage(
+                &path.with_file_name(name),
+                Mode::Masked(runtime::MODE),
+                &(&**bytes).into(),
+            )?;
         }
         if let Some((path, content)) = debug_file.as_ref().zip(protected.debug_file.as_ref()) {
             staging.stage(path, Mode::Masked(0o644), content)?;
@@ -154,7 +170,7 @@ impl Rewrite {
         };
         let mut all_warnings = passes.warnings();
         all_warnings.extend(layout.warnings.iter().cloned().map(Warning::from));
-        all_warnings.extend(advise::library_warnings(passes));
+        all_warnings.extend(advise::rewrite_warnings(passes));
         let warnings = passes.policy.unaccepted(&all_warnings);
         all_warnings.extend(stray_warning(&stray_sequences));
         Ok(Outcome {
@@ -176,7 +192,12 @@ impl Rewrite {
     }
 
     /// Builds the output in memory; under lockdown, again until it has no stray sequence.
-    fn build<'a>(&self, passes: &Passes<'a>, options: &write::Options<'a>) -> Result<Built<'a>> {
+    fn build<'a>(
+        &self,
+        passes: &Passes<'a>,
+        options: &write::Options<'a>,
+        tracer: Option<&str>,
+    ) -> Result<Built<'a>> {
         let Passes { binary, policy, resolved, analysis, plan } = passes;
         let Binary { elf, program, code, .. } = *binary;
         let gates = Gates::new(codegen::Input {
@@ -190,7 +211,8 @@ impl Rewrite {
             backend: self.backend,
             audit: self.audit.then(|| binary.fingerprint()),
         });
-        let libraries = vec![runtime::library(self.audit).0.to_owned()];
+        let libraries =
+            [runtime::library(self.audit).0].into_iter().chain(tracer).map(str::to_owned).collect();
         let needs = Needs { link_table_size: gates.link_table_size(), libraries };
         let layout = Layout::new(elf, code, resolved, analysis, needs)?;
         let mut variation = Variation::default();

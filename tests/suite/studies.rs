@@ -1,5 +1,6 @@
 //! The policies in `policy-examples/`, on the real programs that they are for.
 
+use std::ffi::OsStr;
 use std::fs;
 use std::path::{Path, PathBuf};
 
@@ -95,8 +96,38 @@ fn speedtest1_and_its_library_are_closed_to_each_other() {
     }
 }
 
+/// The policy that `learn` writes in `folder` for the secret in this file.
+fn learnt(folder: &Path, input: &Path, secret: &str, workload: &[&OsStr]) -> String {
+    let job = Job::new(rewriter()).arg("learn").arg(input).args([
+        "--secret",
+        secret,
+        "-o",
+        "learnt.yaml",
+        "--",
+    ]);
+    job.args(workload).in_folder(folder).hung_after(900).run().expect_success();
+    fs::read_to_string(folder.join("learnt.yaml")).unwrap()
+}
+
 #[test]
 fn memcached_workers_cannot_read_the_passwords() {
+    check_memcached(&example("memcached.yaml"));
+}
+
+#[test]
+#[ignore = "runs its workload several times"]
+fn learn_closes_memcacheds_passwords() {
+    let (scratch, script) = (Scratch::new("memcached"), fixture("studies/memcached-session"));
+    scratch.write("secret", "correct-horse-battery-staple");
+    check_memcached(&learnt(
+        &scratch,
+        &programs::memcached(),
+        "secret",
+        &[script.as_ref(), "{}".as_ref()],
+    ));
+}
+
+fn check_memcached(policy: &str) {
     let (scratch, server) = (Scratch::new("memcached"), programs::memcached());
     let scanner = scratch.join("scan.so");
     Build::named("gcc-O2").compile_library(&[fixture("studies/memcached_scan.c")], &scanner, &[]);
@@ -108,7 +139,7 @@ fn memcached_workers_cannot_read_the_passwords() {
     assert!(matches!(copies[..], [(1..)]) && replies.contains(&"8-9"), "{original}");
 
     for backend in Backend::selected() {
-        let server = protected(&scratch, &server, &example("memcached.yaml"), backend);
+        let server = protected(&scratch, &server, policy, backend);
         let outcome = session(&server, backend.name()).run_on(backend).expect_success();
         assert_eq!(split_copies(&outcome), (vec![0], replies.clone()), "{outcome}");
     }
@@ -178,6 +209,20 @@ fn check_nginx(policy: &str, backends: &[Backend]) {
 fn nginx_cannot_read_its_tls_key() {
     let policy = example("nginx.yaml");
     assert!(policy.lines().count() <= 10);
+    check_nginx(&policy, &Backend::selected());
+}
+
+#[test]
+#[ignore = "runs its workload several times"]
+fn learn_closes_nginxs_tls_key() {
+    let (site, script) = (Site::new(), fixture("studies/nginx-session"));
+    let port = programs::free_port().to_string();
+    let policy = learnt(
+        &site.scratch,
+        &site.original,
+        "key.pem",
+        &[script.as_ref(), "{}".as_ref(), port.as_ref()],
+    );
     check_nginx(&policy, &Backend::selected());
 }
 

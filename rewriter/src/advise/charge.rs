@@ -1,33 +1,28 @@
 //! Finds the frame that a logged access is charged to: the one that came by the pointer, and not
 //! the helpers that it was handed to.
 
-use std::collections::{HashMap, HashSet};
+use std::cell::RefCell;
+use std::collections::{BTreeSet, HashMap, HashSet};
 
-use polytope_abi::rights::PartitionId;
+use polytope_abi::rights::{Access, Heap, PartitionId, Steering};
 
 use super::Study;
+use super::frames::{Frame, Routine};
+use super::helpers::{MANY_CALLERS, Sources};
 use super::log::{Accessed, Memory};
 use super::needs::{Evidence, Need};
-use crate::input::program::WordKind;
-use crate::ir::{Call, Callee, Op};
+use crate::ir::{Call, Callee};
 use crate::resolve::Kind;
 
 /// How many tail calls in a row are reconstructed.
 const TAIL_CALL_LIMIT: u8 = 4;
 
-/// Where the pointers that an instruction uses can come from.
-#[derive(Clone, Copy, PartialEq)]
-enum Source {
-    /// An argument of its function, and nothing else that is known.
-    Argument,
-    /// Anything else.
-    Own,
-}
-
 /// Charges logged accesses, in the light of the static references.
 pub struct Charger<'s, 'a> {
     study: &'s Study<'a>,
-    sources: HashMap<u64, Source>,
+    sources: HashMap<(u64, Option<Access>, u8), Sources>,
+    /// The tail calls of each function, by its entry.
+    jumps: RefCell<HashMap<u64, Vec<Call<'a>>>>,
     /// The sites with a static need.
     sites: HashSet<(u64, PartitionId)>,
     /// The entries of the bodies that hold them.
@@ -42,43 +37,61 @@ impl<'s, 'a> Charger<'s, 'a> {
         Self {
             study,
             sources: HashMap::new(),
+            jumps: RefCell::default(),
             sites: sites().collect(),
             users: sites().map(|(site, partition)| (study.entry_of(site), partition)).collect(),
             tail_calls: sites().filter(|(site, _)| study.is_jump(*site)).collect(),
         }
     }
 
-    /// The need behind an access, unless none of the input's code was running.
+    /// The need behind an access, unless none of the input's code was running. It is `owner`'s, if
+    /// that function was.
     pub fn charge(
         &mut self,
         access: &Accessed,
         partition: PartitionId,
         count: u64,
+        owner: Option<Routine>,
     ) -> Option<Need> {
         let study = self.study;
         let stack = self.complete(&access.stack, access.via.is_some(), partition);
-        let mut charged = 0;
+        let (mut charged, mut wanted) = (0, (Some(access.access), u8::MAX));
         for (index, &site) in stack.iter().enumerate() {
             if self.users.contains(&(study.entry_of(site), partition)) {
                 charged = index;
             }
             if self.sites.contains(&(site, partition))
                 || !study.inherits(site)
+                || matches!(study.effect_at(site).steering, Steering::Rule(Heap::Private(_)))
                 || index + 1 == stack.len()
             {
                 break;
             }
-            let is_library = study.program.function_at(site).is_some_and(|id| study.is_library(id));
-            if !is_library && self.source(site) == Source::Own {
-                break;
+            let sources = *(self.sources.entry((site, wanted.0, wanted.1)))
+                .or_insert_with(|| study.sources_at(site, wanted.0, wanted.1));
+            let Some(function) = study.routine_at(site) else { break };
+            let is_passed = sources.arguments != 0 && !sources.is_indirect;
+            let works_for_callers = match () {
+                _ if study.is_foreign(function) => true,
+                _ if sources.is_own => break,
+                _ if is_passed => study.use_count(function) > 1,
+                // A destructor knows which member it frees, and has nothing to give away.
+                _ if study.only_releases(site, 0) => break,
+                _ => study.entry_of(site).is_some_and(|entry| {
+                    study.is_helper(entry) || study.callers_of(entry).len() >= MANY_CALLERS
+                }),
+            };
+            match works_for_callers {
+                true => charged = index + 1,
+                false if !is_passed => break,
+                false => {}
             }
-            // Of a call's several pointers, the log does not say which one was meant.
-            let is_certain = is_library || index == 0 && access.via.is_none();
-            charged += usize::from(is_certain && charged == index);
+            wanted = (None, if is_passed { sources.arguments } else { u8::MAX });
         }
+        let charged = owner.and_then(|it| self.depth_of(it, &stack)).unwrap_or(charged);
         let site = *stack.get(charged)?;
         let through = match study.callee_at(site) {
-            _ if charged > 0 => Some(study.program.locate(study.entry_of(stack[charged - 1])?)),
+            _ if charged > 0 => Some(study.name_of(study.routine_at(stack[charged - 1])?)),
             Callee::Import(name) if access.via.is_some() => {
                 Some(crate::input::program::names::source_name(name))
             }
@@ -88,9 +101,45 @@ impl<'s, 'a> Charger<'s, 'a> {
         Some(Need { site, partition, access: access.access, memory, through, evidence })
     }
 
-    /// Whether the function at `site` refers to the partition's data itself.
-    pub fn is_in_user(&self, site: u64, partition: PartitionId) -> bool {
-        self.users.contains(&(self.study.entry_of(site), partition))
+    /// The innermost of `functions` beneath which the block of an access was allocated.
+    pub fn allocator_among(
+        &self,
+        access: &Accessed,
+        functions: &BTreeSet<Routine>,
+    ) -> Option<Routine> {
+        let (Memory::Heap(logged), false) = (&access.memory, functions.is_empty()) else {
+            return None;
+        };
+        let frames = self
+            .complete(logged, true, PartitionId(0))
+            .into_iter()
+            .flat_map(|it| self.study.frames(it));
+        frames.map(|it| it.function).find(|it| functions.contains(it))
+    }
+
+    /// Where in `stack` a function is running.
+    pub fn depth_of(&self, function: Routine, stack: &[u64]) -> Option<usize> {
+        stack
+            .iter()
+            .position(|site| self.study.frames(*site).iter().any(|it| it.function == function))
+    }
+
+    /// The jump by which one of `gated` led to the outermost function of a logged stack. A stack ends
+    /// at a gate, and a tail call takes that function's own frame off it.
+    pub fn jump_from(&self, gated: impl Iterator<Item = Routine>, logged: &[u64]) -> Vec<u64> {
+        let Some(goal) = logged.last().and_then(|it| self.study.entry_of(*it)) else {
+            return Vec::new();
+        };
+        let entries = gated
+            .flat_map(|it| self.study.copies_of(it))
+            .filter_map(|it| self.study.entry_of(it.first()?.start));
+        let entries = Vec::from_iter(entries);
+        let is_direct =
+            |path: &Vec<u64>| path.iter().all(|it| self.study.callee_at(*it) != Callee::Unknown);
+        let paths = entries.iter().filter(|_| !entries.contains(&goal));
+        let mut paths = paths
+            .filter_map(|it| self.tail_calls_to(Some(goal), *it, PartitionId(0), TAIL_CALL_LIMIT));
+        paths.find(is_direct).unwrap_or_default()
     }
 
     /// The instructions of a logged stack, with the frames that tail calls took off it.
@@ -138,8 +187,9 @@ impl<'s, 'a> Charger<'s, 'a> {
         partition: PartitionId,
         limit: u8,
     ) -> Option<Vec<u64>> {
-        let mut jumps = self.study.ir().calls_of(entry);
-        jumps.retain(|call| call.is_tail && limit > 0);
+        let find = || self.study.ir().calls_of(entry).into_iter().filter(|it| it.is_tail).collect();
+        let mut jumps = self.jumps.borrow_mut().entry(entry).or_insert_with(find).clone();
+        jumps.retain(|_| limit > 0);
         jumps.sort_by_key(|it| {
             (!self.sites.contains(&(it.site, partition)), it.callee == Callee::Unknown)
         });
@@ -155,29 +205,6 @@ impl<'s, 'a> Charger<'s, 'a> {
             Some(path)
         })
     }
-
-    fn source(&mut self, site: u64) -> Source {
-        let (study, ir) = (self.study, self.study.ir());
-        *self.sources.entry(site).or_insert_with(|| {
-            let Some(function) = ir.function_at(site) else { return Source::Own };
-            let pointers = study.pointers_at(&function, site).into_iter();
-            let origins = Vec::from_iter(pointers.flat_map(|it| ir.origins(&function, it)));
-            let is_own = |&origin: &_| match function.op(origin) {
-                Op::Load(_) => (ir.constant(&function, function.input(origin, 0)))
-                    .is_some_and(|address| is_pointer(study, address)),
-                Op::Result => matches!(study.callee_at(function.site(origin)), Callee::Local(_)),
-                _ => false,
-            };
-            let is_passed = origins.iter().any(|it| function.op(*it) == Op::Entry)
-                && !origins.iter().any(is_own);
-            if is_passed { Source::Argument } else { Source::Own }
-        })
-    }
-}
-
-fn is_pointer(study: &Study, address: u64) -> bool {
-    let variable = study.program.variable_at(address);
-    variable.is_some_and(|id| study.program.word_kind(id, address) == WordKind::Pointer)
 }
 
 impl Study<'_> {
@@ -189,12 +216,22 @@ impl Study<'_> {
                 None => format!("{address:#x}"),
             },
             Memory::Heap(stack) => {
-                let is_own = |site: &&u64| {
-                    self.map.frames(**site).iter().any(|frame| !self.is_library(frame.function))
-                };
-                let entered = stack.iter().find(|it| !self.inherits(**it));
-                match entered.or_else(|| stack.iter().find(is_own)) {
-                    Some(&site) => format!("a block from {}", self.describe(site).0),
+                let stack =
+                    Vec::from_iter(stack.iter().filter_map(|it| self.instruction_around(*it)));
+                let frames = self.allocating_frames(&stack);
+                let callee = stack
+                    .first()
+                    .filter(|_| !self.allocates_itself(&stack))
+                    .map(|it| self.callee_at(*it));
+                if let Some(Callee::Import(name)) = callee {
+                    return format!(
+                        "a block from {}",
+                        crate::input::program::names::source_name(name)
+                    );
+                }
+                let rule = frames.iter().find(|it| self.is_ruled(&it.0, &stack));
+                match rule.or(frames.iter().find(|it| !it.1)).or(frames.last()) {
+                    Some((frame, _)) => format!("a block from {}", self.name_of(frame.function)),
                     None => "the heap".to_owned(),
                 }
             }
@@ -202,7 +239,13 @@ impl Study<'_> {
         }
     }
 
-    pub(super) fn partition_named(&self, name: &str) -> Option<PartitionId> {
+    /// Whether `frame` is that of the innermost site among `stack` that an `allocations` rule covers.
+    fn is_ruled(&self, frame: &Frame, stack: &[u64]) -> bool {
+        let is_ruled = |site: &&u64| matches!(self.effect_at(**site).steering, Steering::Rule(_));
+        stack.iter().find(is_ruled).and_then(|site| self.own_frame(*site)).as_ref() == Some(frame)
+    }
+
+    pub(crate) fn partition_named(&self, name: &str) -> Option<PartitionId> {
         self.policy.all_partitions().find(|(_, it)| it.name.value == name).map(|(id, _)| id)
     }
 }

@@ -4,14 +4,12 @@
 //! on this machine, so that a report can show the calls.
 
 use std::collections::HashMap;
-use std::ffi::CStr;
-use std::path::{Path, PathBuf};
 
 use polytope_abi::rights::PartitionId;
 
-use crate::input::elf::Elf;
-use crate::input::elf::consts::{DT_RPATH, DT_RUNPATH, DT_STRTAB, SHN_UNDEF};
-use crate::passes::{InputFile, Passes};
+use crate::input::elf::consts::SHN_UNDEF;
+use crate::input::installed;
+use crate::passes::{Binary, Passes};
 use crate::policy::Spanned;
 use crate::warning::{Kind, Warning};
 
@@ -33,16 +31,6 @@ const KEY_LIBRARIES: [&str; 12] = [
 /// What the functions of any other such library are called, without case and underscores.
 const KEY_WORDS: [&str; 7] =
     ["privatekey", "privkey", "secretkey", "keypair", "encrypt", "decrypt", "passphrase"];
-
-const SYSTEM_FOLDERS: [&str; 7] = [
-    "/usr/local/lib",
-    "/lib/x86_64-linux-gnu",
-    "/usr/lib/x86_64-linux-gnu",
-    "/lib64",
-    "/usr/lib64",
-    "/lib",
-    "/usr/lib",
-];
 
 /// The partition of each symbol that a partition's library defines, as far as they can be found.
 pub fn owners(passes: &Passes) -> HashMap<String, PartitionId> {
@@ -107,26 +95,9 @@ fn private_exceptions(passes: &Passes) -> Vec<Warning> {
 }
 
 fn installed_exports(passes: &Passes, soname: &str) -> Vec<String> {
-    let folders = folders(&passes.binary.elf, &passes.binary.file.path);
-    folders.into_iter().find_map(|it| exports(&it.join(soname))).unwrap_or_default()
-}
-
-/// Where the loader would look, without its cache.
-fn folders(elf: &Elf, input: &Path) -> Vec<PathBuf> {
-    let input = input.canonicalize().unwrap_or_default();
-    let origin = input.parent().unwrap_or(&input).to_string_lossy();
-    let listed = || {
-        let offset = elf.dynamic_value(DT_RUNPATH).or(elf.dynamic_value(DT_RPATH))?;
-        let bytes = elf.bytes_from(elf.dynamic_value(DT_STRTAB)?.checked_add(offset)?)?;
-        let text = CStr::from_bytes_until_nul(bytes).ok()?.to_string_lossy();
-        Some(text.replace("${ORIGIN}", &origin).replace("$ORIGIN", &origin))
-    };
-    let listed = listed().unwrap_or_default();
-    listed.split_terminator(':').chain(SYSTEM_FOLDERS).map(PathBuf::from).collect()
-}
-
-fn exports(library: &Path) -> Option<Vec<String>> {
-    let file = InputFile::open(library).ok()?;
-    let symbols = Elf::parse(file.bytes()).ok()?.dynamic_symbols.into_iter();
-    Some(symbols.filter(|it| it.section != SHN_UNDEF).map(|it| it.name.into_owned()).collect())
+    let Binary { elf, file, .. } = passes.binary;
+    let libraries = installed::libraries(elf, &file.path, [soname].into_iter());
+    let symbols = libraries.iter().find(|it| it.soname == soname).and_then(|it| it.elf());
+    let symbols = symbols.into_iter().flat_map(|it| it.dynamic_symbols);
+    symbols.filter(|it| it.section != SHN_UNDEF).map(|it| it.name.into_owned()).collect()
 }

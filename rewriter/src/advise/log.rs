@@ -5,9 +5,11 @@ use std::io::{BufRead, BufReader, Read};
 use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
-use polytope_abi::audit::{FORMAT, MAX_FRAMES};
+use polytope_abi::audit::FORMAT;
 use polytope_abi::rights::Access;
 
+use super::trace::Trace;
+use crate::report::text::counted;
 use crate::warning::{Kind, Warning};
 
 /// The longest record, in bytes.
@@ -22,6 +24,8 @@ pub struct Log {
     pub accesses: BTreeMap<Accessed, u64>,
     /// How often each gate was called.
     pub crossings: BTreeMap<Crossed, u64>,
+    /// What the tracer added.
+    pub trace: Trace,
     /// What was odd about the logs.
     pub warnings: Vec<Warning>,
     /// How many logs were read.
@@ -106,13 +110,22 @@ impl Log {
             // A writer that was killed, or met a full disk, can leave half a line.
             if !line.ends_with(b"\n")
                 && fields.first() == Some(&FORMAT)
-                && parser.clone().record(&fields).is_none()
+                && parser.clone().record(&fields, &mut Trace::default()).is_none()
             {
                 let message = format!("{name}:{number}: the last record is cut short");
                 self.warnings.push(Warning::new(Kind::IncompleteLog, message));
                 break;
             }
-            let (total, count) = match parser.record(&fields) {
+            let (total, count) = match parser.record(&fields, &mut self.trace) {
+                Some((Record::Lost, count)) => {
+                    let message = format!(
+                        "{name}:{number}: the program could not log {}; audit again",
+                        counted(count, "record")
+                    );
+                    self.warnings.push(Warning::new(Kind::IncompleteLog, message));
+                    continue;
+                }
+                Some((Record::Traced, count)) => (&mut 0, count),
                 Some((Record::Access(it), count)) => (self.accesses.entry(it).or_default(), count),
                 Some((Record::Crossing(it), count)) => {
                     (self.crossings.entry(it).or_default(), count)
@@ -122,7 +135,7 @@ impl Log {
             };
             *total = total.saturating_add(count);
             ensure!(
-                self.accesses.len() + self.crossings.len() <= RECORD_LIMIT,
+                self.accesses.len() + self.crossings.len() + self.trace.size() <= RECORD_LIMIT,
                 "{name}: the logs hold over {RECORD_LIMIT} distinct records; audit a smaller workload"
             );
         }
@@ -141,6 +154,9 @@ const NO_RECORD: &str =
 enum Record {
     Access(Accessed),
     Crossing(Crossed),
+    /// One of the tracer's, or an access that it made.
+    Traced,
+    Lost,
 }
 
 #[derive(Clone)]
@@ -153,9 +169,14 @@ struct Parser {
 }
 
 impl Parser {
-    fn record(&mut self, fields: &[&str]) -> Option<(Record, u64)> {
+    fn record(&mut self, fields: &[&str], trace: &mut Trace) -> Option<(Record, u64)> {
         let [FORMAT, kind, count, rest @ ..] = fields else { return None };
+        let count = count.parse().ok()?;
         let record = match (*kind, rest) {
+            ("lost", []) => Record::Lost,
+            ("denied" | "granted", [.., via, _]) if via.starts_with(polytope_tracer::NAME) => {
+                Record::Traced
+            }
             ("denied" | "granted", &[access, partition, running, target, via, stack]) => {
                 let (stack, is_foreign) = self.stack(stack)?;
                 Record::Access(Accessed {
@@ -178,9 +199,12 @@ impl Parser {
                 to: name(to),
                 callee: self.stack(callee)?.0.first().copied(),
             }),
-            _ => return None,
+            _ => {
+                trace.add(kind, count, rest, &mut |text| Some(self.stack(text)?.0))?;
+                Record::Traced
+            }
         };
-        Some((record, count.parse().ok()?))
+        Some((record, count))
     }
 
     fn memory(&mut self, target: &str) -> Option<Memory> {
@@ -201,7 +225,7 @@ impl Parser {
     fn stack(&mut self, text: &str) -> Option<(Vec<u64>, bool)> {
         let number = |text: &str| u64::from_str_radix(text.strip_prefix("0x")?, 16).ok();
         let (mut own, mut starts_elsewhere) = (Vec::new(), false);
-        for place in text.split(',').filter(|_| text != "-").take(MAX_FRAMES) {
+        for place in text.split(',').filter(|_| text != "-") {
             let (module, address) = place.split_once(':')?;
             let (is_own, address) = (number(module)? == self.fingerprint, number(address)?);
             starts_elsewhere |= own.is_empty() && !is_own;
@@ -214,7 +238,7 @@ impl Parser {
 }
 
 /// A name with its `%XX` decoded, or none for `-`.
-fn name(field: &str) -> Option<String> {
+pub(super) fn name(field: &str) -> Option<String> {
     let mut parts = field.split('%');
     let mut bytes = parts.next().filter(|_| field != "-")?.as_bytes().to_vec();
     for part in parts {

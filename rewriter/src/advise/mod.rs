@@ -3,30 +3,40 @@
 //! Nothing here decides what is enforced. A wrong guess costs a denial or a needless grant, which
 //! the user sees in the policy.
 
-mod charge;
+pub(crate) mod charge;
+pub(crate) mod closing;
+pub(crate) mod copies;
+pub(crate) mod frames;
+mod helpers;
 mod imports;
 pub mod log;
 pub mod needs;
 mod outgrowth;
+mod pointees;
 mod pointers;
 pub mod reach;
 mod scope;
 mod sharing;
+pub(crate) mod spelling;
 mod suggest;
 mod symbols;
+pub mod trace;
 pub mod usage;
+mod warnings;
 
 use std::cell::RefCell;
 use std::collections::HashMap;
 use std::rc::Rc;
 
 use polytope_abi::rights::{Access, Effect, Exchange, PartitionId};
+use polytope_tracer::setup::Setup;
 
-pub(crate) use self::imports::library_warnings;
+pub(crate) use self::suggest::{Knowledge, complete};
 pub use self::suggest::{Suggestion, suggest};
 pub use self::symbols::{Symbol, Symbols, symbols};
+pub(crate) use self::warnings::rewrite_warnings;
 use crate::input::elf::Elf;
-use crate::input::program::{FunctionId, Program, SourceMap, names};
+use crate::input::program::{FunctionId, Program, SourceMap};
 use crate::ir::{Code, Ir};
 use crate::passes::{Binary, Passes};
 use crate::policy::Policy;
@@ -45,17 +55,26 @@ pub struct Study<'a> {
     toolchain: Toolchain<'a>,
     /// The partition of each function that a partition's library defines.
     imports: HashMap<String, PartitionId>,
+    /// The libraries that the input has from the start.
+    linked: Vec<String>,
     /// What each function that has been walked through calls, by its entry.
     loans: RefCell<foldhash::HashMap<u64, Rc<reach::Loans<'a>>>>,
     /// The answers of [`Self::is_library`], each of which takes a path to be put together.
     library_functions: RefCell<foldhash::HashMap<FunctionId, bool>>,
+    /// Those of [`Self::use_count`].
+    use_counts: RefCell<foldhash::HashMap<frames::Routine, usize>>,
+    /// Where the instructions of a part start, by the part's start.
+    instruction_starts: RefCell<foldhash::HashMap<u64, Vec<u64>>>,
 }
 
 impl<'a> Study<'a> {
     /// Reads the line tables on top of what the passes have found.
     pub fn new(passes: &'a Passes<'a>) -> anyhow::Result<Self> {
         let map = passes.binary.program.source_map()?;
-        Ok(Self { map, imports: imports::owners(passes), ..Self::quick(passes) })
+        let Binary { elf, file, .. } = passes.binary;
+        let libraries = crate::input::installed::libraries(elf, &file.path, [].into_iter());
+        let linked = libraries.into_iter().map(|it| it.soname).collect();
+        Ok(Self { map, linked, imports: imports::owners(passes), ..Self::quick(passes) })
     }
 
     /// Reads nothing more, and so knows no lines, inlined copies or libraries.
@@ -73,8 +92,11 @@ impl<'a> Study<'a> {
             map: SourceMap::empty(program),
             toolchain: Toolchain::new(elf, program, code),
             imports: HashMap::new(),
+            linked: Vec::new(),
             loans: RefCell::default(),
             library_functions: RefCell::default(),
+            use_counts: RefCell::default(),
+            instruction_starts: RefCell::default(),
         }
     }
 
@@ -111,19 +133,13 @@ impl<'a> Study<'a> {
     pub(crate) fn partition_name(&self, id: PartitionId) -> &'a str {
         &self.resolved.partitions[id.index()].name
     }
+}
 
-    /// The innermost of the program's own functions at `site`, and its line there as `file:line`.
-    pub(crate) fn describe(&self, site: u64) -> (String, Option<String>) {
-        let frames = self.map.frames(site);
-        match frames.iter().find(|frame| !self.is_library(frame.function)).or(frames.last()) {
-            Some(frame) => {
-                let line = frame.line.as_ref().map(|line| line.short());
-                let name = &self.program.function(frame.function).name;
-                (names::without_template_arguments(name).into_owned(), line)
-            }
-            None => (format!("{:#x}", self.entry_of(site).unwrap_or(site)), None),
-        }
-    }
+/// The tracer that an audit build needs to find the memory behind the policy's `secrets`, if any.
+pub fn tracer(passes: &Passes) -> Option<Vec<u8>> {
+    let graph = Some(passes.secrets().ok()?.graph).filter(|it| !it.names.is_empty())?;
+    let fingerprint = passes.binary.fingerprint();
+    Some(polytope_tracer::library(&Setup { fingerprint, graph, ..Setup::default() }, b""))
 }
 
 /// The access that holds under `effect`, whoever the caller is.

@@ -10,13 +10,11 @@ use polytope_abi::rights::{Access, Steering};
 use super::Study;
 use super::needs::Need;
 use super::scope::Proposal;
-use crate::input::program::{VariableId, WordKind, names};
+use crate::input::program::names;
 use crate::ir::libc;
 
-/// How much of a variable is searched for a pointer.
-const SEARCH_LIMIT: u64 = 4096;
 /// How the methods of `std::string` start, any of which may allocate.
-const STRING_METHODS: &str = "_ZNSt7__cxx1112basic_string";
+pub(super) const STRING_METHODS: &str = "_ZNSt7__cxx1112basic_string";
 
 /// Whether a helper writes to a variable only for the sake of a lock inside it.
 fn only_locks(helper: &str) -> bool {
@@ -32,7 +30,7 @@ impl Study<'_> {
         let is_store = |need: &&&Need| {
             need.access == Access::ReadWrite && !need.through.as_deref().is_some_and(only_locks)
         };
-        let is_shrinking = names::is_destructor(&self.program.function(proposal.function).name);
+        let is_shrinking = names::is_destructor(&self.name_of(proposal.function));
         let written = proposal.needs.iter().filter(is_store).filter(|_| !is_shrinking);
         let written = BTreeSet::from_iter(written.map(|need| &*need.memory));
         if written.is_empty() {
@@ -42,31 +40,19 @@ impl Study<'_> {
             .map(|id| (id, &*self.program.variable(id).name))
             .filter(|(id, name)| written.contains(name) && self.holds_pointers(*id));
         let mut holders = BTreeSet::from_iter(holders.map(|(_, name)| name));
-        if !holders.is_empty() && !self.allocates_openly(proposal) {
+        if !holders.is_empty() && !self.has_open_allocations(proposal) {
             holders.clear();
         }
         holders
     }
 
-    fn holds_pointers(&self, id: VariableId) -> bool {
-        let is_generic = self.program.type_name(id).is_some_and(|name| name.contains('<'));
-        let pieces = self.program.variable(id).pieces.iter();
-        let mut words =
-            pieces.flat_map(|it| (it.start..it.end.min(it.start + SEARCH_LIMIT)).step_by(8));
-        words.any(|word| match self.program.word_kind(id, word) {
-            WordKind::Pointer => true,
-            WordKind::Unknown => is_generic,
-            WordKind::Integer | WordKind::NotPointer => false,
-        })
-    }
-
-    fn allocates_openly(&self, proposal: &Proposal) -> bool {
+    fn has_open_allocations(&self, proposal: &Proposal) -> bool {
         let is_open = |site: u64| {
             self.inherits(site)
                 && self.effect_at(site).steering == Steering::Keep
                 && self.analysis.stored_allocations.iter().all(|it| it.site != site)
         };
-        let mut calls = self.calls_in(&self.map.copies_of(proposal.function).concat());
+        let mut calls = self.calls_in(&self.copies_of(proposal.function).concat());
         calls.retain(|call| is_open(call.site));
         self.reaches_import(calls, |site, name| {
             (libc::allocation(name).is_some() || name.starts_with(STRING_METHODS)) && is_open(site)

@@ -5,7 +5,7 @@ use std::ffi::CStr;
 use super::Study;
 use crate::arch::{ARGUMENTS, Decoded, Flow, RESULTS, Target};
 use crate::ir::libc::{self, Argument, Signature};
-use crate::ir::{Callee, Function, Op, Use, UseKind, Value};
+use crate::ir::{Callee, Function, Input, Location, Use, UseKind, Value};
 
 impl<'a> Study<'a> {
     /// What the call or jump at `site` reaches.
@@ -33,21 +33,28 @@ impl<'a> Study<'a> {
 
     /// The address of the instruction that holds the byte at `address`.
     pub(crate) fn instruction_around(&self, address: u64) -> Option<u64> {
-        let function = self.ir().function_at(address)?;
-        let mut all = function.cfg.instructions.iter();
-        all.find(|it| (it.ip()..it.next_ip()).contains(&address)).map(|it| it.ip())
+        let part = self.code.part_at(address)?;
+        let find = || {
+            let instructions = self.code.instructions(self.elf, part.clone());
+            instructions.iter().map(|it| it.ip()).collect()
+        };
+        let mut known = self.instruction_starts.borrow_mut();
+        let starts: &Vec<u64> = known.entry(part.start).or_insert_with(find);
+        starts[..starts.partition_point(|it| *it <= address)].last().copied()
     }
 
-    /// The uses of `source`, also after a library function has handed it back.
+    /// The uses of `source`, also after a callee has handed it back.
     pub(super) fn uses_of(&self, function: &Function, source: Value) -> Vec<Use> {
         let (mut sources, mut uses, mut next) = (vec![source], Vec::new(), 0);
         while let Some(&source) = sources.get(next) {
             next += 1;
             for it in self.ir().trace(function, source).uses {
                 let site = function.site(it.user);
-                let is_returned = it.kind == UseKind::Argument(0)
-                    && matches!(self.callee_at(site),
-                        Callee::Import(name) if libc::returns_first_argument(name));
+                let is_returned = matches!(it.kind, UseKind::Argument(position) if self.hands_back(site, position));
+                if is_returned && self.is_jump(site) {
+                    let input = Input { from: Location::Register(RESULTS[0]), ..it.input };
+                    uses.push(Use { kind: UseKind::Return, input, ..it });
+                }
                 let result = function.result(site, RESULTS[0]).filter(|_| is_returned);
                 sources.extend(result.filter(|it| !sources.contains(it)));
                 let is_left_over = matches!(it.kind, UseKind::Argument(position)
@@ -56,6 +63,23 @@ impl<'a> Study<'a> {
             }
         }
         uses
+    }
+
+    /// Whether the call at `site` may return its argument in this position.
+    fn hands_back(&self, site: u64, position: usize) -> bool {
+        match self.callee_at(site) {
+            Callee::Import(name) => position == 0 && libc::returns_first_argument(name),
+            Callee::Local(entry) => self.ir().function_at(entry).is_some_and(|callee| {
+                let uses = callee
+                    .parameter(ARGUMENTS[position])
+                    .map(|it| self.ir().trace(&callee, it).uses);
+                let is_result = |it: &Use| {
+                    it.kind == UseKind::Return && it.input.from == Location::Register(RESULTS[0])
+                };
+                uses.iter().flatten().any(is_result)
+            }),
+            Callee::Unknown => false,
+        }
     }
 
     /// The uses of what the call at `site` returns.
@@ -78,30 +102,5 @@ impl<'a> Study<'a> {
             Some(CStr::from_bytes_until_nul(bytes).ok()?.to_bytes())
         });
         Some(signature.argument(position, format)).filter(|it| *it != Argument::Unknown)
-    }
-
-    /// The pointers that the instruction at `site` accesses memory through, or passes on.
-    pub(super) fn pointers_at(&self, function: &Function, site: u64) -> Vec<Value> {
-        let nodes = function.cfg.index_of(site).into_iter().flat_map(|it| function.made_by(it));
-        let pointers = |node| match function.op(node) {
-            Op::Load(_) | Op::Store(_) | Op::Walk { .. } => vec![function.input(node, 0)],
-            Op::Call => {
-                let is_pointer = |position: &usize| match self.callee_at(site) {
-                    _ if function.is_past_the_arguments(node, *position) => false,
-                    Callee::Import(name) => !matches!(
-                        self.library_use(function, site, name, *position),
-                        Some(Argument::Number | Argument::Unused)
-                    ),
-                    Callee::Local(entry) => (self.ir().function_at(entry))
-                        .and_then(|callee| Some((callee.parameter(ARGUMENTS[*position])?, callee)))
-                        .is_some_and(|(value, callee)| !callee.users(value).is_empty()),
-                    Callee::Unknown => true,
-                };
-                let positions = (0..ARGUMENTS.len()).filter(is_pointer);
-                positions.filter_map(|it| function.passed(site, ARGUMENTS[it])).collect()
-            }
-            _ => Vec::new(),
-        };
-        nodes.flat_map(pointers).collect()
     }
 }

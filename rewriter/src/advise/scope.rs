@@ -9,20 +9,21 @@ use std::ops::Range;
 use polytope_abi::rights::{Access, Exchange, PartitionId};
 
 use super::Study;
+use super::frames::{Frame, Line, Routine};
 use super::needs::Need;
+use super::spelling::Lines;
 use crate::arch::{Decoded, FRAME_POINTER, Instruction, Lifter, Operation, STACK_POINTER};
-use crate::input::program::{Frame, Function, FunctionId, SourceLine};
+use crate::input::program::Function;
 use crate::ir::Callee;
-use crate::resolve::Kind;
 
 /// A function may lend its rights to one in this many of the program's functions.
 const LENDING_RATIO: usize = 10;
 
 /// A grant to add.
 pub struct Proposal<'n> {
-    pub function: FunctionId,
-    /// Each range as its first line and the number of its last; none for the whole function.
-    pub lines: Vec<(SourceLine, u32)>,
+    pub function: Routine,
+    /// None for the whole function.
+    pub lines: Vec<Lines>,
     pub partition: PartitionId,
     pub access: Access,
     pub needs: Vec<&'n Need>,
@@ -35,9 +36,11 @@ pub struct Grain {
     pub has_lines: bool,
     /// The sites that only a grant to their out-of-line host has been found to cover.
     pub coarse: HashSet<u64>,
+    /// The lines under which a function was seen to wait for requests, read them or answer them.
+    pub traffic: BTreeMap<Routine, BTreeSet<Line>>,
 }
 
-type Charged<'n> = Vec<(&'n Need, Option<SourceLine>)>;
+type Charged<'n> = Vec<(&'n Need, Option<Line>)>;
 
 impl Study<'_> {
     /// Grants that meet `needs`, in the order of the source, and the needs that none can meet.
@@ -63,7 +66,7 @@ impl Study<'_> {
                 line.is_some() && !grain.coarse.contains(&need.site)
             };
             let fences = (grain.has_lines && charged.iter().all(is_fine))
-                .then(|| chooser.fences(function, &charged));
+                .then(|| chooser.fences(function, &charged, grain.traffic.get(&function)));
             match fences.flatten() {
                 Some(fences) => {
                     proposals.extend([Access::Read, Access::ReadWrite].into_iter().filter_map(
@@ -84,8 +87,9 @@ impl Study<'_> {
             }
         }
         self.drop_inlined_repeats(&mut proposals);
-        proposals.sort_by_cached_key(|it| {
-            self.program.source_line(&self.program.function(it.function).details)
+        proposals.sort_by_cached_key(|it| match it.function {
+            Routine::Named(id) => self.program.source_line(&self.program.function(id).details),
+            Routine::Nameless(_) => None,
         });
         (proposals, nameless)
     }
@@ -105,17 +109,6 @@ impl Study<'_> {
         });
     }
 
-    /// The frames at `site` that a rule can be given to: none outside a copy that enters a partition.
-    pub(super) fn open_frames(&self, site: u64) -> Vec<Frame> {
-        let mut frames = self.map.frames(site);
-        let enters = |frame: &Frame| {
-            self.resolved.partition_of(frame.function).is_some() && !self.is_library(frame.function)
-        };
-        frames.truncate(frames.iter().position(enters).map_or(usize::MAX, |index| index + 1));
-        frames.retain(|frame| !self.toolchain.is_plumbing(Kind::Code, frame.function.0));
-        frames
-    }
-
     /// Moves needs out of a helper that the compiler specialised for one constant pointer, to the
     /// calls of that helper.
     pub(super) fn lift_from_clones(&self, needs: Vec<Need>) -> Vec<Need> {
@@ -126,11 +119,11 @@ impl Study<'_> {
             let entry = self
                 .entry_of(need.site)
                 .filter(|entry| self.inherits(need.site) && !self.ir().has_unknown_callers(*entry));
-            let frames = self.map.frames(need.site);
+            let frames = self.frames(need.site);
             let host = frames.last().zip(entry).filter(|(host, entry)| {
                 // LLVM specialises a library function without giving it another name.
-                frames.iter().all(|it| self.is_library(it.function))
-                    || self.program.function(host.function).clones.contains(entry)
+                frames.iter().all(|it| self.is_foreign(it.function))
+                    || matches!(host.function, Routine::Named(id) if self.program.function(id).clones.contains(entry))
                         && chooser.is_helper(host, need.partition)
             });
             let calls = host.map_or_else(Vec::new, |(_, entry)| self.ir().callers(entry));
@@ -138,7 +131,7 @@ impl Study<'_> {
                 lifted.push(need);
                 continue;
             };
-            let through = Some(self.program.function(host.function).name.clone());
+            let through = Some(self.name_of(host.function));
             for site in calls.into_iter().filter(|site| seen.insert((origin, *site))) {
                 let need = Need { site, through: through.clone(), ..need.clone() };
                 pending.push((origin, need));
@@ -153,8 +146,8 @@ struct Chooser<'s, 'a> {
     study: &'s Study<'a>,
     /// Sorted by site.
     needs: &'s [Need],
-    helpers: HashMap<(FunctionId, Option<u32>, PartitionId), bool>,
-    exposed: foldhash::HashMap<(FunctionId, PartitionId), bool>,
+    helpers: BTreeMap<(Frame, PartitionId), bool>,
+    exposed: foldhash::HashMap<(Routine, PartitionId), bool>,
     /// How many functions a grant may lend its rights to.
     lending_limit: usize,
 }
@@ -163,6 +156,7 @@ impl<'s, 'a> Chooser<'s, 'a> {
     fn new(study: &'s Study<'a>, needs: &'s [Need]) -> Self {
         let all = study.program.functions.iter().filter(|it| it.details.is_described());
         let all = all.filter(|it| it.is_inlined || !it.bodies.is_empty()).count();
+        let all = if all == 0 { study.code.parts.len() } else { all };
         let (helpers, exposed) = Default::default();
         Self { study, needs, helpers, exposed, lending_limit: all / LENDING_RATIO }
     }
@@ -173,7 +167,7 @@ impl<'s, 'a> Chooser<'s, 'a> {
         let outermost = frames.pop()?;
         let is_owner = |frame: &Frame| {
             !is_coarse
-                && !self.study.is_library(frame.function)
+                && !self.study.is_foreign(frame.function)
                 && !self.is_helper(frame, need.partition)
         };
         frames.into_iter().find(is_owner).or(Some(outermost))
@@ -191,7 +185,7 @@ impl<'s, 'a> Chooser<'s, 'a> {
 
     /// Whether another copy of the frame's line does without the partition.
     fn is_helper(&mut self, frame: &Frame, partition: PartitionId) -> bool {
-        let key = (frame.function, frame.line.as_ref().map(|it| it.line), partition);
+        let key = (frame.clone(), partition);
         if let Some(&known) = self.helpers.get(&key) {
             return known;
         }
@@ -199,13 +193,9 @@ impl<'s, 'a> Chooser<'s, 'a> {
         let is_on_line = |address| {
             study.assured(address, partition)
                 == study.resolved.partitions[partition.index()].default
-                && study
-                    .map
-                    .frames(address)
-                    .iter()
-                    .any(|it| it.function == frame.function && it.line == frame.line)
+                && study.frames(address).contains(frame)
         };
-        let is_helper = study.map.copies_of(frame.function).into_iter().any(|copy| {
+        let is_helper = study.copies_of(frame.function).into_iter().any(|copy| {
             !self.has_need(copy, partition)
                 && copy.iter().flat_map(|it| study.map.row_starts(it)).any(is_on_line)
         });
@@ -214,21 +204,29 @@ impl<'s, 'a> Chooser<'s, 'a> {
     }
 
     /// If the function would lend its rights too widely, the lines that a range must not span.
-    fn fences(&mut self, function: FunctionId, charged: &Charged) -> Option<Fences> {
+    fn fences(
+        &mut self,
+        function: Routine,
+        charged: &Charged,
+        traffic: Option<&BTreeSet<Line>>,
+    ) -> Option<Fences> {
         let (study, partition) = (self.study, charged[0].0.partition);
-        let Function { name, aliases, .. } = study.program.function(function);
         // No selector tells one function's lambdas apart if gcc has left them no symbols.
-        let has_twin = || study.program.functions.iter().filter(|it| it.name == *name).count() > 1;
-        if name.rsplit("::").next() == Some("main")
-            || name.contains("{unnamed}") && aliases.is_empty() && has_twin()
+        let has_twin = |Function { name, aliases, .. }: &Function| {
+            name.contains("{unnamed}")
+                && aliases.is_empty()
+                && study.program.functions.iter().filter(|it| it.name == *name).count() > 1
+        };
+        if study.is_main(function)
+            || matches!(function, Routine::Named(id) if has_twin(study.program.function(id)))
         {
             return Some(Fences::Everywhere);
         }
         let needed: BTreeSet<_> = charged.iter().filter_map(|(_, line)| line.as_ref()).collect();
-        let ranges = study.map.copies_of(function).concat();
+        let ranges = study.copies_of(function).concat();
         // The line of the function that `site` is on, and the copy inlined there.
         let place = |site| {
-            let frames = study.map.frames(site);
+            let frames = study.frames(site);
             let index = frames.iter().position(|it| it.function == function)?;
             let line = frames[index].line.clone().filter(|line| !needed.contains(line))?;
             Some((line, frames[..index].last().map(|it| it.function)))
@@ -255,16 +253,19 @@ impl<'s, 'a> Chooser<'s, 'a> {
                 lines.insert(line);
             }
         }
-        for id in study.borrowing_entries(calls).filter_map(|it| study.program.function_at(it)) {
+        for id in study.borrowing_entries(calls).filter_map(|it| study.routine_at(it)) {
             if borrowers.len() > self.lending_limit {
                 break;
             }
             borrowers.extend(self.is_exposed(id, partition).then_some(id));
         }
-        (borrowers.len() > self.lending_limit).then_some(Fences::At(lines))
+        let traffic =
+            Vec::from_iter(traffic.into_iter().flatten().filter(|it| !needed.contains(it)));
+        lines.extend(traffic.iter().copied().cloned());
+        (borrowers.len() > self.lending_limit || !traffic.is_empty()).then_some(Fences::At(lines))
     }
 
-    fn is_exposed(&mut self, id: FunctionId, partition: PartitionId) -> bool {
+    fn is_exposed(&mut self, id: Routine, partition: PartitionId) -> bool {
         let known = self.exposed.get(&(id, partition)).copied();
         known.unwrap_or_else(|| {
             let could_misuse = self.could_misuse(id, partition);
@@ -274,7 +275,7 @@ impl<'s, 'a> Chooser<'s, 'a> {
 
     /// Whether a bug in the function could misuse rights that it has no need of: it is the
     /// program's own, and follows pointers or calls something.
-    fn could_misuse(&self, id: FunctionId, partition: PartitionId) -> bool {
+    fn could_misuse(&self, id: Routine, partition: PartitionId) -> bool {
         let study = self.study;
         let mut lifter = Lifter::default();
         let mut is_risky = |instruction: Instruction| {
@@ -289,14 +290,13 @@ impl<'s, 'a> Chooser<'s, 'a> {
                 || follows_pointer
         };
         let Some(copy) = study
-            .map
             .copies_of(id)
             .into_iter()
             .max_by_key(|it| it.iter().map(|it| it.end - it.start).sum::<u64>())
         else {
             return false;
         };
-        !study.is_library(id)
+        !study.is_foreign(id)
             && !self.has_need(copy, partition)
             && copy.iter().any(|range| {
                 !study.code.branches_in(range).is_empty()
@@ -311,33 +311,36 @@ impl<'s, 'a> Chooser<'s, 'a> {
 
 /// The lines that call or inline code with no need of the rights.
 enum Fences {
-    At(BTreeSet<SourceLine>),
+    At(BTreeSet<Line>),
     Everywhere,
 }
 
 /// The grant for the lines that need just `access`, joined where no fence is between them.
 fn by_lines<'n>(
-    function: FunctionId,
+    function: Routine,
     partition: PartitionId,
     access: Access,
     charged: &Charged<'n>,
     fences: &Fences,
 ) -> Option<Proposal<'n>> {
-    let mut by_line: BTreeMap<&SourceLine, Vec<&Need>> = BTreeMap::new();
+    let mut by_line: BTreeMap<&Line, Vec<&Need>> = BTreeMap::new();
     for (need, line) in charged {
         by_line.entry(line.as_ref()?).or_default().push(need);
     }
     by_line.retain(|_, needs| needs.iter().map(|need| need.access).max() == Some(access));
-    let mut lines: Vec<(SourceLine, u32)> = Vec::new();
+    let mut lines: Vec<Lines> = Vec::new();
     for &line in by_line.keys() {
-        let is_open = |first: &SourceLine, last: u32| match fences {
-            _ if first.path != line.path => false,
-            Fences::At(fences) => fences.range(first..line).next().is_none(),
-            Fences::Everywhere => last + 1 == line.line,
+        let number = if let Line::Source(line) = line { line.line } else { 0 };
+        let is_open = |first: &Line, last: u32| match (first, line, fences) {
+            (Line::Source(a), Line::Source(b), Fences::At(fences)) if a.path == b.path => {
+                fences.range(first..line).next().is_none()
+            }
+            (Line::Source(a), Line::Source(b), _) => a.path == b.path && last + 1 == number,
+            _ => false,
         };
         match lines.last_mut() {
-            Some((first, last)) if is_open(first, *last) => *last = line.line,
-            _ => lines.push((line.clone(), line.line)),
+            Some((first, last)) if is_open(first, *last) => *last = number,
+            _ => lines.push((line.clone(), number)),
         }
     }
     let needs = by_line.into_values().flatten().collect();

@@ -1,22 +1,29 @@
 //! Turns references and audit logs into additions to a policy.
 //!
 //! It adds grants, and never puts a function in a partition: that would move the function's
-//! allocations, and the log would no longer describe the program under the new policy.
+//! allocations, and the log would no longer describe the program under the new policy. It shares a
+//! block only when it knows that the block holds no secret.
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use anyhow::{Context, Result};
-use polytope_abi::rights::{Access, PartitionId};
+use anyhow::Result;
+use polytope_abi::rights::{Access, Heap, PartitionId, Steering};
 
 use super::charge::Charger;
+use super::closing::{Closing, Terms};
+use super::copies::Survey;
+use super::frames::{Frame, Line, Routine};
 use super::log::{Accessed, Log, Memory};
 use super::needs::{Evidence, Need};
 use super::scope::{Grain, Proposal};
+use super::spelling::{Draft, Speller};
+use super::trace::Secret;
 use super::usage::Usage;
 use super::{Study, assured};
-use crate::input::program::{Frame, FunctionId, SourceLine, VariableId, names};
+use crate::input::program::{VariableId, names};
+use crate::ir::Callee;
+use crate::policy::Policy;
 use crate::policy::amend::{self, Addition, scalar};
-use crate::policy::{Pattern, Policy};
 use crate::report::text::{access_name, counted, few};
 use crate::resolve::{Resolved, Selectors};
 
@@ -29,6 +36,21 @@ pub struct Suggestion {
     pub added: Vec<String>,
     /// Grants that were not used, and accesses that no addition can allow.
     pub notes: Vec<String>,
+    /// The whole functions that it lets read the partitions.
+    pub(crate) readers: BTreeSet<(Routine, PartitionId)>,
+}
+
+/// What watching the secrets' values has shown.
+#[derive(Default)]
+pub(crate) struct Knowledge {
+    /// The stacks of all allocations that were watched.
+    pub watched: BTreeSet<Vec<u64>>,
+    /// The lines and functions beneath which blocks with a secret are allocated.
+    pub secret_frames: BTreeSet<Frame>,
+    /// As [`Closing::scratch`].
+    pub scratch: BTreeSet<Routine>,
+    /// As [`Grain::traffic`].
+    pub traffic: BTreeMap<Routine, BTreeSet<Line>>,
 }
 
 /// Completes the policy of `study`. `try_policy` runs every pass that could refuse the result.
@@ -38,51 +60,77 @@ pub fn suggest(
     has_lines: bool,
     try_policy: impl Fn(&Policy) -> Result<Resolved>,
 ) -> Result<Suggestion> {
+    let (survey, mut draft) = (Survey::new(study, &log.trace), Draft::new(study));
+    let home = |secret: &Secret| match secret {
+        Secret::Name(name) => Some((study.home_of(name)?, name.clone())),
+        Secret::Value(_) => None,
+    };
+    let terms = Terms {
+        home: &home,
+        refused: &BTreeMap::new(),
+        escaped: &BTreeSet::new(),
+        blames_callers: true,
+    };
+    let mut closing = Closing::default().extended(&survey, &terms);
+    closing.remedies.retain(|remedy, purpose| !study.has_remedy(remedy, purpose.partition));
+    closing.write(&survey, &mut draft)?;
+    let mut notes = Vec::from_iter(closing.obstacles.iter().map(|(holder, obstacle)| {
+        format!("a secret stays open in {}: {obstacle}", survey.words_for(holder))
+    }));
+    if !closing.remedies.is_empty() {
+        notes.push(
+            "more memory is closed now; audit again, to find the code that uses it".to_owned(),
+        );
+    }
+    let mut suggestion = complete(study, draft, log, None, has_lines, try_policy)?;
+    let unused = Usage::new(study, &study.static_needs(), log).unused_grants()?;
+    let text = &mut suggestion.text;
+    for remark in suggestion.notes.iter().chain(unused.iter().map(|it| &it.1)) {
+        let comment = amend::comment(&format!("note: {remark}"));
+        if !text.lines().any(|line| line == comment) {
+            *text += &format!("{}{comment}\n", if text.ends_with('\n') { "" } else { "\n" });
+        }
+    }
+    let unused = unused
+        .iter()
+        .map(|(span, remark)| format!("{}: {remark}", study.policy.source.position(span)));
+    suggestion.notes.extend(notes.into_iter().chain(unused));
+    Ok(suggestion)
+}
+
+/// Adds to `base` the rights that the code and the log call for.
+pub(crate) fn complete(
+    study: &Study,
+    base: Draft,
+    log: &Log,
+    knowledge: Option<&Knowledge>,
+    has_lines: bool,
+    try_policy: impl Fn(&Policy) -> Result<Resolved>,
+) -> Result<Suggestion> {
     let references = study.static_needs();
     let mut findings = Findings::default();
-    findings.read_log(study, log, &references);
-    let unused = Usage::new(study, &references, log).unused_grants()?;
+    findings.read_log(study, log, &references, knowledge);
     findings.needs.extend(study.unmet(references));
     findings.needs.sort_by_key(|need| need.site);
     let needs = study.lift_from_clones(std::mem::take(&mut findings.needs));
 
-    let writer = Writer {
-        study,
-        selectors: Selectors::new(study.program),
-        files: study.program.source_files(),
-    };
-    let mut grain = Grain { has_lines, ..Grain::default() };
+    let writer = Writer { study, speller: Speller::new(study), shows_counts: knowledge.is_none() };
+    let traffic = knowledge.map(|it| it.traffic.clone()).unwrap_or_default();
+    let mut grain = Grain { has_lines, traffic, ..Grain::default() };
     loop {
         let (proposals, nameless) = study.propose(&needs, &grain);
-        let sections: [(&[&str], Vec<_>); 3] = [
-            (
-                &["shared", "data"],
-                findings.shared.iter().map(|it| writer.shared_variable(it)).collect(),
-            ),
-            (&["grants"], proposals.iter().map(|it| writer.grant(it)).collect()),
-            (
-                &["allocations"],
-                findings
-                    .allocations
-                    .iter()
-                    .map(|it| writer.allocation(it, grain.has_lines))
-                    .collect(),
-            ),
-        ];
-        let (mut text, mut added) = (study.policy.source.text.clone(), Vec::new());
-        for (path, mut additions) in sections {
-            additions.dedup_by(|a, b| a.item == b.item);
-            text = amend::append(&text, path, &additions)
-                .with_context(|| study.policy.source.name.clone())?;
-            added.extend(
-                additions
-                    .iter()
-                    .map(|it| format!("{}: {}  # {}", path.join("."), it.item, it.reason)),
-            );
-        }
-        let resolved = match Policy::from_bytes("the suggested policy", text.as_bytes())
-            .and_then(|it| try_policy(&it))
-        {
+        let mut draft = base.clone();
+        draft.append(
+            &["shared", "data"],
+            findings.shared.iter().map(|it| writer.shared_variable(it)),
+        )?;
+        draft.append(&["grants"], proposals.iter().map(|it| writer.grant(it)))?;
+        let allocations = findings.allocations.iter();
+        draft.append(
+            &["allocations"],
+            allocations.map(|it| writer.allocation(it, grain.has_lines)),
+        )?;
+        let resolved = match draft.policy().and_then(|it| try_policy(&it)) {
             Ok(resolved) => resolved,
             Err(_) if std::mem::take(&mut grain.has_lines) => continue,
             Err(refusal) => {
@@ -100,7 +148,10 @@ pub fn suggest(
         }
 
         let mut notes = findings.notes;
-        notes.extend(proposals.iter().filter_map(|proposal| writer.outgrowth(proposal)));
+        notes.extend(findings.kept.iter().map(|it| writer.exposure(it)));
+        if knowledge.is_none() {
+            notes.extend(proposals.iter().filter_map(|proposal| writer.outgrowth(proposal)));
+        }
         notes.extend(nameless.into_iter().chain(needs.iter().filter(is_unmet)).map(|need| {
             let function = study.describe(need.site).0;
             format!(
@@ -109,17 +160,15 @@ pub fn suggest(
                 need.memory
             )
         }));
-        let remarks = notes.iter().chain(unused.iter().map(|it| &it.1));
-        let comments: Vec<_> = remarks.map(|it| amend::comment(&format!("note: {it}"))).collect();
-        for comment in comments {
-            if !text.lines().any(|line| line == comment) {
-                text += &format!("{}{comment}\n", if text.ends_with('\n') { "" } else { "\n" });
-            }
-        }
-        let unused = unused
-            .iter()
-            .map(|(span, remark)| format!("{}: {remark}", study.policy.source.position(span)));
-        return Ok(Suggestion { text, added, notes: notes.into_iter().chain(unused).collect() });
+        let readers =
+            proposals.iter().filter(|it| it.lines.is_empty()).map(|it| (it.function, it.partition));
+        let Draft { text, added, .. } = draft;
+        return Ok(Suggestion {
+            text,
+            added,
+            notes: Vec::from_iter(notes),
+            readers: readers.collect(),
+        });
     }
 }
 
@@ -127,17 +176,25 @@ pub fn suggest(
 #[derive(Default)]
 struct Findings {
     needs: Vec<Need>,
-    /// The frames whose allocations must be shared, with who uses them.
-    allocations: BTreeMap<(FunctionId, Option<SourceLine>), BTreeSet<String>>,
+    /// The frames whose allocations can be shared, with who uses them.
+    allocations: BTreeMap<Frame, BTreeSet<String>>,
+    /// Those whose allocations stay private for want of knowledge, with who gets a grant instead.
+    kept: BTreeMap<(Frame, PartitionId), BTreeSet<String>>,
     /// The variables that must leave their partition, with who uses them.
     shared: BTreeMap<VariableId, BTreeSet<String>>,
     notes: BTreeSet<String>,
 }
 
 impl Findings {
-    fn read_log(&mut self, study: &Study, log: &Log, references: &[Need]) {
+    fn read_log(
+        &mut self,
+        study: &Study,
+        log: &Log,
+        references: &[Need],
+        knowledge: Option<&Knowledge>,
+    ) {
         let mut charger = Charger::new(study, references);
-        let mut candidates = Vec::new();
+        let mut shareable = Vec::new();
         for (access, &count) in &log.accesses {
             let Some(partition) = study.partition_named(&access.partition) else {
                 self.notes.insert(format!(
@@ -150,30 +207,38 @@ impl Findings {
             if study.allows(access, &stack, partition) {
                 continue;
             }
-            let need = charger.charge(access, partition, count);
-            let origin = match &access.memory {
-                Memory::Heap(stack) => {
-                    study.shareable(&charger.complete(stack, true, partition), references)
-                }
-                _ => None,
-            };
-            let origin = origin.map(|Frame { function, line }| (function, line));
+            let owner = knowledge.and_then(|it| charger.allocator_among(access, &it.scratch));
+            let need = charger.charge(access, partition, count, owner);
             let user = need.as_ref().map(|need| study.describe(need.site).0).or(access.via.clone());
             let user = user.unwrap_or_else(|| "other code".to_owned());
-            match (&origin, &need) {
-                (Some(origin), _)
-                    if need.as_ref().is_none_or(|it| !charger.is_in_user(it.site, partition)) =>
-                {
-                    self.allocations.entry(origin.clone()).or_default().insert(user);
+            if let Memory::Heap(logged) = &access.memory {
+                let stack = charger.complete(logged, true, partition);
+                if let Some(origin) = study.harmless_origin(&stack, knowledge) {
+                    shareable.push((origin, user, need));
+                    continue;
                 }
-                (_, Some(need)) => candidates.push((origin, need.clone())),
-                (_, None) => self.beyond_grants(study, access, user),
+                let origin =
+                    study.unruled_origin(&stack).filter(|_| knowledge.is_none() && need.is_some());
+                if let Some(origin) = origin {
+                    self.kept.entry((origin, partition)).or_default().insert(user.clone());
+                }
+            }
+            match need {
+                Some(need) => self.needs.push(need),
+                None => self.beyond_grants(study, access, user),
             }
         }
-        candidates.retain(|(origin, _)| {
-            origin.as_ref().is_none_or(|it| !self.allocations.contains_key(it))
-        });
-        self.needs.extend(candidates.into_iter().map(|(_, need)| need));
+        // A block stays private if all who use it have rights anyway.
+        let holder =
+            |need: &Need| (study.own_frame(need.site).map(|it| it.function), need.partition);
+        let holders = BTreeSet::from_iter(self.needs.iter().chain(references).map(holder));
+        for (origin, user, need) in &shareable {
+            if need.as_ref().is_none_or(|it| !holders.contains(&holder(it))) {
+                self.allocations.entry(origin.clone()).or_default().insert(user.clone());
+            }
+        }
+        shareable.retain(|it| !self.allocations.contains_key(&it.0));
+        self.needs.extend(shareable.into_iter().filter_map(|it| it.2));
 
         for crossing in log.crossings.keys().filter(|it| it.is_forbidden) {
             let callee =
@@ -190,9 +255,18 @@ impl Findings {
             Memory::Data(address) => study.program.variable_at(address),
             _ => None,
         };
-        let selectors = Selectors::new(study.program);
-        let mut listed = study.policy.partitions.iter().flat_map(|partition| &partition.data);
-        match variable.filter(|id| !listed.any(|it| selectors.variables(it).contains(id))) {
+        // Only what `rest` swept up is no choice of the user's.
+        let is_swept_up = |id: &VariableId| {
+            let selectors = Selectors::new(study.program);
+            let partitions = study.policy.partitions.iter();
+            let mut owner = partitions.filter(|it| it.name.value == access.partition);
+            owner.all(|it| {
+                it.rest.is_some()
+                    && it.secrets.is_empty()
+                    && !it.data.iter().any(|it| selectors.variables(it).contains(id))
+            })
+        };
+        match variable.filter(is_swept_up) {
             Some(id) => _ = self.shared.entry(id).or_default().insert(user),
             None => {
                 let (memory, partition) = (study.memory_name(&access.memory), &access.partition);
@@ -214,10 +288,14 @@ impl Study<'_> {
                 self.resolved.data.iter().any(|it| it.range.contains(&address))
             }
             Memory::Heap(ref frames) => {
-                use polytope_abi::rights::{Heap, Steering};
-                !frames
-                    .iter()
-                    .any(|it| self.effect_at(*it).steering == Steering::Rule(Heap::Shared))
+                let steering = |site: &u64| self.effect_at(*site).steering;
+                let rule = frames.iter().map(steering).find(|it| matches!(it, Steering::Rule(_)));
+                let first =
+                    Vec::from_iter(frames.first().and_then(|it| self.instruction_around(*it)));
+                let is_libraries = self.policy.partitions.iter().any(|it| !it.libraries.is_empty())
+                    && matches!(first[..], [site] if matches!(self.callee_at(site), Callee::Import(_)))
+                    && !self.allocates_itself(&first);
+                is_libraries || rule != Some(Steering::Rule(Heap::Shared))
             }
             Memory::Other(_) => true,
         };
@@ -251,42 +329,51 @@ fn verb(access: Access) -> &'static str {
 /// Spells additions as YAML.
 struct Writer<'s, 'a> {
     study: &'s Study<'a>,
-    selectors: Selectors<'a>,
-    files: BTreeSet<String>,
+    speller: Speller<'a>,
+    /// Whether a reason says how often the log has it, which differs from run to run.
+    shows_counts: bool,
 }
 
 impl Writer<'_, '_> {
     fn grant(&self, proposal: &Proposal) -> Addition {
         let item = format!(
             "{{{}, partition: {}, rights: {}}}",
-            self.subject(proposal.function, &proposal.lines),
+            self.speller.subject(proposal.function, &proposal.lines),
             scalar(self.study.partition_name(proposal.partition)),
             access_name(proposal.access)
         );
-        let mut reason = reason(&proposal.needs);
-        if !proposal.lines.is_empty() {
-            reason = format!("{} {reason}", self.study.program.function(proposal.function).name);
+        let mut reason = reason(&proposal.needs, self.shows_counts);
+        if !proposal.lines.is_empty() || matches!(proposal.function, Routine::Nameless(_)) {
+            reason = format!("{} {reason}", self.study.name_of(proposal.function));
         }
         Addition { item, reason }
     }
 
-    fn allocation(
-        &self,
-        ((function, line), users): (&(FunctionId, Option<SourceLine>), &BTreeSet<String>),
-        has_lines: bool,
-    ) -> Addition {
-        let frame = Frame { function: *function, line: line.clone() };
-        let line = line.iter().filter(|_| has_lines && !self.study.allocates_only_at(&frame));
-        let subject =
-            self.subject(*function, &Vec::from_iter(line.map(|it| (it.clone(), it.line))));
-        let name = &self.study.program.function(*function).name;
+    fn allocation(&self, (frame, users): (&Frame, &BTreeSet<String>), has_lines: bool) -> Addition {
+        let subject = if has_lines { frame.clone() } else { frame.whole() };
+        let name = self.study.name_of(frame.function);
         Addition {
-            item: format!("{{{subject}, partition: shared}}"),
+            item: self.speller.allocation(&subject, "shared"),
             reason: format!(
-                "what {name} allocates is used by {}; it must hold no secret",
+                "what {name} allocates is the program's own, and is used by {}",
                 few(users, 3)
             ),
         }
+    }
+
+    /// What a grant for the sake of some blocks exposes, and the other way.
+    fn exposure(
+        &self,
+        ((frame, partition), users): (&(Frame, PartitionId), &BTreeSet<String>),
+    ) -> String {
+        format!(
+            "{} can now reach all of `{}`, to use what {} allocates; if that holds no secret, add \
+             {} to `allocations` instead",
+            few(users, 3),
+            self.study.partition_name(*partition),
+            self.study.name_of(frame.function),
+            self.speller.allocation(frame, "shared"),
+        )
     }
 
     fn outgrowth(&self, proposal: &Proposal) -> Option<String> {
@@ -295,39 +382,21 @@ impl Writer<'_, '_> {
             "what {} points to may be unprotected; if it is secret, add {{{}, partition: {}}} to \
              `allocations` and audit again",
             few(holders, 3),
-            self.subject(proposal.function, &proposal.lines),
+            self.speller.subject(proposal.function, &proposal.lines),
             scalar(self.study.partition_name(proposal.partition))
         ))
     }
 
     fn shared_variable(&self, (id, users): (&VariableId, &BTreeSet<String>)) -> Addition {
         Addition {
-            item: scalar(&self.selectors.variable(*id)),
+            item: self.speller.variable(*id),
             reason: format!("used by {}, which no grant can reach", few(users, 3)),
         }
-    }
-
-    fn subject(&self, function: FunctionId, lines: &[(SourceLine, u32)]) -> String {
-        let range = |(first, last): &(SourceLine, u32)| {
-            let end = if *last == first.line { String::new() } else { format!("-{last}") };
-            scalar(&format!("{}:{}{end}", Pattern::escape(self.file(&first.path)), first.line))
-        };
-        match lines {
-            [] => format!("code: [{}]", scalar(&self.selectors.function(function))),
-            _ => format!("lines: [{}]", Vec::from_iter(lines.iter().map(range)).join(", ")),
-        }
-    }
-
-    /// The shortest end of `path` that no other source file has.
-    fn file<'p>(&self, path: &'p str) -> &'p str {
-        let is_unique = |end: &&str| self.files.iter().all(|it| it == path || !it.ends_with(*end));
-        let mut ends = path.rmatch_indices('/').map(|(slash, _)| &path[slash..]);
-        ends.find(is_unique).map_or(path, |end| &end[1..])
     }
 }
 
 /// Such as "writes key through memcpy; 3 accesses logged".
-fn reason(needs: &[&Need]) -> String {
+fn reason(needs: &[&Need], shows_counts: bool) -> String {
     let mut strongest: BTreeMap<&str, Access> = BTreeMap::new();
     for need in needs {
         let access = strongest.entry(&need.memory).or_default();
@@ -347,10 +416,11 @@ fn reason(needs: &[&Need]) -> String {
     });
     let evidence = match count {
         0 if needs.iter().all(|need| need.evidence == Evidence::Guess) => {
-            "a guess, which an audit would settle".to_owned()
+            "; a guess, which an audit would settle".to_owned()
         }
-        0 => "seen in the code only".to_owned(),
-        count => format!("logged {}", counted(count, "time")),
+        0 => "; seen in the code only".to_owned(),
+        _ if !shows_counts => String::new(),
+        count => format!("; logged {}", counted(count, "time")),
     };
-    format!("{}{through}; {evidence}", Vec::from_iter(deeds).join(" and "))
+    format!("{}{through}{evidence}", Vec::from_iter(deeds).join(" and "))
 }

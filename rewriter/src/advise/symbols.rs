@@ -8,10 +8,11 @@ use rayon::prelude::*;
 use serde::Serialize;
 
 use crate::input::program::{FunctionId, SourceMap, VariableId, names};
+use crate::ir::{Callee, Ir};
 use crate::passes::Binary;
 use crate::policy::Selector;
 use crate::report::text::{Printable, few};
-use crate::resolve::{Kind, Selectors, Toolchain};
+use crate::resolve::{Kind, Selectors, Toolchain, describe_function, function_around};
 
 /// Variables, then functions, each in the order of their selectors. It displays as a table.
 #[derive(Debug, Serialize)]
@@ -35,6 +36,8 @@ pub struct Symbol {
     pub source: Option<String>,
     /// The functions and variables that hold its address, call it or inline it.
     pub referenced_by: Vec<String>,
+    /// For a function without a name, what it calls and the text that it uses.
+    pub description: Option<String>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -85,6 +88,7 @@ pub fn symbols(binary: &Binary, pattern: &str) -> Result<Symbols> {
                     address: variable.pieces.first().map(|piece| piece.start),
                     source: source(&variable.details),
                     referenced_by,
+                    description: None,
                 }
             }
             Item::Function(id) => {
@@ -97,13 +101,63 @@ pub fn symbols(binary: &Binary, pattern: &str) -> Result<Symbols> {
                     address: function.bodies.first().map(|body| body.entry),
                     source: source(&function.details),
                     referenced_by,
+                    description: None,
                 }
             }
         }
     };
     let mut symbols: Vec<_> = items.par_iter().map(describe).collect();
     symbols.sort_by(|a, b| b.kind.cmp(a.kind).then_with(|| a.selector.cmp(&b.selector)));
+    if !program.has_local_symbols {
+        symbols.extend(nameless(binary, &selector, containing.as_ref()));
+    }
     Ok(Symbols(symbols))
+}
+
+/// The functions that only an address names: the one that `selector` gives, or those that call a
+/// function that it or `containing` matches.
+fn nameless(binary: &Binary, selector: &Selector, containing: Option<&Selector>) -> Vec<Symbol> {
+    let Binary { elf, program, code, .. } = binary;
+    let ir = Ir::new(elf, program, code);
+    let name = |site: u64| {
+        let entry = function_around(ir, site)?.entry;
+        Some(
+            program
+                .function_at(entry)
+                .map_or(format!("{entry:#x}"), |id| program.function(id).name.clone()),
+        )
+    };
+    let describe = |start: u64| {
+        let body = function_around(ir, start).filter(|it| it.entry == start)?;
+        let is_match =
+            |name: &str| containing.into_iter().chain([selector]).any(|it| it.matches_name(name));
+        let calls_match = || {
+            ir.calls_of(start)
+                .iter()
+                .any(|it| matches!(it.callee, Callee::Import(name) if is_match(name)))
+        };
+        let is_wanted = match selector.address() {
+            Some(address) => body.ranges.iter().any(|it| it.contains(&address)),
+            None => is_match("") || calls_match(),
+        };
+        is_wanted.then(|| Symbol {
+            kind: "code",
+            selector: format!("{start:#x}"),
+            type_name: None,
+            size: body.ranges.iter().map(|it| it.end - it.start).sum(),
+            address: Some(start),
+            source: None,
+            referenced_by: Vec::from_iter(BTreeSet::from_iter(
+                ir.callers(start).into_iter().filter_map(name),
+            )),
+            description: Some(describe_function(ir, start)),
+        })
+    };
+    let starts = code.parts.par_iter().map(|part| part.start);
+    starts
+        .filter(|it| program.function_at(*it).is_none() && !code.is_in_plt(*it))
+        .filter_map(describe)
+        .collect()
 }
 
 /// The instructions and data words that refer to each item.
@@ -150,6 +204,7 @@ impl fmt::Display for Symbols {
         const WIDEST: usize = 40;
         let row = |symbol: &Symbol| {
             let source = symbol.source.as_deref().and_then(|path| path.rsplit('/').next());
+            let description = symbol.description.as_ref().map(|it| format!(" ({it})"));
             let type_name = symbol.type_name.as_deref().unwrap_or("-");
             let users = symbol.referenced_by.iter().map(|it| names::without_template_arguments(it));
             [
@@ -158,7 +213,7 @@ impl fmt::Display for Symbols {
                 &symbol.size.to_string(),
                 &shortened(type_name, WIDEST),
                 source.unwrap_or("-"),
-                &few(BTreeSet::from_iter(users), 8),
+                &(few(BTreeSet::from_iter(users), 8) + &description.unwrap_or_default()),
             ]
             .map(|cell| Printable(cell).to_string())
         };

@@ -9,8 +9,8 @@ use super::Study;
 use super::charge::Charger;
 use super::log::Log;
 use super::needs::Need;
-use crate::policy::{Grant, Span};
-use crate::resolve::Selectors;
+use crate::policy::{Grant, Span, Subject};
+use crate::resolve::{Selectors, function_around};
 
 /// The static needs and the logged accesses that grants are measured against.
 pub struct Usage<'s, 'a> {
@@ -54,7 +54,13 @@ impl<'s, 'a> Usage<'s, 'a> {
         if self.logged.is_empty() {
             return Ok(None);
         }
-        let extent = self.extent(self.subjects(grant)?.into_iter().flat_map(|it| it.1).collect());
+        let extent = self.extent(
+            self.study
+                .subjects(&self.selectors, &grant.subject)?
+                .into_iter()
+                .flat_map(|it| it.1)
+                .collect(),
+        );
         let allowed = self.logged_in(&extent, grant).filter(|it| it.access <= grant.rights);
         Ok(allowed.map(|it| it.count).reduce(u64::saturating_add))
     }
@@ -64,7 +70,7 @@ impl<'s, 'a> Usage<'s, 'a> {
         let policy = self.study.policy;
         let mut remarks = Vec::new();
         for grant in &policy.grants {
-            for (span, ranges) in self.subjects(grant)? {
+            for (span, ranges) in self.study.subjects(&self.selectors, &grant.subject)? {
                 let subject = policy.source.text[span.clone()].trim_matches(['"', '\'']);
                 let partition = self.study.partition_name(grant.partition);
                 remarks.extend(self.verdict(grant, &self.extent(ranges)).map(|verdict| {
@@ -73,23 +79,6 @@ impl<'s, 'a> Usage<'s, 'a> {
             }
         }
         Ok(remarks)
-    }
-
-    /// Each selector and range of lines of a grant, with its instructions.
-    fn subjects(&self, grant: &Grant) -> Result<Vec<(Span, Vec<Range<u64>>)>> {
-        let Study { program, map, .. } = self.study;
-        let mut subjects = Vec::new();
-        for selector in &grant.subject.code {
-            let functions = self.selectors.functions(selector).into_iter();
-            let copies = Vec::from_iter(functions.flat_map(|id| map.copies_of(id)));
-            subjects.push((selector.span.clone(), copies.concat()));
-        }
-        for lines in &grant.subject.lines {
-            let code = program.code_of_lines(|it| lines.file.matches(it), lines.range.clone())?;
-            let ranges = code.spans.into_iter().map(|span| span.range);
-            subjects.push((lines.span.clone(), ranges.collect()));
-        }
-        Ok(subjects)
     }
 
     fn extent(&self, ranges: Vec<Range<u64>>) -> Extent {
@@ -131,6 +120,37 @@ impl<'s, 'a> Usage<'s, 'a> {
             }
             _ => return None,
         })
+    }
+}
+
+impl Study<'_> {
+    /// Each selector and range of lines of a rule, with its instructions.
+    pub(super) fn subjects(
+        &self,
+        selectors: &Selectors,
+        subject: &Subject,
+    ) -> Result<Vec<(Span, Vec<Range<u64>>)>> {
+        let Study { program, map, .. } = self;
+        let mut subjects = Vec::new();
+        for selector in &subject.code {
+            let functions = selectors.functions(selector).into_iter();
+            let copies = Vec::from_iter(functions.flat_map(|id| map.copies_of(id)));
+            let body = selector.address().and_then(|it| function_around(self.ir(), it));
+            subjects.push((
+                selector.span.clone(),
+                body.map_or_else(|| copies.concat(), |it| it.ranges),
+            ));
+        }
+        for lines in &subject.lines {
+            let code = program.code_of_lines(|it| lines.file.matches(it), lines.range.clone())?;
+            let ranges = code.spans.into_iter().map(|span| span.range);
+            subjects.push((lines.span.clone(), ranges.collect()));
+        }
+        let sites = subject.sites.iter();
+        subjects.extend(sites.map(|it| {
+            (it.span.clone(), Vec::from_iter([*it.start()..it.end().saturating_add(1)]))
+        }));
+        Ok(subjects)
     }
 }
 

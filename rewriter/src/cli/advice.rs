@@ -8,8 +8,6 @@ use polytope_rewrite::advise::{self, Study};
 use polytope_rewrite::passes::{Binary, InputFile, Passes};
 use polytope_rewrite::report::text::{Printable, counted};
 use polytope_rewrite::report::{MissingRight, Picture, Report};
-use polytope_rewrite::write::Staging;
-use polytope_rewrite::{Outcome, Rewrite};
 
 use super::arguments::{Check, Suggest, Symbols};
 use super::terminal::{self, Progress, print};
@@ -45,7 +43,7 @@ pub fn check(arguments: &Check) -> Result<ExitCode> {
     let log = Log::load(log, binary.fingerprint())?;
     let passes = Passes::run(&binary, &policy, &step)?;
     step("trying the rewrite");
-    let outcome = rehearse(&passes)?;
+    let outcome = passes.rehearse()?;
     step("following rights");
     let report = Report::new(&passes, &outcome, &log)?;
     drop(progress);
@@ -80,7 +78,7 @@ pub fn suggest(arguments: &Suggest) -> Result<()> {
     step("finding the least rights");
     let suggestion = advise::suggest(&Study::new(&passes)?, &log, !no_lines, |policy| {
         let passes = Passes::run(&binary, policy, &|_| {})?;
-        rehearse(&passes)?;
+        passes.rehearse()?;
         Ok(passes.resolved)
     })?;
     write(output, suggestion.text.as_bytes())?;
@@ -98,13 +96,4 @@ pub fn suggest(arguments: &Suggest) -> Result<()> {
         [output],
     );
     Ok(())
-}
-
-/// Builds the output and drops it, to meet whatever a real rewrite would refuse.
-fn rehearse(passes: &Passes) -> Result<Outcome> {
-    let mut rewrite =
-        Rewrite::new(&passes.binary.file.path, &passes.policy.source.name, "/dev/null");
-    // Whether a privileged program gets a runtime folder is no matter of its policy.
-    rewrite.runtime_dir = Some("/usr/lib".into());
-    rewrite.stage(passes, &mut Staging::default(), &|_| {})
 }

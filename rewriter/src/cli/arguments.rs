@@ -1,17 +1,20 @@
 //! The command line. The comments on its items are the help text and the manual.
 
+use std::ffi::OsString;
 use std::path::PathBuf;
 
 use clap::builder::{PathBufValueParser, TypedValueParser};
 use clap::{Args, Parser, Subcommand, ValueEnum, ValueHint};
 
 const EXIT_STATUS: &str = "Exit status: 0 done, 1 refused (nothing is written), 2 wrong usage.";
+const LEARN_STATUS: &str = "Exit status: 0 the enforcing build passed the workload with no stored \
+    copy open, 1 it did not (nothing is written), 2 wrong usage.";
 const SCAN_STATUS: &str =
     "Exit status: 0 all copies are closed, 1 one is open or none was found, 2 wrong usage.";
 
 /// Splits a linked x86-64 ELF program into memory partitions that protection keys enforce
 ///
-/// INPUT is never run and never changed. The runtime, a shared object, is written beside OUTPUT.
+/// INPUT is never changed, and only `learn` runs it. The runtime, a shared object, is written beside OUTPUT.
 /// A denied access ends the protected program with one line on standard error and SIGSEGV.
 #[derive(Parser)]
 #[command(
@@ -78,6 +81,12 @@ pub enum Backend {
 
 #[derive(Subcommand)]
 pub enum Command {
+    /// Write the policy that closes a secret, by watching a workload use a throwaway value
+    ///
+    /// It runs COMMAND several times in the current folder: on audit builds until the policy is
+    /// stable, and then on the enforcing build. The policy covers what the workload did.
+    #[command(after_help = LEARN_STATUS)]
+    Learn(Learn),
     /// List the copies of a secret in a running process, and say which are open
     #[command(after_help = SCAN_STATUS)]
     Scan(Scan),
@@ -117,6 +126,25 @@ pub struct Input {
     /// INPUT's debug info, if its build id or .gnu_debuglink does not lead there
     #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath)]
     pub debug_file: Option<PathBuf>,
+}
+
+#[derive(Args)]
+pub struct Learn {
+    #[command(flatten)]
+    pub input: Input,
+    /// A file with a throwaway secret: raw bytes, a line of text, or a private key
+    #[arg(long, required_unless_present = "policy", num_args = 1.., value_name = "FILE", value_hint = ValueHint::FilePath)]
+    pub secret: Vec<PathBuf>,
+    /// A policy to start from; with `secrets` in it, no --secret is needed
+    #[arg(short, long, value_name = "SEED", value_hint = ValueHint::FilePath)]
+    pub policy: Option<PathBuf>,
+    /// Where to write the policy; it may be SEED
+    #[arg(short, long, value_name = "POLICY", value_hint = ValueHint::FilePath)]
+    pub output: PathBuf,
+    /// The workload: it starts {}, which stands for the build under trial, gives it work, stops it,
+    /// and exits with 0 if all went well
+    #[arg(last = true, required = true, value_hint = ValueHint::CommandWithArguments)]
+    pub command: Vec<OsString>,
 }
 
 #[derive(Args)]

@@ -31,6 +31,7 @@ pub fn main() -> ExitCode {
         Some(Command::Symbols(arguments)) => done(advice::symbols(&arguments)),
         Some(Command::Check(arguments)) => advice::check(&arguments),
         Some(Command::Suggest(arguments)) => done(advice::suggest(&arguments)),
+        Some(Command::Learn(arguments)) => secrets::learn(&arguments),
         Some(Command::Scan(arguments)) => secrets::scan(&arguments),
         Some(Command::Verify(arguments)) => verify(&arguments),
         Some(Command::Runtime { output, audit }) => done(write_runtime(&output, audit)),

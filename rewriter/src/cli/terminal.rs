@@ -53,6 +53,12 @@ impl Progress {
         Self(None)
     }
 
+    /// Prints a line that stays, on a terminal or not.
+    pub fn tell(&self, line: &str) {
+        let clear = if self.0.is_some() { CLEAR_LINE } else { "" };
+        _ = io::stderr().write_all(format!("{clear}{}\n", Printable(line)).as_bytes());
+    }
+
     pub fn step(&self, name: &str) {
         if let Some((sender, _)) = &self.0 {
             _ = sender.send(name.to_owned());

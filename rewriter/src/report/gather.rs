@@ -5,14 +5,17 @@ use std::collections::{BTreeMap, BTreeSet, HashSet};
 use anyhow::Result;
 use polytope_abi::rights::{Effect, Exchange, Heap, PartitionId};
 
-use super::text::{access_name, backend_name};
+use super::text::{access_name, backend_name, few};
 use super::*;
 use crate::advise::Study;
 use crate::advise::log::Log;
 use crate::advise::needs::Need;
+use crate::advise::trace;
 use crate::advise::usage::Usage;
 use crate::passes::Passes;
 use crate::resolve::Selectors;
+use crate::resolve::secrets::NamedSecret;
+use crate::symbolize::Attribution;
 use crate::warning::{Kind, Warning};
 use crate::{Outcome, Rewrite};
 
@@ -29,7 +32,17 @@ impl Report {
             })
         });
         let missing_rights = MissingRight::list(study, study.unmet(needs.clone()));
-        let warnings = [&*outcome.all_warnings, &log.warnings].concat();
+        let mut warnings = [&*outcome.all_warnings, &log.warnings].concat();
+        warnings.extend(study.helper_grants(&needs)?);
+        let partitions =
+            passes.policy.all_partitions().map(|(id, _)| partition(study, id, outcome));
+        let mut partitions = Vec::from_iter(partitions);
+        for named in passes.secrets()?.list {
+            let secret = secret(study, &named, log);
+            let position = passes.policy.source.position(&named.span);
+            warnings.extend(secret.warning(&position));
+            partitions[named.partition.index()].secrets.push(secret);
+        }
         let accepted = |warning: Warning| {
             let reason = passes.policy.accepts(&warning)?.to_owned();
             Some(Accepted { warning: warning.to_string(), reason })
@@ -43,14 +56,11 @@ impl Report {
             policy: passes.policy.source.name.clone(),
             output: None,
             lockdown: passes.resolved.lockdown,
-            partitions: passes
-                .policy
-                .all_partitions()
-                .map(|(id, _)| partition(study, id, outcome))
-                .collect(),
+            partitions,
             grants: grants(study, &Usage::new(study, &needs, log), log)?,
             crossings: crossings(study, passes, log),
             stored_allocations: stored.collect(),
+            references: passes.analysis.tiers.iter().map(|it| reference(study, it)).collect(),
             missing_rights,
             warnings: passes.policy.unaccepted(&warnings),
             accepted_warnings,
@@ -110,6 +120,7 @@ fn partition(study: &Study, id: PartitionId, outcome: &Outcome) -> Partition {
         heap: privacy(settings.private_heap),
         stack: privacy(settings.private_stack),
         data: moved.collect(),
+        secrets: Vec::new(),
         code: (bodies.map(|rule| program.locate(rule.body.entry)))
             .chain(inlined.map(|(_, it)| it.name.clone()))
             .collect(),
@@ -119,6 +130,50 @@ fn partition(study: &Study, id: PartitionId, outcome: &Outcome) -> Partition {
             imports: borrowers.imports,
             indirect_calls: borrowers.indirect_calls.len(),
         },
+    }
+}
+
+fn reference(study: &Study, it: &Attribution) -> Reference {
+    let block = it.block.and_then(|index| study.analysis.blocks.get(index));
+    Reference {
+        address: it.site,
+        at: study.program.locate(it.site),
+        tier: it.tier.name(),
+        partition: block.map(|block| study.partition_name(block.partition).to_owned()),
+        translated: it.is_translated,
+    }
+}
+
+fn secret(study: &Study, named: &NamedSecret, log: &Log) -> Secret {
+    let name = trace::Secret::Name(named.name.clone());
+    Secret {
+        name: named.name.clone(),
+        takes_object: named.is_in_place,
+        variables: named
+            .variables
+            .iter()
+            .map(|id| study.program.variable(*id).name.clone())
+            .collect(),
+        seen: (log.files > 0).then(|| log.trace.copies.keys().any(|it| it.secret == name)),
+        open_in: study.open_places(named, log),
+    }
+}
+
+impl Secret {
+    fn warning(&self, position: &str) -> Option<Warning> {
+        let name = &self.name;
+        if self.seen == Some(false) {
+            let message = format!(
+                "{position}: the logs never saw {name}; audit under this policy, with a workload \
+                 that sets it"
+            );
+            return Some(Warning::new(Kind::IncompleteLog, message));
+        }
+        let message = format!(
+            "{position}: {name} was seen in open memory: {}; `suggest` adds the rules that close it",
+            few(&self.open_in, 3)
+        );
+        (!self.open_in.is_empty()).then(|| Warning::new(Kind::OpenSecret, message))
     }
 }
 
@@ -137,9 +192,13 @@ fn grants(study: &Study, usage: &Usage, log: &Log) -> Result<Vec<Grant>> {
             (first, last) if first == last => format!("{}:{first}", it.file),
             (first, last) => format!("{}:{first}-{last}", it.file),
         };
+        let sites = grant.subject.sites.iter().map(|it| match (it.start(), it.end()) {
+            (first, last) if first == last => format!("{first:#x}"),
+            (first, last) => format!("{first:#x}-{last:#x}"),
+        });
         Ok(Grant {
             code: grant.subject.code.iter().map(|it| it.value.to_string()).collect(),
-            lines: grant.subject.lines.iter().map(|it| lines(it)).collect(),
+            lines: grant.subject.lines.iter().map(|it| lines(it)).chain(sites).collect(),
             partition: study.partition_name(grant.partition).to_owned(),
             rights: access_name(grant.rights),
             count: counts.map(|(_, count)| *count).reduce(u64::saturating_add),

@@ -38,6 +38,8 @@ pub struct Report {
     pub crossings: Vec<Crossing>,
     /// The calls whose memory goes to a partition because a variable there holds it.
     pub stored_allocations: Vec<StoredAllocation>,
+    /// Every field that may hold the address of moved data, and how that was settled.
+    pub references: Vec<Reference>,
     /// The code that refers to data that it may have no rights to.
     pub missing_rights: Vec<MissingRight>,
     /// What the user should know. Each ends in its name.
@@ -91,12 +93,29 @@ pub struct Partition {
     pub stack: &'static str,
     /// The storage that moves into it.
     pub data: Vec<Moved>,
+    /// Its `secrets`.
+    pub secrets: Vec<Secret>,
     /// Its functions.
     pub code: BTreeSet<String>,
     /// Its libraries.
     pub libraries: Vec<String>,
     /// The code in no partition that can run with rights to it.
     pub unassigned_code: UnassignedCode,
+}
+
+/// An entry of `secrets`.
+#[derive(Debug, Serialize)]
+pub struct Secret {
+    /// As the policy spells it.
+    pub name: String,
+    /// Whether it is a member that is stored in its object, and so takes all of that along.
+    pub takes_object: bool,
+    /// The variables that move for its sake.
+    pub variables: Vec<String>,
+    /// Whether the audit logs saw it at all; absent without logs.
+    pub seen: Option<bool>,
+    /// The open memory that they saw it in.
+    pub open_in: BTreeSet<String>,
 }
 
 /// Storage that moves.
@@ -178,6 +197,21 @@ pub struct StoredAllocation {
     pub site: Site,
     /// The partition.
     pub partition: String,
+}
+
+/// A field of an instruction, or a data word, that may hold the address of moved data.
+#[derive(Debug, Serialize)]
+pub struct Reference {
+    /// The instruction or the word.
+    pub address: u64,
+    /// The same, as `references` in a policy spells it.
+    pub at: String,
+    /// `exact`, `proved`, `run-time`, `policy` or `assumed`.
+    pub tier: &'static str,
+    /// The partition whose data it means, or most likely means; none if it stays as it is.
+    pub partition: Option<String>,
+    /// Whether the output tests it at run time.
+    pub translated: bool,
 }
 
 /// A function's first reference to a variable that it may have no rights to.

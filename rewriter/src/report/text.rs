@@ -7,6 +7,7 @@ use polytope_abi::rights::{Access, Exchange};
 
 use super::{Crossing, MissingRight, Partition, Report};
 use crate::passes::Passes;
+use crate::symbolize::Tier;
 use crate::{Backend, Outcome, Rewrite};
 
 /// How many items of one list `check` prints.
@@ -163,6 +164,12 @@ impl Display for Partition {
         writeln!(f, "partition {name} (default {default}, heap {heap}, stack {stack})")?;
         let data = self.data.iter().map(|it| format!("{} ({})", it.name, counted(it.size, "byte")));
         row(f, "data", &few(data, SHOWN))?;
+        let secrets = self.secrets.iter().map(|it| match (it.takes_object, &it.variables[..]) {
+            (false, _) => it.name.clone(),
+            (true, []) => format!("{} (stored in place: it takes its object along)", it.name),
+            (true, all) => format!("{} (stored in place: it takes {} along)", it.name, few(all, 3)),
+        });
+        row(f, "secrets", &few(secrets, SHOWN))?;
         row(f, "code", &few(&self.code, SHOWN))?;
         row(f, "libraries", &few(&self.libraries, SHOWN))?;
         let pointers = counted(unassigned.indirect_calls, "indirect call");
@@ -233,6 +240,13 @@ impl Display for Report {
             )
         });
         list(f, "allocations that follow their variable", stored.collect())?;
+        let tiers = Tier::ALL.iter().filter_map(|tier| {
+            let count = self.references.iter().filter(|it| it.tier == tier.name()).count();
+            (count > 0).then(|| format!("{count} {}", tier.name()))
+        });
+        if !self.references.is_empty() {
+            writeln!(f, "references: {}", Vec::from_iter(tiers).join(", "))?;
+        }
         let accepted =
             self.accepted_warnings.iter().map(|it| format!("{}: {}", it.warning, it.reason));
         list(f, "accepted warnings", accepted.collect())?;

@@ -77,6 +77,25 @@ impl Secrets {
         self.all.get(secret).map_or("a secret", |it| &it.0)
     }
 
+    /// The last lines of `output`, with none that holds a part of a secret or of a key's file.
+    pub(crate) fn censored(&self, output: &[u8]) -> String {
+        const LINES: usize = 15;
+        let runs = self.matcher.find(output);
+        let (mut lines, mut start) = (Vec::new(), 0);
+        for line in output.split_inclusive(|byte| *byte == b'\n') {
+            let range = start..start + line.len();
+            start = range.end;
+            // The end of a wrapped text may be too short to be found by itself.
+            let is_secret =
+                runs.iter().any(|it| it.0.start <= range.end + 2 && range.start <= it.0.end + 2);
+            let text =
+                String::from_utf8_lossy(if is_secret { b"(a line with a secret)" } else { line });
+            lines.push(String::from_iter(text.trim_end().chars().take(300)));
+        }
+        lines.dedup();
+        lines[lines.len().saturating_sub(LINES)..].join("\n")
+    }
+
     pub(crate) fn form(&self, tag: Tag) -> &Form {
         &self.all[secret_of(tag)].1[usize::from(tag as u16)]
     }

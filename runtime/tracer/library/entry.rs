@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicU32, AtomicUsize};
 use std::time::Duration;
 
 use crate::channel::{self, Channel};
-use crate::setup::Setup;
+use crate::setup::{LOG_MARK, LOG_ROOM, Setup};
 use crate::sys;
 use crate::tracker::{Thread, Tracker};
 
@@ -20,6 +20,13 @@ static STACK: AtomicUsize = AtomicUsize::new(0);
 /// 1 if held, and 2 if somebody may be waiting.
 static LOCK: AtomicU32 = AtomicU32::new(0);
 static TRACKER: Guarded = Guarded(UnsafeCell::new(None));
+
+#[unsafe(export_name = "__polytope_trial_log")]
+static TRIAL_LOG: [u8; LOG_ROOM] = {
+    let mut room = [0; LOG_ROOM];
+    room.split_at_mut(LOG_MARK.len()).0.copy_from_slice(LOG_MARK);
+    room
+};
 
 struct Guarded(UnsafeCell<Option<Tracker>>);
 // SAFETY: only the holder of `LOCK` looks inside.

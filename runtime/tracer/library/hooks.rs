@@ -16,29 +16,57 @@ const MAP_ANONYMOUS: usize = 0x20;
 
 unsafe extern "C" {
     fn dlsym(handle: isize, name: *const c_char) -> usize;
+    fn dlerror() -> usize;
+    static __start_hidden_definitions: usize;
+    static __stop_hidden_definitions: usize;
     fn fileno(stream: Pointer) -> c_int;
 }
 
 /// All these functions take and return integers and pointers, so one signature serves.
 type Function = unsafe extern "C" fn(usize, usize, usize, usize, usize, usize, usize) -> usize;
 
-#[cold]
-fn look_up(known: &AtomicUsize, name: &str) -> usize {
-    // SAFETY: the name ends in a zero.
-    let address = unsafe { dlsym(RTLD_NEXT, name.as_ptr().cast()) };
-    known.store(address, Relaxed);
-    address
+/// A definition that the tracer's hides.
+struct Hidden {
+    /// It ends in a zero.
+    name: &'static str,
+    address: AtomicUsize,
 }
 
-/// The address of the definition that the tracer's hides.
+/// The address of one.
 macro_rules! hidden {
     ($name:ident) => {{
-        static KNOWN: AtomicUsize = AtomicUsize::new(0);
-        match KNOWN.load(Relaxed) {
-            0 => look_up(&KNOWN, concat!(stringify!($name), "\0")),
+        #[used]
+        #[unsafe(link_section = "hidden_definitions")]
+        static IT: Hidden =
+            Hidden { name: concat!(stringify!($name), "\0"), address: AtomicUsize::new(0) };
+        match IT.address.load(Relaxed) {
+            0 => look_up_all(&IT),
             known => known,
         }
     }};
+}
+
+/// Finds them all at once. A later `dlsym` would cost the program its pending `dlerror`, and would
+/// call `free` before that is found.
+#[cold]
+fn look_up_all(wanted: &Hidden) -> usize {
+    // SAFETY: the linker bounds the section, which holds only these, and each name ends in a zero.
+    unsafe {
+        let (start, end) =
+            (&raw const __start_hidden_definitions, &raw const __stop_hidden_definitions);
+        let all = std::slice::from_raw_parts(
+            start.cast::<Hidden>(),
+            (end as usize - start as usize) / size_of::<Hidden>(),
+        );
+        let is_needed_first = |it: &&Hidden| {
+            matches!(it.name.as_bytes(), [b'm', b'a', b'l', ..] | [b'f', b'r', b'e', b'e', 0])
+        };
+        for it in all.iter().filter(is_needed_first).chain(all) {
+            it.address.store(dlsym(RTLD_NEXT, it.name.as_ptr().cast()), Relaxed);
+        }
+        dlerror();
+    }
+    wanted.address.load(Relaxed)
 }
 
 /// A call of a hidden definition.
@@ -185,7 +213,7 @@ fn resize(call: Call) -> usize {
 #[inline(always)]
 fn copy(call: Call, size: impl Fn() -> usize) -> usize {
     let result = call.make();
-    enter(|tracker| tracker.copied(call.1[0]..call.1[0] + size()));
+    enter(|tracker| tracker.copied(call.1[0]..call.1[0] + size(), call.1[1]));
     result
 }
 

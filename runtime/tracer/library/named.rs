@@ -127,6 +127,8 @@ impl Walk<'_> {
         let limit = match (block, segment) {
             (Some((_, block)), _) => block.end,
             // A secret's pointers to constant tables and the like are no part of it.
+            // SAFETY: the pointer leads into a readable segment. An empty literal stands for no secret.
+            (_, Some((_, false))) if size == 1 && unsafe { *(pointer as *const u8) } == 0 => return,
             (_, Some((range, is_writable)))
                 if secret.is_none() || is_named || is_writable && size == 1 =>
             {

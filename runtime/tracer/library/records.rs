@@ -96,6 +96,7 @@ pub enum Record {
     Blocks(Text),
     Requests(Text),
     Relays(Text),
+    Replies(Text),
     Rests(Text),
     Carries(Memory),
     Copy(When, Sighting),
@@ -145,6 +146,7 @@ impl Records {
             Record::Blocks(site) => format!("v1 blocks {count} {}\n", text(site)),
             Record::Requests(site) => format!("v1 requests {count} {}\n", text(site)),
             Record::Relays(site) => format!("v1 relays {count} {}\n", text(site)),
+            Record::Replies(site) => format!("v1 replies {count} {}\n", text(site)),
             Record::Rests(site) => format!("v1 rests {count} {}\n", text(site)),
             Record::Carries(place) => format!("v1 carries {count} {}\n", memory(place)),
             Record::Copy(when, copy) => format!(

@@ -46,11 +46,7 @@ impl Tracker {
         if self.setup.matcher.is_empty() {
             return;
         }
-        // libc allocates under the lock that asking for a thread's stack takes.
-        if self.thread.stack.is_empty() && !self.is_in_libc() {
-            self.thread.stack = bounds(self.slot);
-            self.thread.lowest = self.thread.stack.end;
-        }
+        self.find_stack();
         let begun = self.stack_budget.begin();
         if !self.thread.stack.contains(&self.slot) || begun.is_none() && !is_due {
             return;
@@ -72,6 +68,14 @@ impl Tracker {
         begun.into_iter().for_each(|begun| self.stack_budget.end(begun));
     }
 
+    fn find_stack(&mut self) {
+        // libc allocates under the lock that asking for a thread's stack takes.
+        if self.thread.stack.is_empty() && !self.is_in_libc() {
+            self.thread.stack = bounds(self.slot);
+            self.thread.lowest = self.thread.stack.end;
+        }
+    }
+
     fn is_in_libc(&mut self) -> bool {
         let chain = self.chain();
         let names = self.chains.get(chain).frames.iter();
@@ -86,6 +90,7 @@ impl Tracker {
     /// What the current call wrote belongs to the frame that holds it. Anything else was put there
     /// since the last search, and so under the innermost call that has lasted from then to now.
     pub fn on_stack(&mut self, address: usize, is_fresh: bool) -> Option<Memory> {
+        self.find_stack();
         if !self.thread.stack.contains(&address) {
             return None;
         }

@@ -25,7 +25,6 @@ unsafe extern "C" {
     ) -> c_int;
     fn __polytope_place(address: usize, fingerprint: &mut u64) -> u64;
     fn __polytope_partition_at(address: usize, length: &mut usize) -> *const u8;
-    fn __polytope_audit_append(line: *const u8, length: usize);
 }
 
 /// Makes a system call.
@@ -111,8 +110,14 @@ pub fn partition_at(address: usize) -> Option<&'static [u8]> {
 
 /// Adds a line to the audit log.
 pub fn append_to_log(line: &[u8]) {
-    // SAFETY: the runtime reads that many bytes.
-    unsafe { __polytope_audit_append(line.as_ptr(), line.len()) }
+    // SAFETY: only the runtime of audit builds has this function, which reads that many bytes.
+    unsafe {
+        let address: usize;
+        asm!(".weak __polytope_audit_append", "mov {}, [rip + __polytope_audit_append@GOTPCREL]",
+            out(reg) address, options(nostack, pure, readonly));
+        let append: Option<unsafe extern "C" fn(*const u8, usize)> = std::mem::transmute(address);
+        append.into_iter().for_each(|append| append(line.as_ptr(), line.len()));
+    }
 }
 
 /// The start of `struct dl_phdr_info`.

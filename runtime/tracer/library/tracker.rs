@@ -207,9 +207,14 @@ impl Tracker {
         Some((block, has_copy && self.setup.wipes))
     }
 
-    /// libc has just copied to `range`.
-    pub fn copied(&mut self, range: Range<usize>) {
-        let runs = self.search(range);
+    /// libc has just copied to `range` from `source`.
+    pub fn copied(&mut self, range: Range<usize>, source: usize) {
+        let runs = self.search(range.clone());
+        let serving = self.thread.route;
+        if let Some((run, secret)) = runs.first() {
+            let start = source + (run.start - range.start);
+            self.thread.route = self.route_of(start..start + run.len(), *secret).unwrap_or(serving);
+        }
         if runs.is_empty() && self.thread.request != 0 {
             let site = self.site();
             if self.relayed.insert(site, self.thread.request) != Some(self.thread.request) {
@@ -217,6 +222,31 @@ impl Tracker {
             }
         }
         self.written(runs, None);
+        self.thread.route = serving;
+    }
+
+    /// Where the copy at `run` came from, if that is known.
+    fn route_of(&self, run: Range<usize>, secret: usize) -> Option<Route> {
+        if sys::partition_at(run.start).is_some() {
+            return Some(Route::Own);
+        }
+        let is_it = |mark: &&Mark| mark.sighting.secret == Secret::Value(secret);
+        let held = self.block_at(run.start).and_then(|it| self.held.get(&it.0)?.iter().find(is_it));
+        let marked = || {
+            self.marks.range(..run.end).next_back().map(|it| it.1).filter(|it| it.end > run.start)
+        };
+        match (held.or_else(marked).map(|it| it.sighting), self.flow_at(&run)) {
+            (Some(sighting), _) if sighting.maker != 0 => Some(sighting.route),
+            // Input that was decrypted in place.
+            (_, Some((_, Flow::In))) if self.thread.route == Route::Own => {
+                Some(if self.known >> (secret % 64) & 1 == 0 {
+                    Route::Request
+                } else {
+                    Route::Repeat
+                })
+            }
+            _ => None,
+        }
     }
 
     /// libc is about to fill `range`.
@@ -243,6 +273,10 @@ impl Tracker {
                     let site = self.site();
                     self.records.count(Record::Requests(site));
                 }
+            }
+            if flow == Flow::Out && runs.is_empty() && self.thread.request != 0 {
+                let site = self.site();
+                self.records.count(Record::Replies(site));
             }
             self.note_buffer(range, flow, runs.is_empty());
         }

@@ -2,6 +2,12 @@
 
 use crate::matcher::Matcher;
 
+/// What the shared object is compiled with where the path of a trial's log goes. The runtime reads
+/// that path before any constructor has run.
+pub const LOG_MARK: &[u8] = b"\0the path of the log";
+/// The room for it.
+pub const LOG_ROOM: usize = 4096;
+
 /// Everything.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Setup {

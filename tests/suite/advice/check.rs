@@ -111,3 +111,42 @@ fn it_draws_the_policy_with_an_audits_counts() {
     );
     assert!(!fs::read_to_string(svg).unwrap().contains("href"), "it needs another file");
 }
+
+#[test]
+fn it_warns_of_what_only_seems_closed_unless_that_is_accepted() {
+    let scratch = Scratch::new("check");
+    let (source, program) = (polytope_tests::fixture("advice/ledger.c"), scratch.join("ledger"));
+    let flags = ["-Wl,--no-as-needed", "-lcrypto"];
+    polytope_tests::Build::named("gcc-O2").compile(&[source], &program, &flags);
+    let users = "grants: [{code: [open_ledger, enter], partition: vault, rights: read-write}]";
+    for (policy, words, name) in [
+        (format!("{{vault: {{data: [ledger]}}}}\n{users}"), "what enter stores there may be unprotected", "open-pointee"),
+        ("{vault: {data: [motto], code: [main]}}".to_owned(), "what it points to at the start", "open-pointee"),
+        (
+            "{vault: {code: [set_master]}}\ngrants: [{code: [duplicate], partition: vault, rights: read}]".to_owned(),
+            "duplicate works on whatever its callers pass (echo, enter, measure",
+            "helper-grant",
+        ),
+        ("{tls: {libraries: [libcrypto.so.3], heap: shared}}".to_owned(), "keeps keys in what it allocates", "shared-key-heap"),
+    ] {
+        let policy = format!("version: 1\npartitions: {policy}\n");
+        let path = scratch.write("policy.yaml", &policy);
+        let check = || command("check", &program).arg("--strict").arg("--policy").arg(&path).run();
+        let (warned, tag) = (check(), format!("[{name}]"));
+        assert!(!warned.succeeded(), "{warned}");
+        expect_all(&warned.stderr, &[words, &tag]);
+        if name != "helper-grant" {
+            let rewritten = polytope_tests::rewrite(&program, &path, &scratch.join("output")).run();
+            expect_all(&rewritten.expect_success().stderr, &[&tag]);
+        }
+
+        let accept = format!("accept: [{{warning: {name}, reason: it is harmless}}]\n");
+        scratch.write("policy.yaml", policy + &accept);
+        expect_all(&check().expect_success().stdout, &["accepted warnings", "it is harmless"]);
+    }
+    let closed = scratch.write(
+        "policy.yaml",
+        "version: 1\npartitions: {vault: {data: [ledger], code: [open_ledger, enter]}}\n",
+    );
+    command("check", &program).arg("--strict").arg("--policy").arg(closed).run().expect_success();
+}

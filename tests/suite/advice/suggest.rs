@@ -67,10 +67,11 @@ fn it_finds_the_least_rights() {
                     "{code: [in_thread], partition: vault, rights: read}  # reads",
                     "{code: [in_child], partition: vault, rights: read}  # reads",
                     "{code: [send_it], partition: vault, rights: read}  # reads password through write",
-                    "{code: [make_reply], partition: shared}  # what make_reply allocates is used by main",
+                    "rights: read}  # main reads a block from make_reply through puts",
+                    "add {code: [make_reply], partition: shared} to `allocations` instead",
                 ],
             );
-            expect_all(&route.said, &["with 6 additions", "`vault` to `idle` was never used"]);
+            expect_all(&route.said, &["with 7 additions", "`vault` to `idle` was never used"]);
             let attack = |program: &Path| Job::new(program).arg("through-helper");
             attack(&program).run().expect_success();
             attack(&route.protected).run_on(backend).expect_denied();
@@ -196,4 +197,31 @@ fn memcached_gets_no_more_than_its_example() {
     let workload = |server: &Path| programs::memcached_workload(server, &scratch);
     let route = Route::take(&scratch, (&server, &seed), Backend::Keys, workload);
     expect_no_wider(&server, &route, "memcached.yaml");
+}
+
+#[test]
+fn it_opens_no_secret_by_way_of_a_helper_or_a_wrapper() {
+    let scratch = Scratch::new("suggest");
+    let seed =
+        scratch.write("seed", "version: 1\npartitions: {vault: {code: [set_master, set_label]}}\n");
+    for build in ["gcc-O0", "gcc-O2", "clang-lld"] {
+        let (program, folder) = (
+            compile(&scratch, build, &["advice/ledger.c"]),
+            scratch.folder(&format!("in-{build}")),
+        );
+        let route = Route::take(&folder, (&program, &seed), Backend::Pages, |it| Job::new(it));
+        expect_all(
+            &route.said,
+            &[
+                "with 3 additions",
+                "{code: [measure], partition: vault, rights: read}  # reads a block from set_master through duplicate",
+                "{code: [forget], partition: vault, rights: read-write}",
+                "show_label can now reach all of `vault`, to use what set_label allocates",
+            ],
+        );
+        for way in ["through-helper", "directly"] {
+            Job::new(&program).arg(way).run().expect_success();
+            Job::new(&route.protected).arg(way).run().expect_denied();
+        }
+    }
 }

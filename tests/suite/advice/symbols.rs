@@ -53,3 +53,18 @@ fn each_selector_picks_its_item_alone() {
         }
     }
 }
+
+#[test]
+fn a_nameless_function_has_its_address_and_what_it_calls() {
+    let scratch = Scratch::new("symbols");
+    let program = compile(&scratch, "gcc-O2", &["advice/ledger.c"]);
+    let listing = |pattern| -> serde_json::Value {
+        let job = command("symbols", &program).args([pattern, "--json"]);
+        serde_json::from_str(&job.run().expect_success().stdout).unwrap()
+    };
+    let address = listing("open_ledger")[0]["address"].as_u64().unwrap();
+    polytope_tests::Job::new("strip").arg(&program).run().expect_success();
+    let found = listing("calloc");
+    assert_eq!(found[0]["selector"], format!("{address:#x}"), "{found}");
+    assert_eq!(found[0]["description"], "calls `calloc`");
+}

@@ -7,7 +7,7 @@ use gimli::DwTag;
 
 use super::dwarf::{Die, Entry, Units};
 use super::types::{dimensions, is_pointer};
-use super::{Program, VariableId};
+use super::{FunctionId, Program, VariableId};
 
 /// An index into [`TypeGraph::nodes`].
 pub type TypeId = u32;
@@ -54,6 +54,11 @@ struct Found {
 }
 
 impl Program {
+    /// Whether debug info gives a function a result.
+    pub fn has_result(&self, id: FunctionId) -> bool {
+        self.function(id).details.kind.is_some()
+    }
+
     /// Reads all types, if there is debug info.
     pub fn type_graph(&self) -> Option<TypeGraph<'_>> {
         let units = self.debug.as_ref()?.units();

@@ -1,0 +1,163 @@
+//! `polytope-rewrite learn`, from a secret's value.
+
+use polytope_tests::{Backend, End, Job, fixture, protect, rewriter};
+
+use super::{PASSWORD, Warden, expect_all, hex, learning, tally};
+
+const SECRET: [&str; 2] = ["--secret", "password"];
+
+impl Warden {
+    /// Learns, and then tries the policy on another password: with the scanner, and with the bug.
+    /// Returns what `learn` said, and the policy.
+    fn close(&self, way: &str, backends: &[Backend]) -> String {
+        self.scratch.write("password", format!("{PASSWORD}\n"));
+        let outcome = self.learn(&SECRET, way).expect_success();
+        let said = outcome.stdout + &outcome.stderr + &self.learnt();
+        assert!(!said.contains(&PASSWORD[..8]) && !said.contains(&PASSWORD[20..]), "{said}");
+
+        let another = "another-and-much-longer-password-0123456789-ABCDEFGHIJ";
+        self.scratch.write("password", format!("{another}\n"));
+        let probe = |program, tail: &str| {
+            let script = format!("\"$0\" \"$SERVER\" {} {tail}", hex(&another[..20]));
+            self.session(program, way).args(["sh", "-c", &script]).arg(&self.scanner)
+        };
+        let attack = "| sed -n '1s/.* /ask PEEK /p'";
+        let original = probe(&self.program, "").run().expect_success();
+        assert!(tally(&original).0 > 0, "{original}");
+        expect_all(&probe(&self.program, attack).run().stdout, &[&another[..16]]);
+        let protected = self.scratch.join("protected");
+        for &backend in backends {
+            protect(&self.program, &self.scratch.join("learnt.yaml"), &protected, backend);
+            let outcome = probe(&protected, "").run_on(backend).expect_success();
+            let (open, closed, answers) = tally(&outcome);
+            assert!(open == 0 && closed > 0 && answers == tally(&original).2, "{said}\n{outcome}");
+            let outcome = probe(&protected, attack).run_on(backend);
+            assert!(outcome.stderr.contains("polytope: denied read"), "{said}\n{outcome}");
+        }
+        said
+    }
+}
+
+const WAYS: [(&str, &[&str]); 8] = [
+    (
+        "file",
+        &["- from_file  # has password on its stack", "{code: [set_password], partition: vault}"],
+    ),
+    ("config", &["wipe_freed: true", "open briefly"]),
+    ("variable", &["- fixed_password  # holds password"]),
+    ("mapping", &["mappings: private"]),
+    ("thread", &["- in_thread  # has password on its stack"]),
+    ("argument", &["- \"--password\""]),
+    ("environment", &["- WARDEN_PASSWORD"]),
+    ("request", &["{code: [set_password], partition: vault}"]),
+];
+
+#[test]
+fn it_closes_a_password_however_it_arrives() {
+    let warden = Warden::new("gcc-O2", &[]);
+    for (way, lines) in WAYS {
+        let backends = if way == "file" { Backend::selected() } else { vec![Backend::Pages] };
+        let said = warden.close(way, &backends);
+        expect_all(&said, lines);
+        expect_all(
+            &said,
+            &["among ordinary traffic", "the locals of serve", "crossings: ", "run 1 "],
+        );
+        for helper in ["xmalloc", "string_new", "mix", "serve", "main"] {
+            assert!(
+                !said.contains(&format!("[{helper}]")) && !said.contains(&format!("- {helper}")),
+                "{said}"
+            );
+        }
+        let check = Job::new(rewriter()).arg("check").arg(&warden.program);
+        check
+            .args(["--strict", "-p", "learnt.yaml"])
+            .in_folder(&warden.scratch)
+            .run()
+            .expect_success();
+    }
+}
+
+#[test]
+#[ignore = "learns some fifty times"]
+fn it_does_so_in_every_build() {
+    for build in ["gcc-O0", "gcc-nopie", "gcc-lto", "gcc-hardened", "clang-lld", "clang-O0"] {
+        let warden = Warden::new(build, &[]);
+        WAYS.iter().for_each(|(way, _)| _ = warden.close(way, &[Backend::Pages]));
+    }
+}
+
+#[test]
+fn its_policy_survives_a_rebuild() {
+    let (first, second) = (Warden::new("gcc-O2", &[]), Warden::new("clang-lld", &[]));
+    first.learn(&SECRET, "file").expect_success();
+    let protected = second.scratch.join("protected");
+    protect(&second.program, &first.scratch.join("learnt.yaml"), &protected, Backend::Pages);
+    let script = format!("\"$0\" \"$SERVER\" {}", hex(PASSWORD));
+    let outcome =
+        second.session(&protected, "file").args(["sh", "-c", &script]).arg(&second.scanner).run();
+    assert!(matches!(tally(&outcome.clone().expect_success()), (0, 1.., _)), "{outcome}");
+}
+
+#[test]
+fn it_names_code_by_address_in_a_stripped_program() {
+    let said = Warden::new("gcc-O2", &["-s"]).close("file", &[Backend::Pages]);
+    expect_all(&said, &["build_id: ", "- \"0x", "(calls "]);
+}
+
+#[test]
+fn it_fails_and_writes_nothing_unless_all_went_well() {
+    let warden = Warden::new("gcc-O2", &[]);
+    warden.scratch.write("unused", "no-program-has-this-0123456789\n");
+    let with = |workload: &[&str]| {
+        learning(&warden.scratch, &warden.program).args(SECRET).arg("--").args(workload).run()
+    };
+    for (outcome, status, words) in [
+        (
+            warden.learn(&SECRET, "local"),
+            1,
+            "password in the locals of main, put there by read_line",
+        ),
+        (warden.learn(&["--secret", "password", "unused"], "file"), 1, "unused was never seen"),
+        (with(&["sh", "-c", "cat password; echo sorry; exit 3", "{}"]), 1, "exit status: 3"),
+        (with(&["true", "{}"]), 1, "never started the build under trial"),
+        (with(&["true"]), 2, "put {} where its path goes"),
+        (warden.learn(&[], "file"), 2, "--secret"),
+    ] {
+        let said = format!("{}{}", outcome.stdout, outcome.stderr);
+        assert!(outcome.end == End::Exit(status) && !said.contains(PASSWORD), "{outcome}");
+        expect_all(&said, &[words]);
+        assert!(!warden.scratch.join("learnt.yaml").exists(), "{outcome}");
+    }
+}
+
+#[test]
+fn it_keeps_the_seed_and_never_overrides_it() {
+    let warden = Warden::new("gcc-O2", &[]);
+    let seed = "# mine\nversion: 1\npartitions:\n  own: {}\n";
+    warden.scratch.write("seed.yaml", seed);
+    let options = ["--secret", "password", "--policy", "seed.yaml"];
+    warden.learn(&options, "file").expect_success();
+    expect_all(&warden.learnt(), &["# mine\n", "partition: own"]);
+
+    warden.scratch.write(
+        "seed.yaml",
+        format!("{seed}allocations: [{{code: [xmalloc], partition: shared}}]\n"),
+    );
+    let outcome = warden.learn(&options, "file");
+    assert_eq!(outcome.end, End::Exit(1), "{outcome}");
+    expect_all(&outcome.stdout, &["OPEN AT REST", "the policy's own `allocations` rules"]);
+}
+
+#[test]
+fn it_copes_with_a_bare_environment_and_a_program_that_is_left_running() {
+    let warden = Warden::new("gcc-O2", &[]);
+    let script = r#"env -i "$0" "$1" file 2>errors && ! test -s errors
+        tail -f /dev/null | "$1" file & echo $! >left; sleep 0.2"#;
+    let job =
+        learning(&warden.scratch, &warden.program).args(SECRET).args(["--", "sh", "-ec", script]);
+    job.arg(fixture("secrets/warden-session")).arg("{}").run().expect_success();
+    assert_eq!(std::fs::read_to_string(warden.scratch.join("errors")).unwrap(), "");
+    let left = std::fs::read_to_string(warden.scratch.join("left")).unwrap();
+    assert!(!std::path::Path::new("/proc").join(left.trim()).exists());
+}
