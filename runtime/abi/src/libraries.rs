@@ -16,6 +16,8 @@ pub const LIVE_COPIES: u8 = 36;
 /// The variable of the partition's libraries that the bytes name is in no partition.
 pub const SHARED_VARIABLE: u8 = 37;
 
+/// The most functions that can borrow in one process.
+pub const MAX_BORROWERS: usize = 128;
 /// The most buffers that one function can borrow.
 pub const MAX_BUFFERS: usize = 12;
 
@@ -80,7 +82,13 @@ impl Buffer {
         let mut bytes = [0; Self::SIZE];
         bytes[..4].copy_from_slice(&self.pointer.member.unwrap_or(Self::NO_MEMBER).to_le_bytes());
         bytes[4..8].copy_from_slice(&number.to_le_bytes());
-        bytes[8..13].copy_from_slice(&[self.pointer.argument, self.rights as u8, kind, given[0], given[1]]);
+        bytes[8..13].copy_from_slice(&[
+            self.pointer.argument,
+            self.rights as u8,
+            kind,
+            given[0],
+            given[1],
+        ]);
         bytes
     }
 
@@ -90,7 +98,11 @@ impl Buffer {
         let (member, number) = (u32::from_le_bytes([a, b, c, d]), u32::from_le_bytes([e, f, g, h]));
         let operand = |argument, member, width| {
             let member = Some(member).filter(|&it| it != Self::NO_MEMBER);
-            (argument < 6 && matches!(width, 1 | 2 | 4 | 8)).then_some(Operand { member, argument, width })
+            (argument < 6 && matches!(width, 1 | 2 | 4 | 8)).then_some(Operand {
+                member,
+                argument,
+                width,
+            })
         };
         let size = match kind {
             0 => Size::Bytes(number),
@@ -98,7 +110,8 @@ impl Buffer {
             2 => Size::String,
             _ => return None,
         };
-        let rights = *[Use::Withheld, Use::Read, Use::ReadWrite, Use::Append].get(usize::from(rights))?;
+        let rights =
+            *[Use::Withheld, Use::Read, Use::ReadWrite, Use::Append].get(usize::from(rights))?;
         Some(Self { pointer: operand(argument, member, 8)?, size, rights })
     }
 }
@@ -109,10 +122,13 @@ mod tests {
 
     #[test]
     fn a_buffer_comes_back_as_written() {
-        let operands = [None, Some(0), Some(70_000)].map(|member| Operand { member, argument: 5, width: 8 });
+        let operands =
+            [None, Some(0), Some(70_000)].map(|member| Operand { member, argument: 5, width: 8 });
         let given = operands.map(|it| Size::Given(Operand { width: 2, argument: 1, ..it }));
         for size in given.into_iter().chain([Size::Bytes(u32::MAX), Size::String]) {
-            for (pointer, rights) in operands.into_iter().zip([Use::Withheld, Use::Append, Use::Read]) {
+            for (pointer, rights) in
+                operands.into_iter().zip([Use::Withheld, Use::Append, Use::Read])
+            {
                 let buffer = Buffer { pointer, size, rights };
                 assert_eq!(Buffer::decode(&buffer.encode()), Some(buffer));
             }
