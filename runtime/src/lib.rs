@@ -46,6 +46,9 @@ mod hooks;
 #[cfg(not(test))]
 mod attach;
 
+#[cfg(test)]
+mod layers;
+
 /// Whether this is the runtime of audit builds.
 const IS_AUDIT: bool = cfg!(feature = "audit");
 

@@ -36,9 +36,30 @@ fn debhelper_builds_a_package_whose_program_runs_protected() {
 }
 
 #[test]
-fn the_manual_shows_the_rules_that_are_tested() {
-    let rules = fs::read_to_string(fixture("packaging/debian/rules")).unwrap();
-    assert!(fs::read_to_string(root().join("docs/packaging.md")).unwrap().contains(&rules));
+fn two_rpm_packages_with_a_runtime_each_install_together() {
+    let scratch = Scratch::new("rpm");
+    let build = r#"
+        mkdir bin; ln -s "$3" bin/polytope-rewrite
+        for name in keeper other; do
+            sed "s/^Name: keeper/Name: $name/; s/-O2/-O2 -frandom-seed=$name/" "$1/keeper.spec" > $name.spec
+            HOME=$PWD PATH=$PWD/bin:$PATH rpmbuild -bb --define "_topdir $PWD/rpm" \
+                --define "_sourcedir $2" --define "_tmppath $PWD" $name.spec >&2
+        done
+        rpm --root "$PWD/root" --dbpath /db --query --list --package rpm/RPMS/*/*.rpm"#;
+    let job = Job::script(build).args([&fixture("packaging"), &fixture("output"), rewriter()]);
+    let listing = job.in_folder(&scratch).hung_after(600).run().expect_success().stdout;
+    let is_file = |path: &&str| !listing.contains(&format!("{path}/"));
+    let files = Vec::from_iter(listing.lines().filter(is_file));
+    assert_eq!(files.iter().filter(|it| it.ends_with("/libpolytope.so.1")).count(), 2);
+    assert_eq!(std::collections::BTreeSet::from_iter(&files).len(), files.len(), "{listing}");
+}
+
+#[test]
+fn the_manual_shows_the_recipes_that_are_tested() {
+    let manual = fs::read_to_string(root().join("docs/packaging.md")).unwrap();
+    for recipe in ["packaging/debian/rules", "packaging/keeper.spec"] {
+        assert!(manual.contains(&fs::read_to_string(fixture(recipe)).unwrap()), "{recipe}");
+    }
 }
 
 /// Installs the tool with `script` from a copy of the checkout, removes all else, and uses it.

@@ -33,6 +33,10 @@ pub struct Case {
     libraries: Vec<Library>,
     /// The text of all its sources, the program's first.
     text: String,
+    /// Compiler flags beyond its own.
+    flags: Vec<String>,
+    /// The tool that protects it, if that is not the one whose runtime it runs with.
+    other_tool: Option<PathBuf>,
 }
 
 struct Attempt<'a> {
@@ -80,7 +84,25 @@ impl Case {
                 }
             }
         }
-        Self { name: name.to_owned(), source, other_units, libraries, text }
+        Self {
+            name: name.to_owned(),
+            source,
+            other_units,
+            libraries,
+            text,
+            flags: Vec::new(),
+            other_tool: None,
+        }
+    }
+
+    /// Adds compiler flags.
+    pub fn with_flags(self, flags: &[String]) -> Self {
+        Self { flags: flags.to_vec(), ..self }
+    }
+
+    /// Has another release protect the case. It still runs with this one's runtime.
+    pub fn protected_by(self, tool: &Path) -> Self {
+        Self { other_tool: Some(tool.to_owned()), ..self }
     }
 
     /// Checks the case in its builds on both backends, and panics with all that failed.
@@ -138,6 +160,7 @@ impl Case {
 
     fn compile(&self, build: Build, folder: &Path) {
         let mut flags: Vec<String> = self.directive("flags").map(str::to_owned).collect();
+        flags.extend(self.flags.iter().cloned());
         if !self.libraries.is_empty() {
             flags.extend([format!("-L{}", folder.display()), "-Wl,-rpath,$ORIGIN".to_owned()]);
         }
@@ -162,7 +185,14 @@ impl Case {
         for (file, ending) in libraries.chain([(PROGRAM.to_owned(), "yaml".to_owned())]) {
             let policy = self.source.with_extension(ending);
             if policy.exists() {
-                let job = rewrite(&from.join(&file), &policy, &to.join(&file));
+                let job = match &self.other_tool {
+                    None => rewrite(&from.join(&file), &policy, &to.join(&file)),
+                    Some(tool) => {
+                        Job::new(rewriter()).args(["runtime", "-o"]).arg(to).run().expect_success();
+                        let job = Job::new(tool).arg(from.join(&file)).arg("--no-runtime");
+                        job.arg("--policy").arg(&policy).arg("-o").arg(to.join(&file))
+                    }
+                };
                 let outcome = job.args(["--backend", backend.name()]).run();
                 if !outcome.succeeded() {
                     return Err(format!("was not rewritten\n{outcome}"));

@@ -287,6 +287,7 @@ impl<T: Copy, const N: usize> Table<T, N> {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::base::sys::PAGE;
 
     #[test]
     fn a_search_never_misses_an_entry_that_stays() {

@@ -96,6 +96,7 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
+    use crate::base::sys;
 
     proptest! {
         #![proptest_config(ProptestConfig::with_cases(64))]

@@ -155,6 +155,7 @@ fn deny_overlap(filter: &mut Filter, guarded: &Ranges, start: u32, size: u32) {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::base::sys::PAGE;
 
     proptest::proptest! {
         #[test]

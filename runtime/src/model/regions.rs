@@ -160,6 +160,7 @@ impl Regions {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::base::sys::PAGE;
 
     proptest::proptest! {
         #[test]

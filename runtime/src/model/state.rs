@@ -198,6 +198,7 @@ pub fn apply(
 #[cfg(test)]
 mod tests {
     use super::*;
+    use polytope_abi::rights::Effect;
 
     const VAULT: PartitionId = PartitionId(0);
     const PARSER: PartitionId = PartitionId(1);

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use polytope_tests::Backend::{self, Keys, Pages};
 use polytope_tests::{End, Job, Outcome, Scratch, protect};
 
-use super::{compile, compile_library, policy, protected};
+use super::{compile, compile_library, compile_with, policy, protected};
 
 const BOTH: &[Backend] = &[Pages, Keys];
 const EVERYWHERE: &[&str] = &["data", "heap", "mapping"];
@@ -41,8 +41,7 @@ fn check(routes: &[(&str, &[&str], &[Backend])]) {
                 } else {
                     assert_eq!(open.stdout, "through\n", "{open}");
                 }
-                let says_so = route.starts_with("proc_") && locked.stderr.contains("no Landlock");
-                assert!(says_so || ["closed\n", "absent\n"].contains(&&*locked.stdout), "{locked}");
+                assert!(["closed\n", "absent\n"].contains(&&*locked.stdout), "{locked}");
             }
         }
     });
@@ -108,4 +107,26 @@ fn ordinary_work_goes_on() {
             assert_eq!(outcome.stdout, "through\n", "{outcome}");
         }
     });
+}
+
+#[test]
+fn children_and_proc_are_left_alone() {
+    let scratch = Scratch::new("children");
+    let policy = policy("") + "lockdown: true\n";
+    let fixed = scratch.join("static");
+    std::fs::rename(compile_with(&scratch, "services.c", &["-static"]), &fixed).unwrap();
+    for flag in ["-pie", "-no-pie"] {
+        let original = compile_with(&scratch, "services.c", &[flag]);
+        for backend in Backend::selected() {
+            let program = protected(&scratch, &original, flag, &policy, backend);
+            assert_eq!(Job::new(&original).arg("proc").run_on(backend).stdout, "001 through\n");
+            assert_eq!(Job::new(&program).arg("proc").run_on(backend).stdout, "001 closed\n");
+            for child in [&original, &fixed, &program] {
+                // Without random addresses, the child's code lies where its parent's did.
+                let job = Job::new("setarch").arg("-R").arg(&program).arg("run").arg(child);
+                let outcome = job.arg("dumping").run_on(backend);
+                assert_eq!(outcome.stdout, "0\n", "{outcome}");
+            }
+        }
+    }
 }

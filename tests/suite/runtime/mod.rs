@@ -3,10 +3,14 @@
 mod audit;
 mod defences;
 mod failures;
+mod heap;
+mod loading;
 mod lockdown;
 mod programs;
+mod released;
 mod settings;
 mod soak;
+mod systems;
 
 use std::path::{Path, PathBuf};
 
@@ -19,9 +23,14 @@ fn policy(settings: &str) -> String {
 
 /// Compiles a program in `fixtures/runtime`.
 fn compile(scratch: &Scratch, source: &str) -> PathBuf {
+    compile_with(scratch, source, &[])
+}
+
+/// The same, with more flags.
+fn compile_with(scratch: &Scratch, source: &str, flags: &[&str]) -> PathBuf {
     let program = scratch.join(source).with_extension("");
     let sources = [fixture("runtime").join(source)];
-    Build::named("gcc-O2").compile(&sources, &program, &["-Wl,-rpath,$ORIGIN"]);
+    Build::named("gcc-O2").compile(&sources, &program, &[&["-Wl,-rpath,$ORIGIN"], flags].concat());
     program
 }
 

@@ -20,13 +20,18 @@ cases! {
     large_model: "gcc-O0" "clang-lld";
     late_host: "gcc-hardened";
     lent_memory;
+    library_exit: "gcc-nopie";
     linked_host: "gcc-nopie";
     mappings;
     notifications;
+    old_versions;
     openmp;
     operators;
     own_operators;
     private_contexts;
+    requests;
+    routes: "gcc-hardened";
+    signal_masks;
     ways_in: "gcc-nopie" "gcc-hardened";
     wide_arguments: "gcc-O0" "clang-lld";
 }
