@@ -13,7 +13,8 @@ fn text_under(path: &Path) -> String {
 #[test]
 fn folders_import_one_way() {
     let source = Path::new(env!("CARGO_MANIFEST_DIR")).join("src");
-    let declared = include_str!("lib.rs").lines().filter_map(|it| it.strip_prefix("mod ")?.strip_suffix(';'));
+    let declared =
+        include_str!("lib.rs").lines().filter_map(|it| it.strip_prefix("mod ")?.strip_suffix(';'));
     let layers = Vec::from_iter(declared.filter(|name| source.join(name).is_dir()));
     assert!(layers.len() >= 10);
     for (index, layer) in layers.iter().enumerate() {

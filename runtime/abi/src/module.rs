@@ -166,7 +166,8 @@ pub struct Gate {
     pub row: i32,
     /// How many bytes of stack arguments follow a call to another stack.
     pub argument_bytes: u16,
-    /// For an allocator, its arguments' positions: the first in the low four bits.
+    /// For an allocator, its arguments' positions: the first in the low four bits. For a crossing,
+    /// 1 if the callee returns plain bytes through `rdi`; their count is the `u32` before the callee.
     pub arguments: u8,
     /// One of the kinds, and any of the flags, below.
     pub flags: u8,

@@ -148,8 +148,12 @@ fn redirect(library: &Object, partition: PartitionId, users: &[Object]) {
     let symbols = library.symbols();
     let capacity =
         frames.len() + symbols.count() as usize + constructors.len() + destructors.len() + 2;
-    let mut thunks =
-        Thunks::new(library, capacity, gate::entry_points()[0], transitions::entering(partition).0);
+    let mut thunks = Thunks::new(
+        library,
+        capacity,
+        gate::library_entry(partition),
+        transitions::entering(partition).0,
+    );
     let mut patcher = Patcher::new(library);
     let mut code = library.extent().end..0;
     for segment in library.code() {

@@ -145,6 +145,7 @@ fn refresh(announced: Option<&'static Header>) {
             signal::take_over(libc::SIGSYS);
         }
     });
+    gate::renew_library_gates();
     sealed::seal_once();
     // The process lock blocks every signal and then restores the mask, so this waits until now.
     if mask::OWNED.get() != owned || has_new_keys {
@@ -165,6 +166,7 @@ fn forget_unloaded(writer: &Writer, objects: &[Object]) {
             memory::remove(range.clone());
         }
         modules::ALL.retain(writer, |module| !range.contains(&module.start));
+        next::forget(writer, &range);
         thunks::forget(writer, gone.start);
         gate::forget_code(writer, &range);
         crate::hooks::forget_landings(writer, &range);

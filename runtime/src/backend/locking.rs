@@ -8,6 +8,7 @@ use polytope_abi::rights::PartitionId;
 use crate::base::line::Line;
 use crate::base::lock::Exclusive;
 use crate::base::sys;
+use crate::base::sys::PAGE;
 use crate::model::regions::Region;
 use crate::model::{partitions, regions};
 
@@ -37,17 +38,24 @@ pub fn lock(region: &Region) -> bool {
     false
 }
 
+/// Whether the program has had all its future memory locked.
+pub static LOCKS_ALL: AtomicBool = AtomicBool::new(false);
+
 /// The size for a private stack. All of a locked one counts against the limit, used or not.
 pub fn stack_size(partition: PartitionId, wanted: usize) -> usize {
+    let is_locked = partitions::get(partition).is_locked;
+    if is_locked {
+        sys::raise_limit(libc::RLIMIT_MEMLOCK);
+    }
+    if is_locked || LOCKS_ALL.load(Relaxed) { share_of_limit(wanted) } else { wanted }
+}
+
+/// How much of `wanted` a locked stack gets.
+pub fn share_of_limit(wanted: usize) -> usize {
     const SMALLEST: usize = 64 << 10;
     const STACKS_IN_LIMIT: usize = 16;
-    if !partitions::get(partition).is_locked {
-        return wanted;
-    }
-    sys::raise_limit(libc::RLIMIT_MEMLOCK);
-    sys::limit(libc::RLIMIT_MEMLOCK)
-        .map_or(wanted, |limit| wanted.min((limit / STACKS_IN_LIMIT).max(SMALLEST)))
-        .next_multiple_of(sys::PAGE)
+    let share = |limit: usize| wanted.min((limit / STACKS_IN_LIMIT).max(SMALLEST));
+    sys::limit(libc::RLIMIT_MEMLOCK).map_or(wanted, share).next_multiple_of(PAGE)
 }
 
 /// Locks everything again, after a `fork` or the program's own `munlock`.

@@ -40,19 +40,26 @@ impl<T> Pool<T> {
     }
 
     /// An object for the calling thread, whose end must now be watched for.
-    #[cold]
     pub fn take(&self) -> *mut T {
+        self.take_if(&|_| true)
+    }
+
+    /// The same, but an old object only if it `fits`.
+    #[cold]
+    pub fn take_if(&self, fits: &dyn Fn(&T) -> bool) -> *mut T {
         let _exclusive = Exclusive::acquire();
         watch();
         // SAFETY: the lock is held, and pooled objects stay mapped.
         unsafe {
-            let first = *self.0.get();
-            if first.is_null() {
+            let mut link = self.0.get();
+            while !(*link).is_null() && !fits(&(**link).item) {
+                link = &raw mut (**link).next;
+            }
+            if (*link).is_null() {
                 let fresh = sys::map(size_of::<Pooled<T>>());
                 return fresh.unwrap_or_else(|| line::fatal("out of memory in a gate")) as *mut T;
             }
-            *self.0.get() = (*first).next;
-            first.cast()
+            link.replace((**link).next).cast()
         }
     }
 

@@ -8,21 +8,34 @@
 //! Its strand has no shared stack to go back to, so it gets a spare one.
 
 use core::cell::Cell;
+use core::ops::Range;
 use core::ptr::null_mut;
+use core::sync::atomic::Ordering::Relaxed;
+use core::sync::atomic::{AtomicPtr, AtomicUsize};
 
 use polytope_abi::module::UNKNOWN_ARGUMENT_BYTES;
 use polytope_abi::rights::PartitionId;
 
 use super::{locking, memory};
+use crate::backend;
 use crate::backend::pool::Pool;
 use crate::base::list::ByPartition;
-use crate::base::sealed::Writer;
-use crate::base::{line, local, sys};
+use crate::base::lock::Exclusive;
+use crate::base::sealed::{Table, Writer};
+use crate::base::sys::PAGE;
+use crate::base::{line, local, sealed_statics, sys};
 use crate::model::regions::{HOME_SIZE, Kind};
-use crate::model::{partitions, regions};
+use crate::model::{partitions, regions, state};
 
-const LARGEST_STACK: usize = regions::SLOT_SIZE / 2;
-const SMALLEST_STACK: usize = 8 << 20;
+/// Stacks end on multiples of this, and at least as much stays unmapped below each.
+pub const GRAIN: usize = 1 << 20;
+/// The size for a thread whose own stack has no limit, and for the spare shared stack.
+const UNLIMITED_SIZE: usize = 64 << 20;
+const SPARE_SIZE: usize = 8 << 20;
+/// Beside the thread's own size, for gates' frames.
+const SLACK: usize = 256 << 10;
+/// Idle strands beyond this many give their pages back.
+const WARM_STRANDS: usize = 8;
 /// Room above the first frame, since a call may copy more arguments than there are.
 pub const HEADROOM: usize = UNKNOWN_ARGUMENT_BYTES as usize + 64;
 
@@ -42,22 +55,69 @@ pub struct Strand {
     /// The shared stack's innermost link.
     pub shared: Cell<usize>,
     pub depth: Cell<usize>,
-    /// Each partition's slot number, from 1.
+    /// The number of its stack in each partition, from 1.
     pub slots: ByPartition<Cell<usize>>,
     /// The end of the spare shared stack, or 0.
     spare: Cell<usize>,
+    /// Whether a suspended context has it.
+    is_detached: Cell<bool>,
+    /// The strand that was made before it, and whether it is in that list yet.
+    older: Cell<*mut Strand>,
+    is_listed: Cell<bool>,
+}
+
+/// A private stack.
+#[derive(Clone, Copy)]
+#[repr(C)]
+pub struct Stack {
+    /// Where it ends, in grains from the first home.
+    end: u32,
+    pages: u32,
+}
+
+sealed_statics! { large
+    /// Every private stack.
+    pub static ALL: Table<Stack, 20480> = Table::new();
+}
+
+static NEWEST: AtomicPtr<Strand> = AtomicPtr::new(null_mut());
+static IDLE: AtomicUsize = AtomicUsize::new(0);
+static DETACHED: AtomicUsize = AtomicUsize::new(0);
+
+impl Stack {
+    fn range(self) -> Range<usize> {
+        let end = regions::HOMES.get() + self.end as usize * GRAIN;
+        end - self.pages as usize * PAGE..end
+    }
 }
 
 static STRANDS: Pool<Strand> = Pool::new();
 
 /// The calling thread's strand.
+#[inline]
 pub fn strand() -> &'static Strand {
-    let local = local::get();
-    if local.strand.get().is_null() {
-        local.strand.set(STRANDS.take().cast());
+    if local::get().strand.get().is_null() {
+        take_strand();
     }
     // SAFETY: strands are never unmapped.
-    unsafe { &*local.strand.get().cast() }
+    unsafe { &*local::get().strand.get().cast() }
+}
+
+#[cold]
+fn take_strand() {
+    let _exclusive = Exclusive::acquire();
+    let fits = |strand: &Strand| {
+        strand.private_stacks().all(|id| strand.stack(id).len() >= wanted_size(id))
+    };
+    let pointer = STRANDS.take_if(&fits);
+    // SAFETY: strands are never unmapped.
+    let strand = unsafe { &*pointer };
+    if strand.is_listed.replace(true) {
+        IDLE.fetch_sub(1, Relaxed);
+    } else {
+        strand.older.set(NEWEST.swap(pointer, Relaxed));
+    }
+    local::get().strand.set(pointer.cast());
 }
 
 /// Whether the calling thread has left any stack for another.
@@ -66,18 +126,65 @@ pub fn is_nested() -> bool {
 }
 
 /// Takes a strand that is in use away from the thread, for a context that is being suspended.
-pub fn detach() -> *mut Strand {
-    let is_in_use = is_nested() || regions::stack_owner(sys::stack_pointer()).is_some();
-    if is_in_use { local::get().strand.replace(null_mut()).cast() } else { null_mut() }
+pub extern "C" fn detach() -> *mut Strand {
+    if !is_nested() && regions::stack_owner(sys::stack_pointer()).is_none() {
+        return null_mut();
+    }
+    strand().is_detached.set(true);
+    DETACHED.fetch_add(1, Relaxed);
+    local::get().strand.replace(null_mut()).cast()
 }
 
-/// Gives the thread another strand, or none. An old one that is idle is kept for reuse.
-pub fn replace(new: *mut Strand) {
+/// Gives the thread what [`detach`] returned. An idle strand that it has is kept for reuse.
+pub extern "C" fn resume(new: *mut Strand) {
+    // SAFETY: strands are never unmapped.
+    let Some(resumed) = (unsafe { new.as_ref() }) else { return };
+    DETACHED.fetch_sub(resumed.is_detached.replace(false).into(), Relaxed);
     let is_idle = !is_nested();
     let old = local::get().strand.replace(new.cast()).cast::<Strand>();
-    if is_idle && !old.is_null() && old != new {
-        STRANDS.give(old);
+    if is_idle && old != new {
+        give_up(old, IDLE.load(Relaxed) >= WARM_STRANDS);
     }
+}
+
+/// Lets go of an ending thread's strand.
+pub fn retire() {
+    give_up(local::get().strand.replace(null_mut()).cast(), true);
+}
+
+/// Lets go of the strands of contexts that were suspended on a stack which now starts afresh.
+pub extern "C" fn abandon(start: usize, size: usize) {
+    if DETACHED.load(Relaxed) == 0 {
+        return;
+    }
+    let _exclusive = Exclusive::acquire();
+    let mut next = NEWEST.load(Relaxed);
+    // SAFETY: strands are never unmapped.
+    while let Some(strand) = unsafe { next.as_ref() } {
+        if strand.shared.get().wrapping_sub(start) < size && strand.is_detached.replace(false) {
+            DETACHED.fetch_sub(1, Relaxed);
+            give_up(next, true);
+        }
+        next = strand.older.get();
+    }
+}
+
+fn give_up(pointer: *mut Strand, clears: bool) {
+    // SAFETY: strands are never unmapped.
+    let Some(strand) = (unsafe { pointer.as_ref() }) else { return };
+    for partition in strand.private_stacks().filter(|_| clears) {
+        // SAFETY: nothing runs on the stack, and zeros are an unused one.
+        if !unsafe { sys::discard(strand.stack(partition)) } {
+            let rights = state::rights_to(Some(partition));
+            backend::with_rights(backend::current(), rights, || {
+                strand.innermost(Some(partition)).set(0)
+            });
+        }
+    }
+    strand.shared.set(0);
+    strand.depth.set(0);
+    IDLE.fetch_add(1, Relaxed);
+    STRANDS.give(pointer);
 }
 
 impl Strand {
@@ -88,13 +195,15 @@ impl Strand {
         if slot.get() == 0 {
             slot.set(map_stack(partition));
         }
-        // The slot number is open memory, but no value leads outside the partition's stacks.
-        let number = slot.get();
-        if number > regions::STACK_COUNTS[partition].get() {
-            line::fatal("a thread's record of its private stacks is corrupt");
-        }
-        // SAFETY: the slot is mapped, and its top word is used for nothing else.
-        unsafe { &*((slot_end(partition, number) - 8) as *const Cell<usize>) }
+        // SAFETY: the stack is mapped, and its top word is used for nothing else.
+        unsafe { &*((self.stack(partition).end - 8) as *const Cell<usize>) }
+    }
+
+    /// The stack's number is open memory, but no value leads outside the partition's stacks.
+    fn stack(&self, partition: PartitionId) -> Range<usize> {
+        let stack = ALL.get(self.slots[partition].get().wrapping_sub(1)).map(Stack::range);
+        let stack = stack.filter(|stack| regions::stack_owner(stack.start) == Some(partition));
+        stack.unwrap_or_else(|| line::fatal("a thread's record of its private stacks is corrupt"))
     }
 
     /// The address of a stack's innermost link. Needs rights to the stack.
@@ -127,7 +236,7 @@ impl Strand {
     #[cold]
     fn spare(&self) -> usize {
         if self.spare.get() == 0 {
-            let end = sys::map_stack(SMALLEST_STACK);
+            let end = sys::map_stack(SPARE_SIZE);
             self.spare.set(end.unwrap_or_else(|| line::fatal("out of memory for a stack")));
         }
         self.spare.get()
@@ -194,23 +303,47 @@ impl Strand {
     }
 }
 
-fn slot_end(partition: PartitionId, number: usize) -> usize {
-    regions::home(partition) + HOME_SIZE / 2 + number * regions::SLOT_SIZE
+fn wanted_size(partition: PartitionId) -> usize {
+    let own = match local::get().stack_size.get() {
+        0 => sys::limit(libc::RLIMIT_STACK).unwrap_or(UNLIMITED_SIZE),
+        size => size,
+    };
+    locking::stack_size(partition, own.min(16 << 30).next_multiple_of(PAGE) + SLACK)
 }
 
 #[cold]
 fn map_stack(partition: PartitionId) -> usize {
-    let limit = sys::limit(libc::RLIMIT_STACK).unwrap_or(LARGEST_STACK);
-    let size = limit.clamp(SMALLEST_STACK, LARGEST_STACK).next_multiple_of(sys::PAGE);
-    let size = locking::stack_size(partition, size);
-    let writer = Writer::new();
-    let number = regions::STACK_COUNTS[partition].get() + 1;
-    let end = slot_end(partition, number);
-    if number * regions::SLOT_SIZE > HOME_SIZE / 2
-        || !memory::map(end - size..end, partition, Kind::Stack)
-    {
+    let (size, writer) = (wanted_size(partition), Writer::new());
+    let extent = regions::STACK_EXTENTS[partition].get() + GRAIN + size.next_multiple_of(GRAIN);
+    let end = regions::home(partition) + HOME_SIZE / 2 + extent;
+    if extent >= HOME_SIZE / 2 || !memory::map(end - size..end, partition, Kind::Stack) {
         line::fatal("out of memory for a private stack");
     }
-    regions::STACK_COUNTS[partition].set(&writer, number);
-    number
+    regions::STACK_EXTENTS[partition].set(&writer, extent);
+    let stack =
+        Stack { end: ((end - regions::HOMES.get()) / GRAIN) as u32, pages: (size / PAGE) as u32 };
+    ALL.push(&writer, stack, "private stacks") + 1
+}
+
+/// Cuts the private stacks down to the size of locked ones, where they were never used beyond it.
+pub fn shrink() {
+    let writer = Writer::new();
+    for (index, stack) in ALL.iter().enumerate() {
+        let Range { start, end } = stack.range();
+        let kept = locking::share_of_limit(end - start);
+        let (cut, mut resident) = (end - kept, [0u8; 8]);
+        let asking = [
+            cut - resident.len() / 2 * PAGE,
+            resident.len() * PAGE,
+            resident.as_mut_ptr() as usize,
+        ];
+        // SAFETY: the kernel writes a byte for each page, and nothing has reached the pages that go.
+        unsafe {
+            if cut > start && sys::call(libc::SYS_mincore, asking) == 0 && resident == [0; _] {
+                ALL.set(&writer, index, Stack { pages: (kept / PAGE) as u32, ..stack });
+                memory::remove(start..cut);
+                sys::unmap(start, cut - start);
+            }
+        }
+    }
 }

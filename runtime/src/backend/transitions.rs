@@ -26,18 +26,22 @@ sealed_statics! { large
     pub static CACHE: [Word<u16>; state::MAX_EFFECTS * MAX_STATES] = [const { Word::new(0) }; _];
 }
 
-/// Creates the default state and the first two rows. Row 0 leads to the default state, and always
+/// Creates the default state and the fixed rows. Row 0 leads to the default state, and always
 /// returns through the gate.
 pub fn initialise(writer: &Writer) {
     state::COUNT.set(writer, 1);
     state::EFFECTS.push(writer, EffectEntry { framed: true, ..EffectEntry::default() }, "effects");
     let effect = Effect { steering: Steering::Rule(Heap::Shared), ..Effect::NONE };
     row(EffectEntry { effect, ..EffectEntry::default() });
+    state::EFFECTS.push(writer, EffectEntry { framed: true, ..EffectEntry::default() }, "effects");
 }
 
 /// The row of an effect whose partition ids are the process's.
 pub fn row(entry: EffectEntry) -> Row {
-    let known = || Some(1 + state::EFFECTS.iter().skip(1).position(|it| it == entry)?);
+    let is_special = |index| [Row::RESET, Row::SHARED_STACK].iter().any(|row| row.index() == index);
+    let known = || {
+        state::EFFECTS.iter().enumerate().position(|(index, it)| it == entry && !is_special(index))
+    };
     let index = known().unwrap_or_else(|| {
         let writer = Writer::new();
         if matches!(entry.effect.steering, Steering::Stored(_)) && !state::HAS_STORED.get() {
@@ -84,7 +88,11 @@ pub fn forbidden_entry(caller: StateId, row: Row) -> Option<PartitionId> {
 #[cold]
 fn compute(from: StateId, row: Row) -> StateId {
     let (writer, entry) = (Writer::new(), row.entry());
-    let to = if row == Row::RESET { StateId::DEFAULT } else { intern(apply(from.get(), entry)) };
+    let to = match row {
+        Row::RESET => StateId::DEFAULT,
+        Row::SHARED_STACK => on_stack_of(from, None),
+        _ => intern(apply(from.get(), entry)),
+    };
     // Where one WRPKRU each way is all that the rights take, the assembly needs no help.
     let is_plain = backend::is_primary(from)
         && backend::is_primary(to)

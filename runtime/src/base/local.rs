@@ -30,6 +30,10 @@ pub struct Local {
     pub mask_before_fork: Cell<Option<u64>>,
     /// Those of the runtime's own signals that the program believes to be blocked.
     pub blocked: Cell<u64>,
+    /// The size of the thread's own stack, or 0 for what `RLIMIT_STACK` says.
+    pub stack_size: Cell<usize>,
+    /// The timer that retries a cancellation, from 1.
+    pub cancel_timer: Cell<i32>,
     /// The rights that the pages backend has counted for this thread.
     pub counted: Cell<Rights>,
     /// Chooses among states whose rights are the same.

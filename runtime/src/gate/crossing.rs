@@ -8,13 +8,18 @@ use polytope_abi::module::{Backend, Gate};
 use polytope_abi::rights::{PartitionId, Rights};
 
 use super::records::Record;
-use super::{ARGUMENT_ALIGNMENT, Frame, RCX, RDX, arguments, records, state_behind, unwinding};
+use super::{
+    ARGUMENT_ALIGNMENT, Frame, RCX, RDI, RDX, arguments, records, state_behind, unwinding,
+};
 use crate::backend::{stacks, transitions};
 use crate::base::{address, line, sys};
 use crate::model::state::{Row, StateId};
 use crate::model::{partitions, regions, state};
 use crate::report::denial;
 use crate::{IS_AUDIT, backend, heap};
+
+/// What a crossing's `arguments` hold if its callee returns a structure through `rdi`.
+const RETURNS_BY_POINTER: u8 = 1;
 
 /// Ends backtraces at a caller on a private stack, which the callee cannot read.
 static HIDDEN_CALLER: [usize; size_of::<Frame>() / 8] = [0; _];
@@ -61,11 +66,24 @@ pub unsafe extern "C" fn enter(frame: &mut Frame, gate: *const Gate) -> Entered 
     if stack != regions::stack_owner(slot) {
         backend::set_with(caller, state::rights_to(stack));
         let argument_bytes = arguments::bound(record.argument_bytes, frame.return_address);
-        frame.flags = usize::from(record.flags) | argument_bytes << 16;
+        // The callee could not write its result into a private stack, so it gets room on its own.
+        let returns_by_pointer =
+            record.flags & Gate::KIND == Gate::CROSSING && record.arguments == RETURNS_BY_POINTER;
+        let result_bytes = match regions::stack_owner(frame.arguments[RDI]) {
+            // SAFETY: the rewriter puts the result's size before such a callee.
+            Some(owner) if returns_by_pointer && Some(owner) == regions::stack_owner(slot) => unsafe {
+                ((frame.jump - 4) as *const u32).read_unaligned() as usize
+            },
+            _ => 0,
+        };
+        frame.flags = usize::from(record.flags) | argument_bytes << 16 | result_bytes << 32;
         let strand = stacks::strand();
         // SAFETY: the link is the frame's lowest part, and this function is about to return.
         unsafe { strand.push(&raw mut frame.link) };
-        let highest = strand.free_below(stack) - argument_bytes - 8;
+        let highest = strand.free_below(stack)
+            - argument_bytes
+            - 8
+            - if result_bytes != 0 { result_bytes + ARGUMENT_ALIGNMENT } else { 0 };
         let new_slot = highest - highest.wrapping_sub(slot) % ARGUMENT_ALIGNMENT;
         return Entered {
             frame: new_slot + 8 - size_of::<Frame>(),
@@ -110,6 +128,9 @@ pub unsafe extern "C" fn arrive(old: *const Frame, new: *mut Frame, details: usi
         &mut *new
     };
     frame.rbx = old as usize;
+    if frame.flags >> 32 != 0 {
+        frame.arguments[RDI] = result_room(frame, frame.flags);
+    }
     if regions::stack_owner(old as usize).is_some() {
         frame.preserved = [0; 5];
         frame.rbx = HIDDEN_CALLER.as_ptr() as usize;
@@ -118,6 +139,12 @@ pub unsafe extern "C" fn arrive(old: *const Frame, new: *mut Frame, details: usi
     frame.call_from_stub(address!(super::polytope_other_stack_stubs), caller);
     backend::set(callee);
     new
+}
+
+/// Where a result lies on the callee's stack: above its frame and its arguments.
+fn result_room(frame: &Frame, flags: usize) -> usize {
+    (core::ptr::from_ref(frame) as usize + size_of::<Frame>() + (flags >> 16 & 0xffff))
+        .next_multiple_of(ARGUMENT_ALIGNMENT)
 }
 
 /// Ends a call on the caller's own stack.
@@ -144,7 +171,9 @@ pub extern "C" fn depart(results: &Frame, caller: StateId) -> *mut Frame {
     if regions::stack_owner(link).is_some() {
         // More than the arguments may have been copied from the private stack.
         // SAFETY: the copy lies right above the callee's return address.
-        unsafe { sys::erase(core::ptr::from_ref(results).add(1) as usize, frame.flags >> 16) };
+        unsafe {
+            sys::erase(core::ptr::from_ref(results).add(1) as usize, frame.flags >> 16 & 0xffff)
+        };
     } else {
         frame.preserved = results.preserved;
     }
@@ -152,6 +181,15 @@ pub extern "C" fn depart(results: &Frame, caller: StateId) -> *mut Frame {
     let has = |flag: u8| flags & flag != 0;
     if !has(Gate::DEAD_RAX) {
         frame.rax = results.rax;
+    }
+    if let size @ 1.. = frame.flags >> 32 {
+        let room = result_room(results, frame.flags);
+        frame.rax = frame.arguments[RDI];
+        // SAFETY: the caller passed room for the result, and `enter` reserved as much.
+        unsafe {
+            (frame.rax as *mut u8).copy_from_nonoverlapping(room as *const u8, size);
+            sys::erase(room, size);
+        }
     }
     if !has(Gate::DEAD_RDX) {
         frame.arguments[RDX] = results.arguments[RDX];

@@ -142,6 +142,25 @@
     mov rdi, [rsp - 80 - \shift]
 .endm
 
+// Zeroes the x87 registers, but for up to two results. Changes ax.
+.macro CLEAR_X87
+    fnstsw ax
+    test ah, 0x38               // the top of the stack, which is 0 when that is empty
+    jz 8f
+    .rept 6
+    fldz
+    .endr
+    .rept 6
+    fstp st(0)
+    .endr
+    jmp 9f
+8:  .irp n, 0, 1, 2, 3, 4, 5, 6, 7
+    pxor mm\n, mm\n
+    .endr
+    emms
+9:
+.endm
+
 .pushsection .text.polytope_gate, "ax", @progbits
 
 FUNCTION polytope_enter_keys
@@ -259,14 +278,18 @@ FUNCTION polytope_enter_keys
     // r8 = the end of the strand's stack there, if it has one
     mov r8, [rax + 8 * rdx + {strand_slots} - 8]
     dec r8
-    lea rdi, [rip + {stack_counts}]
-    cmp r8, [rdi + 8 * rdx - 8]
-    jb 5f
+    lea rdi, [rip + {stacks}]
+    cmp r8, [rdi]
+    jae 6f
+    mov r8d, [rdi + 8 * r8 + 8]
+    mov edi, r8d
+    shr edi, {home_shift} - {grain_shift}
+    dec edx
+    cmp edi, edx
+    je 5f
 6:  mov r8, [rsp - 48]
     jmp 3b
-5:  shl edx, {home_shift} - {slot_shift}
-    lea r8, [r8 + rdx + 1 - (1 << ({home_shift} - {slot_shift} - 1))]
-    shl r8, {slot_shift}
+5:  shl r8, {grain_shift}
     add r8, [rip + {homes}]
     lea rdi, [rip + {cleared}]
 
@@ -428,6 +451,9 @@ END polytope_leave
 FUNCTION polytope_change_back
     .cfi_def_cfa rbx, 416
     .cfi_offset rbx, -104
+    mov rsi, rax
+    CLEAR_X87
+    mov rax, rsi
     mov esi, [rbx + 384]
     bt esi, {plain_bit}
     jnc 7f
@@ -608,6 +634,51 @@ FUNCTION polytope_call_reset
 2:  .long polytope_call_fourth - 2b, 3f - 2b, 0     // a Gate
 3:  .long 0                                         // the row that resets
 END polytope_call_reset
+
+FUNCTION polytope_call_switch
+    lea r11, [rip + 2f]
+    jmp polytope_enter
+    .balign 4
+2:  .long polytope_switch - 2b, 3f - 2b, 0          // a Gate
+3:  .long {shared_stack_row}
+END polytope_call_switch
+
+// Calls a function that switches to another context, which must not find this one's private stacks.
+// An exception stops here, so that they are back before the gate throws it on.
+FUNCTION polytope_switch
+    .cfi_personality 0x1b, {other_stack_personality}
+    .irp register, rdi, rsi, rdx, rcx, rax
+    push \register
+    .cfi_adjust_cfa_offset 8
+    .endr
+    call {detach}
+    mov [rsp], rax
+    mov rdx, [rsp + 16]
+    mov rsi, [rsp + 24]
+    mov rdi, [rsp + 32]
+    call qword ptr [rsp + 8]
+    mov [rsp + 8], rax
+    mov [rsp + 16], rdx
+    mov rdi, [rsp]
+    call {resume}
+    mov rax, [rsp + 8]
+    mov rdx, [rsp + 16]
+    add rsp, 40
+    .cfi_adjust_cfa_offset -40
+    ret
+END polytope_switch
+
+// Zeroes every register that a call need not preserve, but rcx.
+FUNCTION polytope_clear_scratch
+    CLEAR_X87
+    .irp register, eax, edx, esi, edi, r8d, r9d, r10d, r11d
+    xor \register, \register
+    .endr
+    .irp n, 0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15
+    xorps xmm\n, xmm\n
+    .endr
+    notrack jmp qword ptr [rip + {scrubbers} + 8]
+END polytope_clear_scratch
 
 FUNCTION polytope_call_fourth
     notrack jmp rcx

@@ -14,12 +14,13 @@ pub mod callbacks;
 mod checks;
 mod crossing;
 pub mod records;
-mod unwinding;
+pub mod unwinding;
 
 use core::arch::global_asm;
 use core::mem::offset_of;
 use core::ops::Range;
 
+use polytope_abi::MAX_PARTITIONS;
 use polytope_abi::module::{Backend, Gate, RED_ZONE, UNKNOWN_ARGUMENT_BYTES};
 use polytope_abi::rights::{PartitionId, Rights};
 
@@ -35,6 +36,7 @@ use callbacks::Callback;
 use records::Record;
 
 const STUB_SIZE: usize = 8;
+const LIBRARY_GATE_SIZE: usize = 256;
 /// A bank opens with the jump that its stubs share, and the next bank is aligned.
 const BANKS_SIZE: usize = 2 * (MAX_STATES + 2) * STUB_SIZE;
 /// How far the state's number lies beyond the return address in a stub.
@@ -47,6 +49,8 @@ const PLAIN_BIT: u32 = 8;
 sealed_statics! {
     /// What clears the rest of the vector registers: with a result in the first, and without.
     static SCRUBBERS: [Word<usize>; 2] = [const { Word::new(0) }; _];
+    /// For each partition, the PKRU with which `library.s` serves a caller, and the library's.
+    static LIBRARY_RIGHTS: [Word<u64>; MAX_PARTITIONS] = [const { Word::new(0) }; _];
 }
 
 /// A caller's registers, as `gate.s` lays them out below the return address.
@@ -62,7 +66,8 @@ pub struct Frame {
     /// rdi, rsi, rdx, rcx, r8 and r9.
     pub arguments: [usize; 6],
     pub rax: usize,
-    /// The gate's flags, with its argument bytes from bit 16 on. On the way to a return stub it
+    /// The gate's flags, with its argument bytes from bit 16 and its result's from bit 32.
+    /// On the way to a return stub it
     /// is the stub, and in a transition the processor's flags.
     flags: usize,
     /// Where to continue with these registers.
@@ -83,6 +88,13 @@ const _: () = {
 
 global_asm!(
     include_str!("gate.s"),
+    include_str!("library.s"),
+    library_rights = sym LIBRARY_RIGHTS,
+    library_gate_size = const LIBRARY_GATE_SIZE,
+    throw = sym unwinding::throw,
+    detach = sym stacks::detach,
+    resume = sym stacks::resume,
+    shared_stack_row = const Row::SHARED_STACK.0,
     local = const local::OFFSET,
     mask = sym keys::MASK,
     cleared = sym keys::CLEARED,
@@ -121,9 +133,9 @@ global_asm!(
     argument_alignment = const ARGUMENT_ALIGNMENT,
     homes = sym regions::HOMES,
     home_shift = const regions::HOME_SIZE.ilog2(),
-    slot_shift = const regions::SLOT_SIZE.ilog2(),
+    grain_shift = const stacks::GRAIN.ilog2(),
     headroom = const stacks::HEADROOM,
-    stack_counts = sym regions::STACK_COUNTS,
+    stacks = sym stacks::ALL,
     strand = const offset_of!(Local, strand),
     strand_shared = const offset_of!(Strand, shared),
     strand_depth = const offset_of!(Strand, depth),
@@ -157,6 +169,7 @@ global_asm!(
 unsafe extern "C" {
     fn polytope_enter_keys();
     fn polytope_enter();
+    fn polytope_library_gates();
     fn polytope_transition_keys();
     fn polytope_transition();
     /// Checks the target of an indirect branch.
@@ -205,6 +218,29 @@ pub fn entry_points() -> [usize; 2] {
             [address!(polytope_enter_keys), address!(polytope_transition_keys)]
         }
         _ => [address!(polytope_enter), address!(polytope_transition)],
+    }
+}
+
+/// The gate for the thunks of a partition's libraries.
+pub fn library_entry(partition: PartitionId) -> usize {
+    let inside = transitions::after(StateId::DEFAULT, transitions::entering(partition));
+    match backend::is_primary(inside) && inside.get().stack.get().is_none() {
+        true => address!(polytope_library_gates) + partition.index() * LIBRARY_GATE_SIZE,
+        false => entry_points()[0],
+    }
+}
+
+/// Tells those gates the values of PKRU, which change when partitions are added.
+pub fn renew_library_gates() {
+    for (id, _) in
+        partitions::WITH_LIBRARIES.get().iter().filter(|_| backend::chosen() == Backend::Keys)
+    {
+        let inside = transitions::after(StateId::DEFAULT, transitions::entering(id));
+        let values =
+            u64::from(keys::value(StateId::DEFAULT)) | u64::from(keys::value(inside)) << 32;
+        if LIBRARY_RIGHTS[id.index()].get() != values {
+            LIBRARY_RIGHTS[id.index()].set(&Writer::new(), values);
+        }
     }
 }
 

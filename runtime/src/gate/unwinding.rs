@@ -9,10 +9,11 @@
 
 use core::ffi::{CStr, c_int};
 
-use super::{Frame, RDI};
+use super::Frame;
 use crate::base::{address, line, local};
 use crate::model::partitions;
 use crate::objects::next;
+use crate::objects::next::next;
 
 const SEARCH_PHASE: c_int = 1;
 const HANDLER_FRAME: c_int = 4;
@@ -49,14 +50,24 @@ fn stop(actions: c_int, exception: usize, ends_search: bool) -> c_int {
     INSTALL_CONTEXT
 }
 
+/// Stands for a pending exception where a cancellation was put off.
+pub const CANCELLATION: usize = 1;
+
 /// If an exception stopped at this gate, makes the frame continue by throwing it.
 #[inline]
 pub fn throw_pending(frame: &mut Frame) {
-    let exception = local::get().pending_exception.replace(0);
-    if exception != 0 {
-        frame.arguments[RDI] = exception;
-        frame.jump =
-            if local::get().search_again.get() { address!(raise) } else { address!(resume) };
+    if local::get().pending_exception.get() != 0 {
+        frame.jump = address!(throw);
+    }
+}
+
+/// Throws the pending exception, in place of the gate's callee.
+pub extern "C" fn throw() -> ! {
+    match local::get().pending_exception.replace(0) {
+        // SAFETY: that is the value of PTHREAD_CANCELED. No frame here has anything to drop.
+        CANCELLATION => unsafe { next!(pthread_exit)(usize::MAX) },
+        exception if local::get().search_again.get() => raise(exception),
+        exception => resume(exception),
     }
 }
 

@@ -125,7 +125,7 @@ pub unsafe fn scrub_by_stores(block: usize, chunk: usize) {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use heap::classes;
+    use crate::heap::classes;
 
     #[test]
     fn scrubbing_zeroes_a_chunk_and_nothing_else() {

@@ -95,6 +95,10 @@ global_asm!(
     vfork = const libc::SYS_vfork,
     landing_for = sym landing_for,
     land = sym land,
+    abandon = sym stacks::abandon,
+    with_stacks = sym partitions::WITH_STACKS,
+    context_stack = const offset_of!(ucontext_t, uc_stack.ss_sp),
+    context_stack_size = const offset_of!(ucontext_t, uc_stack.ss_size),
     finish_context = sym finish_context,
     before_vfork = sym before_vfork,
     vfork_failed = sym vfork_failed,
@@ -138,6 +142,11 @@ pub fn forget_landings(writer: &Writer, code: &Range<usize>) {
 extern "C" fn begin_coroutine() {
     local::get().blocked.set(0);
     mask::adopt();
+    adopt_stack();
+}
+
+/// Keeps the rights in force, on the current stack instead of the one that they came with.
+pub fn adopt_stack() {
     let lender = regions::find(sys::stack_pointer()).map(|region| region.partition);
     if let Some(partition) = lender
         && !(regions::HAS_BORROWED_STACKS.get()
@@ -164,9 +173,7 @@ extern "C" fn land(landing: &Landing, stack_pointer: usize, strand: *mut Strand)
     if (had_child || left_a_switch) && backend::chosen() == Backend::Pages {
         pages::synchronise();
     }
-    if !strand.is_null() {
-        stacks::replace(strand);
-    }
+    stacks::resume(strand);
     if stacks::is_nested() {
         backend::set_with(landing.state, partitions::WITH_STACKS.get());
         stacks::strand().unwind_to(stack_pointer);
@@ -195,7 +202,7 @@ unsafe extern "C" fn finish_context(saved: &mut ucontext_t, next: *const ucontex
     }
     // SAFETY: the program's own argument.
     let failure = unsafe { next!(setcontext)(next) };
-    stacks::replace(strand);
+    stacks::resume(strand);
     failure
 }
 

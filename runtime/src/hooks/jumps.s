@@ -93,6 +93,15 @@ JUMP_FUNCTION polytope_save_context
 // The context starts at the code below, with its function in r12. A `getcontext` came before.
 JUMP_FUNCTION polytope_makecontext
     mov [rdi + {context_r12}], rsi
+    .irp register, rdi, rsi, rdx, rcx, r8, r9, rax
+    PUSH_ONE \register
+    .endr
+    mov rsi, [rdi + {context_stack_size}]
+    mov rdi, [rdi + {context_stack}]
+    call {abandon}
+    .irp register, rax, r9, r8, rcx, rdx, rsi, rdi
+    POP_ONE \register
+    .endr
     lea rsi, [rip + 1f]
     jmp qword ptr [rip + {next} + {real_makecontext}]
 1:  .irp register, rdi, rsi, rdx, rcx, r8, r9, rax
@@ -186,7 +195,10 @@ JUMP_FUNCTION polytope_landings
     push rsi
     call {land}
     mov rcx, rax
-    pop rsi
+    cmp dword ptr [rip + {with_stacks}], 0
+    je 5f
+    call polytope_clear_scratch
+5:  pop rsi
     pop rax
     mov rsp, rsi
     notrack jmp rcx

@@ -3,16 +3,20 @@
 use core::ffi::c_int;
 use core::ops::Range;
 use core::ptr::null_mut;
+use core::sync::atomic::AtomicUsize;
+use core::sync::atomic::Ordering::Relaxed;
 
 use libc::{MAP_FAILED, off_t};
+use polytope_abi::rights::PartitionId;
 
-use crate::backend::{locking, memory};
+use crate::backend::{locking, memory, stacks};
 use crate::base::lock::Exclusive;
+use crate::base::sys::{HUGE_PAGE, PAGE};
 use crate::base::{Pointer, alias, sys};
 use crate::model::regions;
 use crate::model::regions::{Kind, Region};
-use crate::objects::next::next;
-use crate::objects::{modules, thunks};
+use crate::objects::next::{Name, next};
+use crate::objects::{modules, next, thunks};
 use crate::{backend, heap, lockdown};
 
 fn pages(start: Pointer, size: usize) -> Range<usize> {
@@ -26,7 +30,7 @@ fn lock_if_owned(range: &Range<usize>) -> Option<Exclusive> {
 }
 
 /// Whether lockdown keeps the calling thread from changing these pages. Its filter guards what
-/// stays, but cannot follow a partition's mappings, or a module that may be unloaded.
+/// stays, but cannot follow a mapping at a fixed address, or a module that may be unloaded.
 fn is_forbidden(range: &Range<usize>) -> bool {
     let touches = |start, end| start < range.end && range.start < end;
     let is_closed = |it: &Region| {
@@ -44,7 +48,52 @@ fn is_intruding(range: &Range<usize>) -> bool {
     let homes = regions::all_homes();
     range.start < homes.end
         && homes.start < range.end
+        && !is_at_home(range)
         && regions::find(range.start).is_none_or(|it| it.end < range.end)
+}
+
+/// Whether `range` lies where a partition that the calling thread can write keeps its mappings under
+/// lockdown. The filter stops every call there but the runtime's own.
+fn is_at_home(range: &Range<usize>) -> bool {
+    regions::in_home(range.start).is_some_and(|(partition, offset)| {
+        regions::MAPPINGS.contains(&offset)
+            && range.len() <= regions::MAPPINGS.end - offset
+            && heap::may_write(backend::current(), partition)
+    })
+}
+
+/// Vacant addresses for such a mapping. The process lock must be held.
+fn place_at_home(partition: PartitionId, size: usize) -> Option<usize> {
+    /// Where the last search ended. Any value is safe.
+    static NEXT: AtomicUsize = AtomicUsize::new(0);
+    let (home, size) = (regions::home(partition), size.checked_next_multiple_of(PAGE)?);
+    let alignment = if size >= HUGE_PAGE { HUGE_PAGE } else { PAGE };
+    [NEXT.load(Relaxed) % regions::MAPPINGS.len(), 0].into_iter().find_map(|first| {
+        let mut start = home + regions::MAPPINGS.start + first;
+        loop {
+            start = start.next_multiple_of(alignment);
+            let end = start.checked_add(size).filter(|&end| end <= home + regions::MAPPINGS.end)?;
+            match regions::ALL.find(|it| it.start < end && start < it.end) {
+                Some(taken) => start = taken.end,
+                None => break NEXT.store(end - home - regions::MAPPINGS.start, Relaxed),
+            }
+        }
+        Some(start)
+    })
+}
+
+/// Makes a call on the pages in `range`: from the runtime if they are at home, else from libc.
+unsafe fn change(range: &Range<usize>, number: i64, name: Name, arguments: [usize; 6]) -> isize {
+    // SAFETY: the caller passes the program's own arguments.
+    unsafe {
+        match is_at_home(range) {
+            true => sys::with_errno(sys::call(number, arguments)),
+            false if number == libc::SYS_mmap || number == libc::SYS_mremap => {
+                next::call(name, arguments) as isize
+            }
+            false => next::call(name, arguments) as c_int as isize,
+        }
+    }
 }
 
 fn refuse() -> c_int {
@@ -94,7 +143,6 @@ unsafe extern "C" fn mmap_for(
     offset: off_t,
     caller: usize,
 ) -> Pointer {
-    let real = next!(mmap);
     let is_fixed = flags & libc::MAP_FIXED != 0;
     if is_intruding(&pages(hint, size)) {
         if flags & (libc::MAP_FIXED | libc::MAP_FIXED_NOREPLACE) != 0 {
@@ -129,8 +177,26 @@ unsafe extern "C" fn mmap_for(
         }
     }
     let replaced = is_fixed.then(|| lock_if_owned(&pages(hint, size))).flatten();
+    let is_own_data = flags & libc::MAP_ANONYMOUS != 0
+        && flags & libc::MAP_STACK == 0
+        && !heap::is_system_code(caller);
+    let owner =
+        backend::current().get().mappings.get().filter(|_| is_own_data && replaced.is_none());
+    let is_free_to_lie =
+        flags & (libc::MAP_FIXED | libc::MAP_FIXED_NOREPLACE | libc::MAP_32BIT) == 0;
+    let homed =
+        owner.filter(|_| is_free_to_lie && lockdown::is_on()).map(|it| (Exclusive::acquire(), it));
+    if let Some((_, partition)) = &homed {
+        let Some(place) = place_at_home(*partition, size) else {
+            return sys::with_errno(-libc::ENOMEM as isize) as Pointer;
+        };
+        hint = place as Pointer;
+    }
+    let arguments =
+        [hint as usize, size, protection as usize, flags as usize, file as usize, offset as usize];
     // SAFETY: the program's own arguments.
-    let start = unsafe { real(hint, size, protection, flags, file, offset) };
+    let start =
+        unsafe { change(&pages(hint, size), libc::SYS_mmap, Name::mmap, arguments) } as Pointer;
     if start == MAP_FAILED {
         return start;
     }
@@ -139,26 +205,29 @@ unsafe extern "C" fn mmap_for(
     if replaced.is_some() {
         memory::renew(range.clone(), Some(protection));
     }
-    let is_own_data = flags & libc::MAP_ANONYMOUS != 0
-        && flags & libc::MAP_STACK == 0
-        && !heap::is_system_code(caller);
-    match backend::current().get().mappings.get() {
-        Some(partition) if is_own_data && replaced.is_none() => {
+    match owner {
+        Some(partition) => {
             adopt(range, Region { start: 0, end: 0, protection, partition, kind: Kind::Mapping })
         }
-        _ => start,
+        None => start,
     }
 }
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn munmap(start: Pointer, size: usize) -> c_int {
-    let real = next!(munmap);
     if is_forbidden(&pages(start, size)) {
         return refuse();
     }
     let owned = lock_if_owned(&pages(start, size));
     // SAFETY: the program's own arguments.
-    let result = unsafe { real(start, size) };
+    let result = unsafe {
+        change(
+            &pages(start, size),
+            libc::SYS_munmap,
+            Name::munmap,
+            [start as usize, size, 0, 0, 0, 0],
+        )
+    } as c_int;
     if result == 0 && owned.is_some() {
         memory::remove(pages(start, size));
     }
@@ -167,7 +236,6 @@ unsafe extern "C" fn munmap(start: Pointer, size: usize) -> c_int {
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn mprotect(start: Pointer, size: usize, protection: c_int) -> c_int {
-    let real = next!(mprotect);
     if is_forbidden(&pages(start, size)) {
         return refuse();
     }
@@ -178,7 +246,14 @@ unsafe extern "C" fn mprotect(start: Pointer, size: usize, protection: c_int) ->
     }
     let owned = lock_if_owned(&pages(start, size));
     // SAFETY: the program's own arguments.
-    let result = unsafe { real(start, size, protection) };
+    let result = unsafe {
+        change(
+            &pages(start, size),
+            libc::SYS_mprotect,
+            Name::mprotect,
+            [start as usize, size, protection as usize, 0, 0, 0],
+        )
+    } as c_int;
     if result == 0 && owned.is_some() {
         memory::renew(pages(start, size), Some(protection));
     }
@@ -193,7 +268,6 @@ unsafe extern "C" fn mremap(
     flags: c_int,
     wanted: Pointer,
 ) -> Pointer {
-    let real = next!(mremap);
     if is_forbidden(&pages(old, old_size))
         || (flags & libc::MREMAP_FIXED != 0
             && (is_forbidden(&pages(wanted, size)) || is_intruding(&pages(wanted, size))))
@@ -202,8 +276,26 @@ unsafe extern "C" fn mremap(
     }
     let owned = lock_if_owned(&pages(old, old_size))
         .and_then(|lock| Some((lock, regions::find(old as usize)?)));
+    let (mut flags, mut wanted) = (flags, wanted as usize);
+    if let Some((_, region)) = owned.as_ref().filter(|_| is_at_home(&pages(old, old_size))) {
+        let rest = pages(old, old_size).end..pages(old, size).end;
+        let stays = flags & libc::MREMAP_DONTUNMAP == 0
+            && (rest.is_empty() || (is_at_home(&rest) && !regions::overlaps(&rest)));
+        if flags & libc::MREMAP_FIXED != 0 && !is_at_home(&pages(wanted as Pointer, size)) {
+            return refuse() as Pointer;
+        } else if flags & (libc::MREMAP_MAYMOVE | libc::MREMAP_FIXED) == libc::MREMAP_MAYMOVE
+            && !stays
+        {
+            let Some(place) = place_at_home(region.partition, size) else {
+                return sys::with_errno(-libc::ENOMEM as isize) as Pointer;
+            };
+            (flags, wanted) = (flags | libc::MREMAP_FIXED, place);
+        }
+    }
+    let arguments = [old as usize, old_size, size, flags as usize, wanted, 0];
     // SAFETY: the program's own arguments.
-    let start = unsafe { real(old, old_size, size, flags, wanted) };
+    let start = unsafe { change(&pages(old, old_size), libc::SYS_mremap, Name::mremap, arguments) }
+        as Pointer;
     match owned {
         Some((_lock, region)) if start != MAP_FAILED => {
             if flags & libc::MREMAP_DONTUNMAP == 0 {
@@ -227,7 +319,14 @@ unsafe extern "C" fn madvise(start: Pointer, size: usize, advice: c_int) -> c_in
         return refuse();
     }
     // SAFETY: the program's own arguments.
-    let result = unsafe { next!(madvise)(start, size, advice) };
+    let result = unsafe {
+        change(
+            &pages(start, size),
+            libc::SYS_madvise,
+            Name::madvise,
+            [start as usize, size, advice as usize, 0, 0, 0],
+        )
+    } as c_int;
     if advice == libc::MADV_DODUMP && regions::overlaps(&pages(start, size)) {
         memory::renew(pages(start, size), None);
     }
@@ -249,5 +348,20 @@ extern "C" fn munlockall() -> c_int {
     // SAFETY: takes no argument.
     let result = unsafe { next!(munlockall)() };
     locking::renew();
+    result
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn mlockall(flags: c_int) -> c_int {
+    // SAFETY: takes no pointer.
+    let attempt = || unsafe { next!(mlockall)(flags) };
+    let mut result = attempt();
+    if result != 0 && stacks::ALL.len() != 0 {
+        stacks::shrink();
+        result = attempt();
+    }
+    if result == 0 && flags & libc::MCL_FUTURE != 0 {
+        locking::LOCKS_ALL.store(true, Relaxed);
+    }
     result
 }

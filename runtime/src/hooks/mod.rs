@@ -11,7 +11,9 @@ mod random;
 mod requests;
 pub mod signal;
 mod streams;
+mod switches;
 pub mod threads;
 mod tools;
+mod users;
 
 pub use jumps::forget_landings;

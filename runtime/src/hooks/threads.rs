@@ -7,6 +7,7 @@ use core::sync::atomic::{AtomicBool, Ordering};
 
 use libc::{pthread_attr_t, pthread_t};
 use polytope_abi::module::Backend;
+use polytope_abi::rights::Rights;
 
 use super::{exit, signal};
 use crate::backend::{locking, pages, pool, stacks};
@@ -14,8 +15,8 @@ use crate::base::line::Line;
 use crate::base::sealed::Writer;
 use crate::base::{Pointer, address, local, sealed, sys, with_caller};
 use crate::hooks::signal::mask;
-use crate::model::regions;
 use crate::model::state::StateId;
+use crate::model::{partitions, regions};
 use crate::objects::next::{Name, next};
 use crate::objects::{known, next};
 use crate::{backend, gate, heap};
@@ -55,7 +56,8 @@ extern "C" fn end_thread(_: *mut c_void) {
     backend::set(StateId::DEFAULT);
     heap::retire_caches();
     gate::records::retire();
-    stacks::replace(null_mut());
+    stacks::retire();
+    signal::cancel::retire();
     signal::alternate::retire();
 }
 
@@ -92,12 +94,13 @@ struct Handover {
     start: Start,
     /// What the thread believes of the runtime's signals.
     blocked: u64,
+    stack_size: usize,
 }
 
 /// Starts a thread through `create`, which gets the start routine and its argument.
 fn spawn(
     start: Start,
-    blocked: u64,
+    (blocked, stack_size): (u64, usize),
     failure: c_int,
     create: impl FnOnce(usize, Pointer) -> c_int,
 ) -> c_int {
@@ -109,7 +112,7 @@ fn spawn(
         if handover.is_null() {
             return failure;
         }
-        handover.write(Handover { start, blocked });
+        handover.write(Handover { start, blocked, stack_size });
         let result = create(address!(run_thread), handover.cast());
         if result != 0 {
             next!(free)(handover.cast());
@@ -141,10 +144,11 @@ unsafe extern "C" fn begin_thread(handover: *mut Handover) -> Start {
     local::reset();
     backend::set(StateId::DEFAULT);
     // SAFETY: `spawn` gave this thread the block.
-    let Handover { start, blocked } = unsafe { handover.read() };
+    let Handover { start, blocked, stack_size } = unsafe { handover.read() };
     // SAFETY: as above.
     unsafe { next!(free)(handover.cast()) };
     local::get().blocked.set(blocked);
+    local::get().stack_size.set(stack_size);
     mask::adopt();
     pool::watch();
     exit::watch();
@@ -226,7 +230,11 @@ unsafe extern "C" fn pthread_create_for(
         let attributes = replaced.as_ref().map_or(attributes, core::ptr::from_ref);
         let start = Start { function, argument };
         let start = without_closed_task(&start, caller).unwrap_or(start);
-        spawn(start, blocked, libc::EAGAIN, |function, argument| {
+        let mut stack_size = 0;
+        if !attributes.is_null() {
+            next!(pthread_attr_getstacksize)(attributes, &mut stack_size);
+        }
+        spawn(start, (blocked, stack_size), libc::EAGAIN, |function, argument| {
             next!(pthread_create)(thread, attributes, function, argument)
         })
     }
@@ -241,7 +249,7 @@ unsafe extern "C" fn thrd_create(
     const THRD_NOMEM: c_int = 3;
     spawn(
         Start { function, argument },
-        local::get().blocked.get(),
+        (local::get().blocked.get(), 0),
         THRD_NOMEM,
         |function, argument| {
             // SAFETY: the program's own arguments.
@@ -269,7 +277,9 @@ unsafe extern "C" fn pthread_cancel(thread: pthread_t) -> c_int {
     }
     // SAFETY: the helper is joined, with this thread's own cancellation put off meanwhile.
     unsafe {
-        if backend::chosen() == Backend::Keys && !IS_WRAPPED.load(Ordering::Acquire) {
+        if (backend::chosen() == Backend::Keys || partitions::WITH_STACKS.get() != Rights::NONE)
+            && !IS_WRAPPED.load(Ordering::Acquire)
+        {
             let (mut helper, mut state) = (0, 0);
             pthread_setcancelstate(CANCEL_DISABLE, &mut state);
             if next!(pthread_create)(&mut helper, null_mut(), address!(cancel_self), null_mut())

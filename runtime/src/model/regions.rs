@@ -19,21 +19,21 @@ pub use polytope_abi::inspect::{Kind, Region};
 pub const HOME_SIZE: usize = 1 << 40;
 /// Where in its home a heap starts. Its map lies below.
 pub const HEAP_START: usize = 1 << 30;
-/// The addresses of one private stack. What its size leaves over stays unmapped, as a guard.
-pub const SLOT_SIZE: usize = 128 << 20;
+/// Where in its home the mappings lie that a partition makes under lockdown.
+pub const MAPPINGS: Range<usize> = HOME_SIZE / 4 + 2 * HEAP_START..HOME_SIZE / 2;
 /// Where the homes may lie: above the arenas of Go, and below the addresses of PIE programs.
 const PLACES: Range<usize> = 0x1100_0000_0000..0x5000_0000_0000;
 /// How far they keep from where the kernel is placing mappings.
 const DISTANCE: usize = 8 * HOME_SIZE;
 
 /// A set of regions.
-pub type Regions = Table<Region, 32768>;
+pub type Regions = Table<Region, 24576>;
 
 sealed_statics! {
     /// The start of the first home.
     pub static HOMES: Word<usize> = Word::new(0);
-    /// How many slots for private stacks each partition has used.
-    pub static STACK_COUNTS: ByPartition<Word<usize>> = ByPartition([const { Word::new(0) }; _]);
+    /// How many bytes of addresses each partition's private stacks have taken.
+    pub static STACK_EXTENTS: ByPartition<Word<usize>> = ByPartition([const { Word::new(0) }; _]);
     /// Whether any coroutine runs on a partition's heap, data or mappings.
     pub static HAS_BORROWED_STACKS: Word<bool> = Word::new(false);
 }
@@ -101,7 +101,7 @@ pub fn in_home(address: usize) -> Option<(PartitionId, usize)> {
 pub fn stack_owner(address: usize) -> Option<PartitionId> {
     match in_home(address) {
         Some((partition, offset))
-            if offset.wrapping_sub(HOME_SIZE / 2) < STACK_COUNTS[partition].get() * SLOT_SIZE =>
+            if offset.wrapping_sub(HOME_SIZE / 2) < STACK_EXTENTS[partition].get() =>
         {
             Some(partition)
         }

@@ -103,6 +103,9 @@ impl Row {
     /// Sends allocations to the ordinary heap.
     pub const SHARED_HEAP: Self = Self(MAX_STATES as u32);
 
+    /// Keeps the rights, on the shared stack, and always returns through the gate.
+    pub const SHARED_STACK: Self = Self(2 * MAX_STATES as u32);
+
     /// Its position among the effects.
     pub fn index(self) -> usize {
         self.0 as usize / MAX_STATES

@@ -1,10 +1,11 @@
 //! The functions that the runtime's own definitions hide.
 
 use core::ffi::{CStr, c_char, c_int, c_uint};
+use core::ops::Range;
 
 use libc::{FILE, off_t, pthread_attr_t, pthread_t, sigaction, sigset_t, ucontext_t};
 
-use super::{known, object};
+use super::object;
 use crate::base::line::Line;
 use crate::base::sealed::{Word, Writer};
 use crate::base::{Pointer, sealed_statics};
@@ -108,6 +109,7 @@ functions! {
     execv();
     execvp();
     pthread_join(pthread_t, *mut Pointer) -> c_int;
+    pthread_exit(usize) -> !;
     pthread_detach(pthread_t) -> c_int;
     pthread_setspecific(libc::pthread_key_t, Pointer) -> c_int;
     pthread_attr_getstack(*const pthread_attr_t, *mut Pointer, *mut usize) -> c_int;
@@ -116,6 +118,21 @@ functions! {
     aio_suspend(*const *const libc::aiocb, c_int, *const libc::timespec) -> c_int;
     lio_listio_old();
     sigsuspend();
+    clone(usize, usize, c_int, usize, usize, usize, usize) -> c_int;
+    jump_fcontext();
+    ontop_fcontext();
+    mlockall(c_int) -> c_int;
+    pthread_attr_getstacksize(*const pthread_attr_t, *mut usize) -> c_int;
+    setuid();
+    setgid();
+    seteuid();
+    setegid();
+    setreuid();
+    setregid();
+    setresuid();
+    setresgid();
+    setgroups();
+    initgroups();
     ppoll();
     __ppoll_chk();
     pselect();
@@ -212,15 +229,13 @@ pub fn resolve() {
 /// Takes the definitions that `object` has, where none is known or if it `overrides` those.
 pub fn take(object: &Object, overrides: bool) {
     let symbols = object.symbols();
-    // One that a program loads for itself may be unloaded again.
-    let may_go = known::ALL.len() != 0 && !object.is_system_library();
     let mut writer = None;
     for (index, (slot, name)) in FUNCTIONS.iter().zip(names()).enumerate() {
         let definition = || match name.strip_suffix(b"_old") {
             Some(name) => symbols.find_version(name, Some(b"GLIBC_2.2.5")),
             None => symbols.find(name),
         };
-        if (overrides || (slot.get() == 0 && !may_go))
+        if (overrides || slot.get() == 0)
             && let Some(address) = definition()
         {
             let writer = writer.get_or_insert_with(Writer::new);
@@ -230,6 +245,11 @@ pub fn take(object: &Object, overrides: bool) {
             }
         }
     }
+}
+
+/// Forgets the definitions in code that is gone.
+pub fn forget(writer: &Writer, code: &Range<usize>) {
+    FUNCTIONS.iter().filter(|slot| code.contains(&slot.get())).for_each(|slot| slot.set(writer, 0));
 }
 
 /// A symbol of `library`, which is loaded first if `loads`, or else of any other library.

@@ -34,11 +34,11 @@ const CODE: [u8; 44] = [
     0x49, 0x81, 0xfb, 0, 0, 0, 0,  // cmp r11, the library's size
     0x0f, 0x82, 0, 0, 0, 0,        // jb function
     0x4c, 0x8d, 0x1d, 9, 0, 0, 0,  // lea r11, [record]
-    0xff, 0x25, 0, 0, 0, 0,        // jmp [the runtime's gate]
-    INT3, INT3, INT3,
+    0x3e, 0xff, 0x25, 0, 0, 0, 0,  // notrack jmp [the runtime's gate]
+    INT3, INT3,
 ];
 /// Where the instructions with a blank end.
-const ENDS: [usize; 4] = [15, 22, 28, 41];
+const ENDS: [usize; 4] = [15, 22, 28, 42];
 const INT3: u8 = 0xcc;
 
 sealed_statics! { large

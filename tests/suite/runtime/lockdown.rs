@@ -9,8 +9,6 @@ use super::{compile, compile_library, compile_with, policy, protected};
 
 const BOTH: &[Backend] = &[Pages, Keys];
 const EVERYWHERE: &[&str] = &["data", "heap", "mapping"];
-/// The kernel's filter knows these. Only libc's functions are stopped for a mapping.
-const FIXED_PLACES: &[&str] = &["data", "heap"];
 
 /// Runs `test` with the program as protected without lockdown and with it.
 fn with_programs(backends: &[Backend], mut test: impl FnMut(Backend, &[PathBuf; 2])) {
@@ -66,12 +64,12 @@ fn the_kernel_does_not_read_or_write_on_the_programs_behalf() {
 fn a_partitions_pages_cannot_be_changed() {
     check(&[
         ("rekey", EVERYWHERE, &[Keys]),
-        ("unprotect", FIXED_PLACES, &[Pages]),
+        ("unprotect", EVERYWHERE, &[Pages]),
         ("map_over", EVERYWHERE, BOTH),
         ("move_over", EVERYWHERE, BOTH),
         ("unmap", EVERYWHERE, BOTH),
         ("discard", EVERYWHERE, BOTH),
-        ("discard_directly", FIXED_PLACES, BOTH),
+        ("discard_directly", EVERYWHERE, BOTH),
         ("unprotect_runtime", &["data"], BOTH),
     ]);
 }

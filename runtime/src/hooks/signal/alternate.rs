@@ -23,7 +23,7 @@ struct Substitute {
 }
 
 sealed_statics! { large
-    static SUBSTITUTES: Table<Substitute, 8192> = Table::new();
+    static SUBSTITUTES: Table<Substitute, 2048> = Table::new();
 }
 
 impl Substitute {

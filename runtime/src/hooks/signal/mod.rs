@@ -6,6 +6,7 @@
 
 mod actions;
 pub mod alternate;
+pub mod cancel;
 mod fault;
 pub mod mask;
 
@@ -22,7 +23,7 @@ use crate::base::sealed::{Word, Writer};
 use crate::base::{address, local, sealed_statics, sys};
 use crate::model::{partitions, regions, state};
 use crate::objects::object;
-use crate::{IS_AUDIT, backend, gate};
+use crate::{IS_AUDIT, backend, gate, lockdown};
 
 pub use actions::take_over;
 
@@ -141,6 +142,10 @@ unsafe extern "C" fn entry() {
     naked_asm!(
         ".cfi_startproc",
         "endbr64",
+        // The kernel has saved them, and a handler must not find them here.
+        ".irp register, ebx, ebp, ecx, r8d, r9d, r10d, r11d, r12d, r13d, r14d, r15d",
+        "xor \\register, \\register",
+        ".endr",
         "cmp dword ptr [rip + {mask}], 0",
         "je {deliver}",
         "mov r8, rdx",
@@ -166,7 +171,7 @@ unsafe extern "C" fn entry() {
 extern "C" fn deliver(signal: c_int, info: *mut siginfo_t, context: &mut ucontext_t) {
     let local = local::get();
     let hint = local.state_hint.get();
-    let pending = (local.pending_exception.replace(0), local.search_again.get());
+    let mut pending = (local.pending_exception.replace(0), local.search_again.get());
     let mut interrupted = Interrupted::resume(context);
     let handler = HANDLERS[signal as usize % SIGNALS].get();
     // SAFETY: the kernel filled the details in, and libc installed its handlers for these arguments.
@@ -183,7 +188,12 @@ extern "C" fn deliver(signal: c_int, info: *mut siginfo_t, context: &mut ucontex
                     keys::reset_new(context);
                 }
             }
-            SIGCANCEL | SIGSETXID => {
+            SIGCANCEL => {
+                if cancel::handle(handler, info, context) && pending.0 == 0 {
+                    pending.0 = gate::unwinding::CANCELLATION;
+                }
+            }
+            SIGSETXID => {
                 type Handler = extern "C" fn(c_int, *mut siginfo_t, &mut ucontext_t);
                 core::mem::transmute::<usize, Handler>(handler)(signal, info, context);
             }
@@ -278,11 +288,23 @@ unsafe fn run_on_shared_stack(frame: &SignalFrame) {
                 ((*frame).handler, (*frame).signal, *(*frame).info, original)
             });
             let original_vectors = core::mem::replace(&mut copy.uc_mcontext.fpregs, &mut vectors);
+            // Under lockdown the handler learns only where the code was, and changes only the mask.
+            let is_hidden = lockdown::is_on();
+            if is_hidden {
+                let registers = copy.uc_mcontext.gregs.iter_mut().enumerate();
+                registers
+                    .filter(|(index, _)| *index != libc::REG_RIP as usize)
+                    .for_each(|(_, it)| *it = 0);
+            }
             type Handler = extern "C" fn(c_int, &mut siginfo_t, &mut ucontext_t);
             core::mem::transmute::<usize, Handler>(handler)(signal, &mut info, &mut copy);
             copy.uc_mcontext.fpregs = original_vectors;
             backend::with_rights(state, rights, || {
-                original.cast::<u8>().copy_from((&raw const copy).cast(), SHARED_BYTES);
+                let first = if is_hidden { offset_of!(ucontext_t, uc_sigmask) } else { 0 };
+                original
+                    .cast::<u8>()
+                    .add(first)
+                    .copy_from((&raw const copy).cast::<u8>().add(first), SHARED_BYTES - first);
             });
         }
     }
