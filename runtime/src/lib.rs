@@ -38,6 +38,10 @@ mod gate;
 // The kernel's and libc's side doors.
 mod lockdown;
 
+// Loans, and the variables that lie outside a library's own pages.
+#[cfg(not(test))]
+mod libraries;
+
 // The functions of libc through which rights must hold.
 #[cfg(not(test))]
 mod hooks;

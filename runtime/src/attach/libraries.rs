@@ -65,11 +65,8 @@ fn partition_of(object: &Object) -> Option<PartitionId> {
 /// Adopts the libraries that are claimed. Objects from `first_fresh` on have not run yet,
 /// which for a batch that `is_late` holds only if they announce themselves.
 pub fn adopt_claimed(objects: &[Object], first_fresh: usize, is_late: bool) {
-    if !partitions::have_libraries() {
-        return;
-    }
     let mut adopted = List::<(&Object, PartitionId), 256>::new();
-    for (index, library) in objects.iter().enumerate() {
+    for (index, library) in objects.iter().enumerate().filter(|_| partitions::have_libraries()) {
         let Some(partition) =
             partition_of(library).filter(|_| thunks::area(library.extent().start).is_none())
         else {
@@ -87,6 +84,7 @@ pub fn adopt_claimed(objects: &[Object], first_fresh: usize, is_late: bool) {
         redirect(library, partition, &objects[first_fresh..]);
         adopted.push((library, partition), "libraries in partitions");
     }
+    crate::libraries::bind(&objects[first_fresh..], partition_of);
     adopted.iter().for_each(|&(library, partition)| take_data(library, partition));
 }
 

@@ -170,6 +170,7 @@ fn forget_unloaded(writer: &Writer, objects: &[Object]) {
         thunks::forget(writer, gone.start);
         gate::forget_code(writer, &range);
         crate::hooks::forget_landings(writer, &range);
+        crate::libraries::thread_locals::forget(range.clone());
         heap::forget_code(writer, range);
     }
     known::ALL.retain(writer, is_loaded);

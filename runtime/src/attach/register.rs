@@ -107,10 +107,9 @@ fn apply(writer: &Writer, extra: Extra) {
             );
             locking::renew();
         }
-        Extra::Library(..) => {
-            Line::new().text("this runtime has no settings for libraries").refuse()
+        Extra::Library(_, id, _) | Extra::Takes(id, _) => {
+            partitions::include(writer, &partitions::POPULATED, id)
         }
-        Extra::Takes(id, _) => partitions::include(writer, &partitions::POPULATED, id),
     }
 }
 

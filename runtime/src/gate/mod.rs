@@ -9,7 +9,7 @@
 //! `gate.s` makes plain crossings on the keys backend by itself. For all others it saves the
 //! registers in a [`Frame`] and calls [`crossing`].
 
-mod arguments;
+pub mod arguments;
 pub mod callbacks;
 mod checks;
 mod crossing;
@@ -191,7 +191,7 @@ unsafe extern "C" {
     fn polytope_callback_stubs();
     fn polytope_copy_line();
     fn polytope_lines_copied();
-    fn polytope_copy_arguments(to: *mut u8, from: *const u8, unused: usize, size: usize);
+    pub fn polytope_copy_arguments(to: *mut u8, from: *const u8, unused: usize, size: usize);
 }
 
 const _: () = assert!(size_of::<Row>() == 4);

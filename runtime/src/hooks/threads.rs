@@ -15,6 +15,7 @@ use crate::base::line::Line;
 use crate::base::sealed::Writer;
 use crate::base::{Pointer, address, local, sealed, sys, with_caller};
 use crate::hooks::signal::mask;
+use crate::libraries::thread_locals;
 use crate::model::state::StateId;
 use crate::model::{partitions, regions};
 use crate::objects::next::{Name, next};
@@ -77,6 +78,7 @@ extern "C" fn after_fork_in_child() {
         pages::after_fork();
     }
     heap::after_fork();
+    thread_locals::after_fork();
     locking::renew();
     #[cfg(feature = "audit")]
     crate::report::audit::after_fork();
@@ -152,6 +154,7 @@ unsafe extern "C" fn begin_thread(handover: *mut Handover) -> Start {
     mask::adopt();
     pool::watch();
     exit::watch();
+    thread_locals::begin_thread();
     start
 }
 
