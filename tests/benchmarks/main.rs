@@ -22,12 +22,13 @@ use report::{Basis, Report};
 
 type Group = fn(&Bench, &mut Report);
 
-const GROUPS: [(&str, Group); 9] = [
+const GROUPS: [(&str, Group); 10] = [
     ("crossings", crossings::keys),
     ("shell", programs::never_crossing),
     ("speedtest1", programs::speedtest1),
     ("nginx", programs::nginx),
     ("heap", overheads::heap),
+    ("memory", overheads::memory),
     ("start-up", overheads::start_up),
     ("size", rewriting::size),
     ("rewriting", rewriting::speed),

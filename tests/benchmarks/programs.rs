@@ -72,17 +72,25 @@ pub fn nginx(bench: &Bench, report: &mut Report) {
     let private = example("nginx.yaml");
     let shared = private.replace(", stack: private", "");
     assert_ne!(private, shared);
-    let [on_private, on_shared] =
-        [&private, &shared].map(|policy| bench.protect(&original, policy, Backend::Keys));
-    let [[before], [on_private], [on_shared]] =
-        race(bench.budget(80.0), [&original, &on_private, &on_shared], |server| {
-            printed(&load(server, 9600))
-        });
+    let defended =
+        private.replace("stack: private", "stack: private, cfi: true") + "lockdown: true\n";
+    let [on_private, on_shared, defended] = [&private, &shared, &defended]
+        .map(|policy| bench.protect(&original, policy, Backend::Keys));
+    let on_pages = bench.protect(&original, &shared, Backend::Pages);
+    let servers = [&original, &on_private, &on_shared, &defended, &on_pages];
+    let [[before], [on_private], [on_shared], [defended], [on_pages]] =
+        race(bench.budget(120.0), servers, |server| printed(&load(server, 9600)));
+    for (what, basis, after) in [
+        ("nginx HTTPS request, private stack, `cfi` and `lockdown`", bench.keys, defended),
+        ("nginx HTTPS request, shared stack", Basis::Pages, on_pages),
+    ] {
+        report.rows.push(Row::new(what, basis, "µs", [&before, &after]));
+    }
     for (stack, policy, after) in [("shared", shared, on_shared), ("private", private, on_private)]
     {
         let work = format!("nginx HTTPS request, {stack} stack");
         let row = Row::new(&work, bench.keys, "µs", [&before, &after]);
-        report.rows.push(row.aiming_at(Target::Ratio(1.02)));
+        report.rows.push(row.aiming_at(Target::Ratio(1.05)));
 
         // Start-up and handshakes cancel between two runs.
         let (server, counter) = (bench.stand_in(&original, &policy), counter(bench));

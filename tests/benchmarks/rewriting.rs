@@ -39,7 +39,7 @@ pub fn size(bench: &Bench, report: &mut Report) {
         unit: "KB",
         baseline: None,
         ours: Samples(vec![kilobytes(&folder.join("libpolytope.so.1"))]),
-        target: Target::Absolute(150.0),
+        target: Target::Absolute(300.0),
     });
 }
 

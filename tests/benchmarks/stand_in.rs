@@ -10,11 +10,26 @@ use std::path::{Path, PathBuf};
 use polytope_tests::{Job, root};
 
 /// Where to edit, what to find, and what to put there. Each must apply at least once.
-const EDITS: [(&str, &str, &str); 6] = [
+const EDITS: [(&str, &str, &str); 11] = [
     ("runtime/src", "wrpkru", "lfence; mov dword ptr fs:[0x38], eax; inc dword ptr fs:[0x40]"),
     ("runtime/src", "rdpkru", "mov eax, dword ptr fs:[0x38]; mov edx, 0"),
     ("runtime/src", "sys::call(libc::SYS_pkey_alloc,", "crate::count_out_key("),
     ("runtime/src", "libc::SYS_pkey_mprotect, arguments", "libc::SYS_mprotect, arguments"),
+    ("runtime/src", "sys::call(libc::SYS_pkey_mprotect, [0, 0, 0, 0]) == 0", "true"),
+    ("runtime/src", "cpuid(7, 0).ecx & OSPKE != 0", "OSPKE != 0"),
+    // The kernel saves PKRU for a signal's handler, and restores it. An unused field serves here.
+    ("runtime/src", "\"mov r8, rdx\",", "\"mov r8, rdx; mov eax, fs:[0x38]; mov [rdx + 8], eax\","),
+    (
+        "runtime/src",
+        "let area = context.uc_mcontext.fpregs;",
+        "let area = context.uc_mcontext.fpregs;
+        if !area.is_null() { return Some((&raw const context.uc_link).cast_mut().cast()); }",
+    ),
+    (
+        "runtime/src",
+        "interrupted.restore();",
+        "unsafe { core::arch::asm!(\"mov fs:[0x38], {:e}\", in(reg) context.uc_link as usize) };",
+    ),
     (
         "runtime/src",
         "\nmod backend;",

@@ -16,7 +16,7 @@ use core::ops::ControlFlow;
 use polytope_abi::module::Header;
 use polytope_abi::{ATTACH_SYMBOL, RUNTIME_SONAME};
 
-use crate::backend::{memory, transitions};
+use crate::backend::{keys, memory, transitions};
 use crate::base::line::Line;
 use crate::base::list::{List, Scratch};
 use crate::base::sealed::Writer;
@@ -87,6 +87,12 @@ fn refresh(announced: Option<&'static Header>) {
     let is_first = known::ALL.len() == 0;
     if is_first {
         if let Some(attach) = earlier_copy() {
+            // This copy's gates must not open anything for code that jumps into them.
+            if keys::MASK.get() == 0 {
+                keys::MASK.set(&Writer::new(), u32::MAX);
+                gate::renew_library_gates();
+                sealed::seal_once();
+            }
             return attach(announced);
         }
         begin();

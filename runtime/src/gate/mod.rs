@@ -22,7 +22,7 @@ use core::ops::Range;
 
 use polytope_abi::MAX_PARTITIONS;
 use polytope_abi::module::{Backend, Gate, RED_ZONE, UNKNOWN_ARGUMENT_BYTES};
-use polytope_abi::rights::{PartitionId, Rights};
+use polytope_abi::rights::{Access, PartitionId, Rights};
 
 use crate::backend::stacks::{Link, Strand};
 use crate::backend::{keys, stacks, transitions};
@@ -230,16 +230,21 @@ pub fn library_entry(partition: PartitionId) -> usize {
     }
 }
 
-/// Tells those gates the values of PKRU, which change when partitions are added.
+/// Tells those gates the values of PKRU, which change when partitions are added. A gate that is not
+/// in use can only close every key.
 pub fn renew_library_gates() {
-    for (id, _) in
-        partitions::WITH_LIBRARIES.get().iter().filter(|_| backend::chosen() == Backend::Keys)
-    {
-        let inside = transitions::after(StateId::DEFAULT, transitions::entering(id));
-        let values =
-            u64::from(keys::value(StateId::DEFAULT)) | u64::from(keys::value(inside)) << 32;
-        if LIBRARY_RIGHTS[id.index()].get() != values {
-            LIBRARY_RIGHTS[id.index()].set(&Writer::new(), values);
+    let mut writer = None;
+    for (id, word) in (0..).map(PartitionId).zip(&LIBRARY_RIGHTS) {
+        let mut values = u64::MAX;
+        if backend::chosen() == Backend::Keys
+            && partitions::WITH_LIBRARIES.get().get(id) != Access::None
+        {
+            let inside = transitions::after(StateId::DEFAULT, transitions::entering(id));
+            values =
+                u64::from(keys::value(StateId::DEFAULT)) | u64::from(keys::value(inside)) << 32;
+        }
+        if word.get() != values {
+            word.set(writer.get_or_insert_with(Writer::new), values);
         }
     }
 }

@@ -134,11 +134,11 @@ pub fn take_cached(partition: PartitionId, size: usize, caller: usize) -> Pointe
 /// Scrubs a live block and keeps it in the calling thread's cache, if that is quick. It calls nothing.
 ///
 /// # Safety
-/// `block` is writable, and lies at `offset` in the partition's home. The caller gives it up.
+/// The partition's heap is readable, and `block` lies at `offset` in the partition's home. The caller gives it up.
 #[inline(always)]
 pub unsafe fn put_cached(partition: PartitionId, block: usize, offset: usize) -> bool {
     let offset = offset.wrapping_sub(regions::HEAP_START);
-    if offset & !(MAX_SIZE - super::ALIGNMENT) != 0 {
+    if offset >= MAPPED[partition].get() || !offset.is_multiple_of(super::ALIGNMENT) {
         return false;
     }
     let Some(cache) = Heap(partition).own_cache() else { return false };

@@ -60,8 +60,8 @@ extern "C" fn malloc_slowly(size: usize, caller: usize) -> Pointer {
     }
 }
 
-/// Frees `block` for `caller`. Trying to write a partition's block is quicker than reading the
-/// rights, and [`divert_free`] takes over if that faults.
+/// Frees `block` for `caller`. Trying to read its heap is quicker than reading the rights, and
+/// [`divert_free`] takes over if that faults. A caller that may only read is denied at the scrubbing.
 #[unsafe(naked)]
 pub unsafe extern "C" fn free_for(block: Pointer, caller: usize) {
     naked_asm!(
@@ -75,13 +75,20 @@ pub unsafe extern "C" fn free_for(block: Pointer, caller: usize) {
         ".if {is_audit}",
         "jmp {slowly}",
         ".endif",
+        // A block that is freed is often cold. Its tag should not have to wait for its size.
+        "prefetcht0 [rdi + 56]",
+        "prefetcht0 [rdi + 120]",
+        "mov rax, rcx",
+        "shl rax, {home_shift}",
+        "add rax, [rip + {homes}]",
         ".globl polytope_free_probe",
         ".hidden polytope_free_probe",
-        "polytope_free_probe: or byte ptr [rdi], 0",
+        "polytope_free_probe: cmp byte ptr [rax + {heap_start}], 0",
         "jmp {private}",
         ".cfi_endproc",
         homes = sym regions::HOMES,
         home_shift = const HOME_SIZE.ilog2(),
+        heap_start = const regions::HEAP_START,
         count = sym partitions::ALL,
         is_audit = const IS_AUDIT as u8,
         shared = sym free_shared,
@@ -90,7 +97,7 @@ pub unsafe extern "C" fn free_for(block: Pointer, caller: usize) {
     )
 }
 
-/// Sends a `free` that faulted on its block down the path that checks everything.
+/// Sends a `free` that faulted on its heap down the path that checks everything.
 pub fn divert_free(instruction: &mut i64) -> bool {
     unsafe extern "C" {
         fn polytope_free_probe();
@@ -108,7 +115,7 @@ unsafe extern "C" fn free_private(
     offset: usize,
     partition: PartitionId,
 ) {
-    // SAFETY: the program's own argument, which was just written to.
+    // SAFETY: the program's own argument, in a heap that was just read.
     unsafe {
         if !arena::put_cached(partition, block as usize, offset % HOME_SIZE) {
             free_slowly(block, caller);

@@ -23,8 +23,8 @@ pub struct Cache {
 
 /// How many chunks of a class a cache may hold.
 pub fn limit(class: usize) -> usize {
-    const BYTES: usize = 128 << 10;
-    (BYTES / classes::chunk(class)).min(512)
+    const BYTES: usize = 64 << 10;
+    (BYTES / classes::chunk(class)).clamp(4, 512)
 }
 
 impl Cache {

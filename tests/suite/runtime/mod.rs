@@ -10,6 +10,7 @@ mod programs;
 mod released;
 mod settings;
 mod soak;
+mod stacks;
 mod systems;
 
 use std::path::{Path, PathBuf};

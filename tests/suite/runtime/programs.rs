@@ -17,6 +17,7 @@ cases! {
     allocators;
     churn;
     destructors: "gcc-nopie";
+    fibers;
     large_model: "gcc-O0" "clang-lld";
     late_host: "gcc-hardened";
     lent_memory;
@@ -32,6 +33,7 @@ cases! {
     requests;
     routes: "gcc-hardened";
     signal_masks;
+    thread_stacks;
     ways_in: "gcc-nopie" "gcc-hardened";
     wide_arguments: "gcc-O0" "clang-lld";
 }

@@ -21,7 +21,9 @@ fn flags_for(glibc: &str) -> Vec<String> {
     if glibc == "oldest" {
         flags.extend([
             format!("--sysroot={folder}/.."),
-            format!("-B{folder}/../usr/lib64"), format!("-L{folder}/../usr/lib64"), format!("-L{folder}"),
+            format!("-B{folder}/../usr/lib64"),
+            format!("-L{folder}/../usr/lib64"),
+            format!("-L{folder}"),
         ]);
         flags.extend(["-ldl", "-lrt"].map(str::to_owned));
     }
@@ -30,9 +32,12 @@ fn flags_for(glibc: &str) -> Vec<String> {
 
 fn check_cases(glibc: &str, cases: &[&str]) {
     let flags = flags_for(glibc);
-    for (folder, name) in cases.iter().filter_map(|case| case.split_once('/')) {
-        Case::load(&fixture(folder), name).with_flags(&flags).check_in(&[Build::named("gcc-O2")]);
-    }
+    let fails = |case: &&&str| {
+        let (folder, name) = case.split_once('/').unwrap();
+        let case = Case::load(&fixture(folder), name).with_flags(&flags);
+        std::panic::catch_unwind(|| case.check_in(&[Build::named("gcc-O2")])).is_err()
+    };
+    assert_eq!(Vec::from_iter(cases.iter().filter(fails)), [&""; 0], "on the {glibc} glibc");
 }
 
 const SLICE: [&str; 3] = ["cases/threads", "runtime/linked_host", "runtime/library_exit"];
@@ -47,7 +52,7 @@ fn some_cases_run_on_glibc_2_28_and_on_the_newest() {
 #[test]
 #[ignore = "runs every case twice more"]
 fn every_case_runs_on_glibc_2_28_and_on_the_newest() {
-    for (glibc, endings) in [("newest", &["c", "cc"][..]), ("oldest", &["c"])] {
+    for (glibc, endings) in [("oldest", &["c"][..]), ("newest", &["c", "cc"])] {
         let mut cases = Vec::from_iter(
             [
                 "late_host",
