@@ -11,6 +11,7 @@ use super::frames::{Frame, Routine};
 use super::helpers::{MANY_CALLERS, Sources};
 use super::log::{Accessed, Memory};
 use super::needs::{Evidence, Need};
+use crate::input::program::names;
 use crate::ir::{Call, Callee};
 use crate::resolve::Kind;
 
@@ -92,9 +93,7 @@ impl<'s, 'a> Charger<'s, 'a> {
         let site = *stack.get(charged)?;
         let through = match study.callee_at(site) {
             _ if charged > 0 => Some(study.name_of(study.routine_at(stack[charged - 1])?)),
-            Callee::Import(name) if access.via.is_some() => {
-                Some(crate::input::program::names::source_name(name))
-            }
+            Callee::Import(name) if access.via.is_some() => Some(names::source_name(name)),
             _ => access.via.clone(),
         };
         let (memory, evidence) = (study.memory_name(&access.memory), Evidence::Log(count));
@@ -153,7 +152,8 @@ impl<'s, 'a> Charger<'s, 'a> {
         let mut stack: Vec<u64> = Vec::new();
         let logged = logged.iter().filter(|it| {
             let function = study.program.function_at(**it);
-            function.is_none_or(|id| !study.toolchain.is_plumbing(Kind::Code, id.0))
+            !study.is_start_up(**it)
+                && function.is_none_or(|id| !study.toolchain.is_plumbing(Kind::Code, id.0))
         });
         for site in logged.filter_map(|it| study.instruction_around(*it)) {
             let inner = stack.last().and_then(|inner| study.entry_of(*inner));
@@ -224,10 +224,8 @@ impl Study<'_> {
                     .filter(|_| !self.allocates_itself(&stack))
                     .map(|it| self.callee_at(*it));
                 if let Some(Callee::Import(name)) = callee {
-                    return format!(
-                        "a block from {}",
-                        crate::input::program::names::source_name(name)
-                    );
+                    let name = names::source_name(name);
+                    return format!("a block from {}", names::without_template_arguments(&name));
                 }
                 let rule = frames.iter().find(|it| self.is_ruled(&it.0, &stack));
                 match rule.or(frames.iter().find(|it| !it.1)).or(frames.last()) {

@@ -152,6 +152,15 @@ impl Closing {
                         functions.insert(*function);
                         ("code", speller.function(*function))
                     }
+                    Remedy::Rule(frame)
+                        if frame.line.is_some()
+                            && self
+                                .remedies
+                                .get(&Remedy::Rule(frame.whole()))
+                                .is_some_and(|it| it.partition == id) =>
+                    {
+                        continue;
+                    }
                     Remedy::Rule(frame) => {
                         rules.push(Addition { item: speller.allocation(frame, name), reason });
                         continue;
@@ -376,10 +385,9 @@ impl Chooser<'_, '_, '_> {
             else {
                 continue;
             };
-            let is_outermost = Some(&site) == chain.stack.last();
             if study.is_main(function)
                 || self.serving.contains(&Frame { function, line: None })
-                || is_outermost && self.calls_main(site)
+                || study.is_start_up(site)
             {
                 return best.map_err(|_| format!(
                     "all the program's work runs beneath {}, and would get its rights; wipe the \
@@ -396,12 +404,6 @@ impl Chooser<'_, '_, '_> {
             }
         }
         best
-    }
-
-    /// Whether this is the start-up code, above which there is nothing.
-    fn calls_main(&self, site: u64) -> bool {
-        let study = self.survey.study;
-        study.entry_of(site) == study.entry_of(study.elf.entry)
     }
 
     /// How many blocks without a secret a rule for `frame` would take in.

@@ -7,8 +7,10 @@ use polytope_abi::rights::PartitionId;
 
 use super::Study;
 use super::charge::Charger;
-use super::frames::{Frame, Line, Routine};
+use super::dispatch::RequestPath;
+use super::frames::Frame;
 use super::helpers::MANY_CALLERS;
+use super::scope::Traffic;
 use super::trace::{Chain, Flow, Holder, Life, Route, Secret, Sighting, Trace};
 use crate::input::program::names;
 use crate::ir::{Callee, libc};
@@ -197,15 +199,24 @@ impl<'s, 'a> Survey<'s, 'a> {
         most(&self.trace.requests).chain(most(&self.trace.rests)).collect()
     }
 
-    /// The lines under which each function waits for requests, reads them or answers them.
-    pub fn traffic(&self) -> BTreeMap<Routine, BTreeSet<Line>> {
+    /// Where ordinary requests go.
+    pub fn traffic(&self) -> Traffic {
         let chains = self.trace.requests.keys().chain(self.trace.replies.keys());
         let mut lines: BTreeMap<_, BTreeSet<_>> = BTreeMap::new();
         for Frame { function, line } in chains.flat_map(|it| self.frames(it)).chain(self.serving())
         {
             lines.entry(function).or_default().extend(line);
         }
-        lines
+        let sites =
+            |tally: &BTreeMap<Chain, u64>| tally.keys().flat_map(|it| self.sites(it)).collect();
+        Traffic {
+            lines,
+            path: RequestPath::new(
+                self.study,
+                sites(&self.trace.requests),
+                sites(&self.trace.relays),
+            ),
+        }
     }
 
     /// The function of the C library that allocates for itself on this chain, as for a stream.
@@ -224,7 +235,8 @@ impl<'s, 'a> Survey<'s, 'a> {
     /// The innermost frame of a chain that is more than a wrapper or a helper, in words.
     pub fn author(&self, chain: &Chain) -> Option<String> {
         let study = self.study;
-        let frames = study.allocating_frames(&self.sites(chain));
+        let mut frames = study.allocating_frames(&self.sites(chain));
+        frames.retain(|it| !study.is_foreign(it.0.function));
         let is_common =
             |it: &(Frame, bool)| it.1 || study.use_count(it.0.function) >= 2 * MANY_CALLERS;
         let skipped = frames.iter().take_while(|it| it.1).count();

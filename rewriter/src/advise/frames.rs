@@ -92,7 +92,7 @@ impl Study<'_> {
         matches!(function, Routine::Named(id) if self.is_library(id))
     }
 
-    pub(super) fn is_main(&self, function: Routine) -> bool {
+    pub(crate) fn is_main(&self, function: Routine) -> bool {
         match function {
             Routine::Named(id) => {
                 self.program.function(id).name.rsplit("::").next() == Some("main")
@@ -102,6 +102,11 @@ impl Study<'_> {
                 self.code.operands_in(&start).iter().any(|it| it.target == entry)
             }),
         }
+    }
+
+    /// Whether `site` is in the code at the input's entry point, above which there is nothing.
+    pub(crate) fn is_start_up(&self, site: u64) -> bool {
+        self.entry_of(site).is_some_and(|entry| Some(entry) == self.entry_of(self.elf.entry))
     }
 
     /// What a reader would call a function.

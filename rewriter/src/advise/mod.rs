@@ -6,6 +6,7 @@
 pub(crate) mod charge;
 pub(crate) mod closing;
 pub(crate) mod copies;
+mod dispatch;
 pub(crate) mod frames;
 mod helpers;
 mod imports;

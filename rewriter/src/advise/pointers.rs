@@ -5,7 +5,7 @@ use std::ffi::CStr;
 use super::Study;
 use crate::arch::{ARGUMENTS, Decoded, Flow, RESULTS, Target};
 use crate::ir::libc::{self, Argument, Signature};
-use crate::ir::{Callee, Function, Input, Location, Use, UseKind, Value};
+use crate::ir::{Callee, Function, Input, Location, Op, Use, UseKind, Value};
 
 impl<'a> Study<'a> {
     /// What the call or jump at `site` reaches.
@@ -63,6 +63,18 @@ impl<'a> Study<'a> {
             }
         }
         uses
+    }
+
+    /// Whether a destructor is registered for the object in `range`.
+    pub(crate) fn is_destroyed_at_exit(&self, range: &std::ops::Range<u64>) -> bool {
+        self.code.operands.iter().filter(|it| range.contains(&it.target)).any(|operand| {
+            let Some(function) = self.ir().function_at(operand.site) else { return false };
+            let source = function.find(operand.site, |it| matches!(it.op, Op::Field(_)));
+            source.into_iter().flat_map(|it| self.uses_of(&function, it)).any(|it| {
+                it.kind == UseKind::Argument(1)
+                    && self.callee_at(function.site(it.user)) == Callee::Import("__cxa_atexit")
+            })
+        })
     }
 
     /// Whether the call at `site` may return its argument in this position.

@@ -6,9 +6,10 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::ops::Range;
 
-use polytope_abi::rights::{Access, Exchange, PartitionId};
+use polytope_abi::rights::{Access, Exchange, Heap, PartitionId, Steering};
 
 use super::Study;
+use super::dispatch::RequestPath;
 use super::frames::{Frame, Line, Routine};
 use super::needs::Need;
 use super::spelling::Lines;
@@ -29,6 +30,14 @@ pub struct Proposal<'n> {
     pub needs: Vec<&'n Need>,
 }
 
+/// What a trace has shown of the requests that hold no secret.
+#[derive(Clone, Default)]
+pub struct Traffic {
+    /// The lines under which each function waits for them, reads them or answers them.
+    pub lines: BTreeMap<Routine, BTreeSet<Line>>,
+    pub path: RequestPath,
+}
+
 /// How finely grants may be cut.
 #[derive(Default)]
 pub struct Grain {
@@ -36,8 +45,7 @@ pub struct Grain {
     pub has_lines: bool,
     /// The sites that only a grant to their out-of-line host has been found to cover.
     pub coarse: HashSet<u64>,
-    /// The lines under which a function was seen to wait for requests, read them or answer them.
-    pub traffic: BTreeMap<Routine, BTreeSet<Line>>,
+    pub traffic: Traffic,
 }
 
 type Charged<'n> = Vec<(&'n Need, Option<Line>)>;
@@ -66,7 +74,7 @@ impl Study<'_> {
                 line.is_some() && !grain.coarse.contains(&need.site)
             };
             let fences = (grain.has_lines && charged.iter().all(is_fine))
-                .then(|| chooser.fences(function, &charged, grain.traffic.get(&function)));
+                .then(|| chooser.fences(function, &charged, &grain.traffic));
             match fences.flatten() {
                 Some(fences) => {
                     proposals.extend([Access::Read, Access::ReadWrite].into_iter().filter_map(
@@ -208,7 +216,7 @@ impl<'s, 'a> Chooser<'s, 'a> {
         &mut self,
         function: Routine,
         charged: &Charged,
-        traffic: Option<&BTreeSet<Line>>,
+        traffic: &Traffic,
     ) -> Option<Fences> {
         let (study, partition) = (self.study, charged[0].0.partition);
         // No selector tells one function's lambdas apart if gcc has left them no symbols.
@@ -259,8 +267,19 @@ impl<'s, 'a> Chooser<'s, 'a> {
             }
             borrowers.extend(self.is_exposed(id, partition).then_some(id));
         }
-        let traffic =
-            Vec::from_iter(traffic.into_iter().flatten().filter(|it| !needed.contains(it)));
+        let sites = Vec::from_iter(charged.iter().map(|it| it.0.site));
+        // What a function allocates under a rule of its own, it may use on any branch.
+        let is_ruled = |site: &u64| {
+            study.effect_at(*site).steering == Steering::Rule(Heap::Private(partition))
+        };
+        let is_owner = ranges.first().is_some_and(|it| is_ruled(&it.start));
+        let branches = if is_owner {
+            BTreeSet::new()
+        } else {
+            study.other_branches(function, &sites, &traffic.path)
+        };
+        let others = traffic.lines.get(&function).into_iter().flatten().chain(&branches);
+        let traffic = Vec::from_iter(others.filter(|it| !needed.contains(it)));
         lines.extend(traffic.iter().copied().cloned());
         (borrowers.len() > self.lending_limit || !traffic.is_empty()).then_some(Fences::At(lines))
     }

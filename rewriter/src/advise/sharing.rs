@@ -86,7 +86,10 @@ impl Study<'_> {
     /// rule in the program holds inside a partition's library.
     pub(super) fn allocates_itself(&self, stack: &[u64]) -> bool {
         stack.first().is_some_and(|site| match self.callee_at(*site) {
-            Callee::Import(name) => libc::allocation(name).is_some() || name.starts_with("_ZNSt"),
+            Callee::Import(name) => {
+                libc::allocation(name).is_some()
+                    || ["_ZNSt", "_ZSt", "_ZNKSt"].iter().any(|it| name.starts_with(it))
+            }
             _ => self.policy.partitions.iter().all(|it| it.libraries.is_empty()),
         })
     }

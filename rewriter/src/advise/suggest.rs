@@ -12,12 +12,12 @@ use polytope_abi::rights::{Access, Heap, PartitionId, Steering};
 use super::charge::Charger;
 use super::closing::{Closing, Terms};
 use super::copies::Survey;
-use super::frames::{Frame, Line, Routine};
+use super::frames::{Frame, Routine};
 use super::log::{Accessed, Log, Memory};
 use super::needs::{Evidence, Need};
-use super::scope::{Grain, Proposal};
+use super::scope::{Grain, Proposal, Traffic};
 use super::spelling::{Draft, Speller};
-use super::trace::Secret;
+use super::trace::{Secret, is_separable};
 use super::usage::Usage;
 use super::{Study, assured};
 use crate::input::program::{VariableId, names};
@@ -36,8 +36,10 @@ pub struct Suggestion {
     pub added: Vec<String>,
     /// Grants that were not used, and accesses that no addition can allow.
     pub notes: Vec<String>,
-    /// The whole functions that it lets read the partitions.
-    pub(crate) readers: BTreeSet<(Routine, PartitionId)>,
+    /// The functions that it lets read a partition, each with whether all its lines may.
+    pub(crate) readers: BTreeSet<(Routine, PartitionId, bool)>,
+    /// What it makes of the code.
+    pub(crate) resolved: Resolved,
 }
 
 /// What watching the secrets' values has shown.
@@ -49,8 +51,7 @@ pub(crate) struct Knowledge {
     pub secret_frames: BTreeSet<Frame>,
     /// As [`Closing::scratch`].
     pub scratch: BTreeSet<Routine>,
-    /// As [`Grain::traffic`].
-    pub traffic: BTreeMap<Routine, BTreeSet<Line>>,
+    pub traffic: Traffic,
 }
 
 /// Completes the policy of `study`. `try_policy` runs every pass that could refuse the result.
@@ -160,14 +161,14 @@ pub(crate) fn complete(
                 need.memory
             )
         }));
-        let readers =
-            proposals.iter().filter(|it| it.lines.is_empty()).map(|it| (it.function, it.partition));
+        let readers = proposals.iter().map(|it| (it.function, it.partition, it.lines.is_empty()));
         let Draft { text, added, .. } = draft;
         return Ok(Suggestion {
             text,
             added,
             notes: Vec::from_iter(notes),
             readers: readers.collect(),
+            resolved,
         });
     }
 }
@@ -270,11 +271,17 @@ impl Findings {
             Some(id) => _ = self.shared.entry(id).or_default().insert(user),
             None => {
                 let (memory, partition) = (study.memory_name(&access.memory), &access.partition);
-                self.notes.insert(format!(
-                    "{user} {} {memory} where no grant can reach; list it under the `libraries` of \
-                     `{partition}`, or hand it a copy",
-                    verb(access.access)
-                ));
+                let verb = verb(access.access);
+                self.notes.insert(match is_separable(&user) {
+                    true => format!(
+                        "{user} {verb} {memory} where no grant can reach; list it under the \
+                         `libraries` of `{partition}`, or hand it a copy"
+                    ),
+                    false => format!(
+                        "the C library {verb} {memory} where no grant can reach; if a global's \
+                         destructor frees it, list that variable under the `data` of `{partition}`"
+                    ),
+                });
             }
         }
     }

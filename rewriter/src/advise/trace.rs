@@ -35,6 +35,8 @@ pub struct Trace {
     pub rests: BTreeMap<Chain, u64>,
     /// The memory that ordinary traffic passed through.
     pub carriers: BTreeSet<Holder>,
+    /// The input's open words that pointed into a partition at the end.
+    pub anchors: BTreeSet<Holder>,
     /// The copies of secrets.
     pub copies: BTreeMap<Sighting, Life>,
 }
@@ -170,6 +172,9 @@ impl Trace {
             ("relays", [_]) => &mut self.relays,
             ("replies", [_]) => &mut self.replies,
             ("rests", [_]) => &mut self.rests,
+            ("anchor", [memory]) => {
+                return holder(memory, stacks).map(|it| _ = self.anchors.insert(it));
+            }
             ("carries", [memory]) => {
                 return holder(memory, stacks).map(|it| _ = self.carriers.insert(it));
             }
@@ -230,7 +235,10 @@ impl Trace {
     /// How many distinct records it holds.
     pub(super) fn size(&self) -> usize {
         let tallies = [&self.blocks, &self.requests, &self.relays, &self.replies, &self.rests];
-        tallies.iter().map(|it| it.len()).sum::<usize>() + self.carriers.len() + self.copies.len()
+        tallies.iter().map(|it| it.len()).sum::<usize>()
+            + self.carriers.len()
+            + self.anchors.len()
+            + self.copies.len()
     }
 }
 

@@ -120,7 +120,7 @@ impl Account {
         crossings.sort_by(|a, b| b.cmp(a));
         let log_warnings = audit.log.warnings.iter().map(ToString::to_string);
         let warnings =
-            last.warnings.iter().chain(&evidence.notes).cloned().chain(log_warnings).collect();
+            last.warnings.iter().chain(evidence.notes()).cloned().chain(log_warnings).collect();
         Ok(Self { text, warnings, runs, places, crossings, scans: last.scans.count })
     }
 

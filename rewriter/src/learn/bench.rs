@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use polytope_abi::rights::Access;
+use polytope_tracer::matcher::Matcher;
 use polytope_tracer::setup::{Graph, Setup};
 use tempfile::TempDir;
 
@@ -109,7 +110,12 @@ impl<'a> Bench<'a> {
             fingerprint: binary.fingerprint(),
             channel: channel.as_os_str().as_bytes().to_vec(),
             wipes: is_audit,
-            matcher: secrets.matcher.clone(),
+            // The audits between the first and the enforcing build are about accesses alone.
+            matcher: if is_audit && self.limit.is_some() {
+                Matcher::default()
+            } else {
+                secrets.matcher.clone()
+            },
             graph: if is_audit { self.graph.clone() } else { Graph::default() },
         };
         let mut rewrite = Rewrite::new(&binary.file.path, &seed.source.name, &self.build);

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
-use polytope_abi::rights::{Access, PartitionId};
+use polytope_abi::rights::{Access, Exchange, PartitionId};
 
 use super::Lesson;
 use super::bench::Run;
@@ -12,13 +12,15 @@ use crate::advise::charge::Charger;
 use crate::advise::closing::{Closing, Remedy, Terms};
 use crate::advise::copies::{Standing, Survey};
 use crate::advise::frames::Routine;
-use crate::advise::log::Log;
+use crate::advise::log::{Accessed, Log, Memory};
 use crate::advise::spelling::Draft;
 use crate::advise::trace::{Holder, Secret, Trace, is_separable};
 use crate::advise::{Knowledge, Study, complete};
+use crate::input::program::VariableId;
 use crate::passes::Passes;
 use crate::policy::Policy;
 use crate::report::text::few;
+use crate::resolve::Resolved;
 
 pub struct Evidence<'a> {
     pub lesson: &'a Lesson<'a>,
@@ -27,8 +29,12 @@ pub struct Evidence<'a> {
     pub trace: Trace,
     /// What the latest policy does about it.
     pub closing: Closing,
-    /// What that policy leaves undone.
-    pub notes: Vec<String>,
+    /// That policy, and what it follows from: the same without grants, and the number of accesses.
+    text: String,
+    grounds: (String, usize),
+    /// The accesses that it cannot allow, and the rights that it gives widely.
+    undone: Vec<String>,
+    exposures: BTreeSet<String>,
     /// The secrets that some run had, open or closed.
     seen: BTreeSet<Secret>,
     /// The partition for the secrets that are given by value.
@@ -40,8 +46,11 @@ pub struct Evidence<'a> {
     refused: BTreeMap<Remedy, String>,
     /// As [`Terms::escaped`].
     escaped: BTreeSet<Routine>,
-    /// The functions that the latest policy lets read a partition.
-    readers: BTreeSet<(Routine, PartitionId)>,
+    /// The functions that the latest policy lets read a partition, and whether wholly.
+    readers: BTreeSet<(Routine, PartitionId, bool)>,
+    runs: usize,
+    /// Whether the last audit had denials.
+    is_denied: bool,
     /// As [`Terms::blames_callers`].
     blames_callers: bool,
 }
@@ -56,14 +65,17 @@ impl<'a> Evidence<'a> {
         let home = home.or(lesson.secrets.is_empty().then_some(PartitionId(0))).context(
             "the seed has no partition that could keep a secret; add an empty one, such as `vault: {}`",
         )?;
-        let (trace, closing, notes, seen, log, further, refused, escaped, readers) =
-            Default::default();
+        let (text, grounds, undone, exposures) = Default::default();
+        let (trace, closing, seen, log, further, refused, escaped, readers) = Default::default();
         Ok(Self {
             lesson,
             study,
             trace,
             closing,
-            notes,
+            text,
+            grounds,
+            undone,
+            exposures,
             seen,
             home,
             log,
@@ -71,6 +83,8 @@ impl<'a> Evidence<'a> {
             refused,
             escaped,
             readers,
+            runs: 0,
+            is_denied: false,
             blames_callers: false,
         })
     }
@@ -105,8 +119,11 @@ impl<'a> Evidence<'a> {
         self.seen.extend(trace.copies.keys().map(|it| it.secret.clone()));
         self.seen.extend(run.scans.closed.keys().map(|it| Secret::Value(*it)));
         self.trace.merge(&trace);
+        self.runs += 1;
         self.add_denials(run);
+        self.is_denied = if run.is_audit { run.denials() > 0 } else { self.is_denied };
         self.join_libraries(run);
+        self.join_owners(run);
         let places = Survey::new(self.study, &self.trace).places(&trace.copies);
         if !run.is_audit
             && places.iter().any(|it| is_leftover(it.0) && it.1.standing == Standing::Stored)
@@ -123,6 +140,7 @@ impl<'a> Evidence<'a> {
             let gated = self
                 .readers
                 .iter()
+                .filter(|it| it.2)
                 .map(|it| it.0)
                 .chain(self.closing.rules.values().map(|it| it.function));
             access.stack.extend(charger.jump_from(gated, &access.stack));
@@ -131,6 +149,14 @@ impl<'a> Evidence<'a> {
             self.escaped.extend(rule.filter(|it| charger.depth_of(*it, &stack).is_none()));
             self.log.accesses.entry(access).or_insert(*count);
         }
+        // A rule that no run has put to use is untried.
+        let used = BTreeSet::from_iter(
+            self.log.accesses.keys().filter_map(|it| charger.allocator_among(it, scratch)),
+        );
+        let is_idle = |it: &&Routine| {
+            !used.contains(*it) && !self.closing.remedies.contains_key(&Remedy::Code(**it))
+        };
+        self.escaped.extend(scratch.iter().filter(is_idle).filter(|_| run.is_audit));
         let dropped = &self.escaped & scratch;
         self.log.accesses.retain(|it, _| charger.allocator_among(it, &dropped).is_none());
     }
@@ -139,10 +165,14 @@ impl<'a> Evidence<'a> {
     /// can, but it may do so through the C library, which spills registers.
     fn suspect_more(&mut self) {
         let known = self.further.remedies.len();
-        for needs_locals in [true, false] {
-            let suspects =
-                self.readers.iter().filter(|it| !needs_locals || self.study.has_locals(it.0));
-            for &(function, partition) in suspects {
+        let traffic = Survey::new(self.study, &self.trace).traffic().lines;
+        let may_enter =
+            |function| !traffic.contains_key(&function) && !self.study.is_main(function);
+        for (is_whole, needs_locals) in [(true, true), (true, false), (false, true)] {
+            let readers = self.readers.iter().filter(|it| it.2 == is_whole && may_enter(it.0));
+            for &(function, partition, _) in
+                readers.filter(|it| !needs_locals || self.study.has_locals(it.0))
+            {
                 self.further.add(
                     Remedy::Code(function),
                     partition,
@@ -154,6 +184,38 @@ impl<'a> Evidence<'a> {
             }
         }
         self.blames_callers = true;
+    }
+
+    /// Whether none of the input's code was running, apart from its start-up code.
+    fn is_frameless(&self, access: &Accessed) -> bool {
+        access.stack.iter().all(|site| self.study.is_start_up(*site))
+    }
+
+    /// A destructor that runs at exit may leave no frame that a grant could name. It gets rights if
+    /// its object is in the partition.
+    fn join_owners(&mut self, run: &Run) {
+        let (study, program) = (self.study, self.study.program);
+        let is_release = |it: &&Accessed| {
+            !it.is_granted && self.is_frameless(it) && matches!(it.memory, Memory::Heap(_))
+        };
+        let access = run.log.accesses.keys().find(is_release);
+        let Some(partition) = access.and_then(|it| study.partition_named(&it.partition)) else {
+            return;
+        };
+        for anchor in &run.log.trace.anchors {
+            let owner =
+                if let Holder::Data(word) = anchor { program.variable_at(*word) } else { None };
+            let is_destroyed = |id: &VariableId| {
+                program.variable(*id).pieces.iter().any(|it| study.is_destroyed_at_exit(it))
+            };
+            if let Some(id) = owner.filter(is_destroyed) {
+                self.further.add(
+                    Remedy::Data(id),
+                    partition,
+                    "its destructor frees a block of the partition",
+                );
+            }
+        }
     }
 
     /// A library that writes the partition's memory works hand in hand with one that is in it. One
@@ -176,7 +238,7 @@ impl<'a> Evidence<'a> {
             if library.contains(".so")
                 && is_separable(library)
                 && !is_listed
-                && (is_partner || access.stack.is_empty())
+                && (is_partner || self.is_frameless(access))
             {
                 let reason = "works on the partition's memory";
                 self.further.add(Remedy::Library(library.clone()), partition, reason);
@@ -200,6 +262,12 @@ impl<'a> Evidence<'a> {
         let survey = Survey::new(self.study, &self.trace);
         let (closing, placed) = loop {
             let closing = self.choose(&survey);
+            // Brief copies that only a later run shows are not worth further runs.
+            let late = &closing.scratch - &self.closing.scratch;
+            if self.runs > 1 && !late.is_empty() {
+                self.escaped.extend(late);
+                continue;
+            }
             match self.written(&survey, &closing) {
                 Ok(placed) => break (closing, placed),
                 Err(refusal) => {
@@ -216,6 +284,11 @@ impl<'a> Evidence<'a> {
         if code(&closing) != code(&self.closing) {
             self.log.accesses.clear();
         }
+        let grounds = (placed.source.text.clone(), self.log.accesses.len());
+        if grounds == self.grounds {
+            self.closing = closing;
+            return Ok(self.text.clone());
+        }
         let knowledge = Knowledge {
             watched: self.trace.blocks.keys().map(|it| survey.sites(it)).collect(),
             secret_frames: closing.secret_frames.clone(),
@@ -230,8 +303,46 @@ impl<'a> Evidence<'a> {
                 let passes = Passes::run(binary, policy, &|_| {})?;
                 passes.rehearse().map(|_| passes.resolved)
             })?;
-        (self.closing, self.notes, self.readers) = (closing, suggestion.notes, suggestion.readers);
-        Ok(suggestion.text)
+        self.exposures = self.exposures(&survey, &suggestion.resolved);
+        (self.closing, self.readers, self.grounds) = (closing, suggestion.readers, grounds);
+        (self.undone, self.text) = (suggestion.notes, suggestion.text);
+        Ok(self.text.clone())
+    }
+
+    /// What the user should know of the latest policy.
+    pub fn notes(&self) -> impl Iterator<Item = &String> {
+        // A note on an access that has stopped is stale.
+        self.undone.iter().filter(|_| self.is_denied).chain(&self.exposures)
+    }
+
+    /// A note on each place that has rights while most of the program's work goes on beneath it.
+    fn exposures(&self, survey: &Survey, resolved: &Resolved) -> BTreeSet<String> {
+        let (study, serving) = (self.study, survey.serving());
+        let sites = self
+            .trace
+            .rests
+            .keys()
+            .chain(self.trace.requests.keys())
+            .flat_map(|it| survey.sites(it));
+        let note = |site: u64| {
+            let effect = resolved.effect_at(study.program, study.code, site);
+            let frame = study.own_frame(site).filter(|it| serving.contains(it))?;
+            let entered = if let Exchange::Enter(id) = effect.exchange { Some(id) } else { None };
+            let partition =
+                effect.grants.iter().map(|it| it.0).chain(entered).find(|it| self.is_home(*it))?;
+            Some(format!(
+                "the program reads and waits beneath {}, which needs rights on `{}`; a bug in what \
+                 that calls can still reach the secret",
+                study.words_for(&frame),
+                study.partition_name(partition),
+            ))
+        };
+        BTreeSet::from_iter(sites).into_iter().filter_map(note).collect()
+    }
+
+    fn is_home(&self, partition: PartitionId) -> bool {
+        partition == self.home
+            || !self.study.policy.partitions[partition.index()].secrets.is_empty()
     }
 
     fn choose(&self, survey: &Survey) -> Closing {
@@ -258,7 +369,9 @@ impl<'a> Evidence<'a> {
         let mut draft = Draft::new(self.study);
         closing.write(survey, &mut draft)?;
         let policy = draft.policy()?;
-        Passes::run(self.lesson.binary, &policy, &|_| {})?.rehearse()?;
+        if draft.text != self.grounds.0 {
+            Passes::run(self.lesson.binary, &policy, &|_| {})?.rehearse()?;
+        }
         Ok(policy)
     }
 

@@ -15,6 +15,7 @@ mod evidence;
 mod watch;
 mod workload;
 
+use std::collections::BTreeSet;
 use std::ffi::OsString;
 use std::path::Path;
 
@@ -61,6 +62,11 @@ pub fn empty_seed(path: &Path) -> Result<Policy> {
     Policy::from_bytes(&path.display().to_string(), EMPTY_SEED.as_bytes())
 }
 
+/// The lines of a policy, without the reasons that follow them.
+fn entries(text: &str) -> BTreeSet<&str> {
+    text.lines().filter_map(|line| line.split("  # ").next()).collect()
+}
+
 impl Lesson<'_> {
     /// Runs the workload until there is a verdict. An error means that there is none.
     pub fn learn(&self) -> Result<Account> {
@@ -83,23 +89,31 @@ impl Lesson<'_> {
             if let Some(failure) =
                 run.failure.as_ref().filter(|_| !is_audit || run.denials() == 0 || number == 1)
             {
-                bail!("{}", run.explain(failure, if number == 1 { None } else { Some(&text) }));
+                let notes = String::from_iter(evidence.notes().map(|it| format!("\n  note: {it}")));
+                bail!("{}{notes}", run.explain(failure, (number > 1).then_some(&text)));
             }
             evidence.add(&run);
             if number == 1 {
                 evidence.expect_sightings()?;
             }
             let next = evidence.policy()?;
-            let changes = next.lines().filter(|line| !text.lines().any(|it| it == *line)).count();
+            let changes = entries(&next).symmetric_difference(&entries(&text)).count();
+            text = next;
             (self.tell)(&format!(
-                "run {number} ({kind} build, {:.1} s): {}, {}; {}",
+                "run {number} ({kind} build, {:.1} s): {}; {}",
                 run.time.as_secs_f32(),
-                counted(run.log.trace.copies.len(), "open sighting"),
-                counted(run.denials(), "denial"),
-                if next == text { "no change".to_owned() } else { counted(changes, "new line") },
+                match number == 1 || !is_audit {
+                    true => counted(run.log.trace.copies.len(), "open sighting"),
+                    false => counted(run.denials(), "denial"),
+                },
+                if changes == 0 {
+                    "no change".to_owned()
+                } else {
+                    counted(changes, "changed line")
+                },
             ));
             match audit.take() {
-                _ if next != text => text = next,
+                _ if changes > 0 => {}
                 None => audit = Some(run),
                 Some(audit) => return Account::new(&evidence, text, [&audit, &run], number),
             }

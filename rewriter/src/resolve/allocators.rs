@@ -114,7 +114,11 @@ impl<'a> Resolver<'a> {
         }
         if !aligned.is_empty() {
             let names = some_of(aligned);
-            self.warn(span, format!("blocks from the input's own {names} stay in no partition"));
+            self.warn_of(
+                crate::warning::Kind::OwnAllocator,
+                span,
+                format!("blocks from the input's own {names} stay in no partition"),
+            );
         }
     }
 }

@@ -4,11 +4,13 @@ use std::arch::{asm, global_asm, naked_asm};
 use std::cell::{Cell, UnsafeCell};
 use std::ffi::{CString, c_char, c_int};
 use std::ops::Range;
+use std::sync::OnceLock;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicU32, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize};
 use std::time::Duration;
 
 use crate::channel::{self, Channel};
+use crate::matcher::Matcher;
 use crate::setup::{LOG_MARK, LOG_ROOM, Setup};
 use crate::sys;
 use crate::tracker::{Thread, Tracker};
@@ -19,6 +21,10 @@ const STACK_SIZE: usize = 1 << 20;
 static STACK: AtomicUsize = AtomicUsize::new(0);
 /// 1 if held, and 2 if somebody may be waiting.
 static LOCK: AtomicU32 = AtomicU32::new(0);
+/// The tracker's matcher, which never changes and so needs no lock.
+static MATCHER: OnceLock<Matcher> = OnceLock::new();
+/// Whether there is no secret to look for.
+static IS_IDLE: AtomicBool = AtomicBool::new(false);
 static TRACKER: Guarded = Guarded(UnsafeCell::new(None));
 
 #[unsafe(export_name = "__polytope_trial_log")]
@@ -77,6 +83,8 @@ static CONSTRUCTOR: extern "C" fn(c_int, *const *const c_char, *const *const c_c
 
 extern "C" fn start(_: c_int, arguments: *const *const c_char, environment: *const *const c_char) {
     let Some((setup, channel)) = configuration() else { return };
+    IS_IDLE.store(setup.matcher.is_empty() && setup.graph.names.is_empty(), Relaxed);
+    _ = MATCHER.set(setup.matcher.clone());
     let stack @ 1.. = sys::map(STACK_SIZE) else { return };
     // SAFETY: nothing reads the tracker before `STACK` is set. The handlers take no arguments.
     unsafe {
@@ -110,7 +118,25 @@ pub fn own_stack() -> Range<usize> {
 /// Whether a call is the program's, and the tracer is ready for it.
 #[inline(always)]
 pub fn is_tracing() -> bool {
-    STACK.load(Acquire) != 0 && !local().is_inside.get()
+    !IS_IDLE.load(Relaxed) && STACK.load(Acquire) != 0 && !local().is_inside.get()
+}
+
+/// Ends idleness, for what is recorded when the process ends.
+pub fn wake_up() {
+    IS_IDLE.store(false, Relaxed);
+}
+
+/// Whether the tracker can do without hearing of the bytes that libc copies or fills at `range`.
+#[inline(always)]
+pub fn can_skip(range: &Range<usize>) -> bool {
+    // SAFETY: the state is this thread's own, and the program has just used these bytes.
+    unsafe {
+        let thread = &mut *local().thread.get();
+        let Some(matcher) = MATCHER.get().filter(|it| !it.is_empty()) else { return true };
+        let Some(left) = thread.skips.checked_sub(1) else { return false };
+        thread.skips = left;
+        !matcher.may_find(sys::bytes(range))
+    }
 }
 
 /// Runs `work` on the tracker, if the call is traced.

@@ -5,7 +5,7 @@ use std::ffi::{CStr, c_char, c_int};
 use std::ops::Range;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use crate::entry::{enter, is_tracing};
+use crate::entry::{can_skip, enter, is_tracing};
 use crate::records::{Flow, Kind};
 use crate::rest::{before_ending, before_waiting};
 use crate::sys::{self, Pointer};
@@ -213,13 +213,19 @@ fn resize(call: Call) -> usize {
 #[inline(always)]
 fn copy(call: Call, size: impl Fn() -> usize) -> usize {
     let result = call.make();
-    enter(|tracker| tracker.copied(call.1[0]..call.1[0] + size(), call.1[1]));
+    let range = call.1[0]..call.1[0] + size();
+    if !can_skip(&range) {
+        enter(|tracker| tracker.copied(range, call.1[1]));
+    }
     result
 }
 
 fn fill(call: Call, size: usize) -> usize {
-    // Fresh pages are large and hold nothing, and the caller may lack rights to read.
-    enter(|tracker| tracker.filling(call.1[0]..call.1[0] + size.min(1 << 16)));
+    // Fresh pages are large and hold nothing.
+    let range = call.1[0]..call.1[0] + size.min(1 << 16);
+    if !can_skip(&range) {
+        enter(|tracker| tracker.filling(range));
+    }
     call.make()
 }
 

@@ -19,29 +19,34 @@ struct Objects {
     secret: Option<u32>,
 }
 
+/// The input's segments, each with whether it is writable.
+type Segments = Vec<(Range<usize>, bool)>;
+
 struct Walk<'a> {
     tracker: &'a mut Tracker,
     graph: &'a Graph,
-    /// The input's segments, each with whether it is writable.
-    segments: Vec<(Range<usize>, bool)>,
+    segments: Segments,
     pending: Vec<Objects>,
     seen: Map<(usize, u32, Option<u32>), ()>,
 }
 
 impl Tracker {
+    /// The input's bias, and its segments with whether they are writable.
+    pub fn module(&self) -> Option<(usize, Segments)> {
+        sys::find_object(|object| {
+            let mut places = object.segments().filter_map(|it| sys::place(it.0.end - 1));
+            places
+                .any(|it| it.0 == self.setup.fingerprint)
+                .then(|| (object.bias, Vec::from_iter(object.segments())))
+        })
+    }
+
     /// Records where each named secret is now.
     pub fn find_named(&mut self) {
         if self.setup.graph.names.is_empty() {
             return;
         }
-        let fingerprint = self.setup.fingerprint;
-        let module = sys::find_object(|object| {
-            let mut places = object.segments().filter_map(|it| sys::place(it.0.end - 1));
-            places
-                .any(|it| it.0 == fingerprint)
-                .then(|| (object.bias, Vec::from_iter(object.segments())))
-        });
-        let Some((bias, segments)) = module else { return };
+        let Some((bias, segments)) = self.module() else { return };
         let (begun, graph) = (Instant::now(), std::mem::take(&mut self.setup.graph));
         let mut walk = Walk {
             tracker: self,

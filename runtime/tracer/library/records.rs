@@ -99,6 +99,7 @@ pub enum Record {
     Replies(Text),
     Rests(Text),
     Carries(Memory),
+    Anchor(Memory),
     Copy(When, Sighting),
 }
 
@@ -149,6 +150,7 @@ impl Records {
             Record::Replies(site) => format!("v1 replies {count} {}\n", text(site)),
             Record::Rests(site) => format!("v1 rests {count} {}\n", text(site)),
             Record::Carries(place) => format!("v1 carries {count} {}\n", memory(place)),
+            Record::Anchor(place) => format!("v1 anchor {count} {}\n", memory(place)),
             Record::Copy(when, copy) => format!(
                 "v1 copy {count} {} {} {} {} {} {}\n",
                 lower(&when),

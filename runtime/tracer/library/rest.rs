@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use std::time::{Duration, Instant};
 
 use crate::channel::{self, Channel, Slot};
-use crate::entry::{enter, own_stack};
+use crate::entry::{enter, own_stack, wake_up};
 use crate::hooks::stream_buffer;
 use crate::records::{Flow, Record, When};
 use crate::sys::{self, Pointer};
@@ -12,6 +12,8 @@ use crate::tracker::Tracker;
 
 /// A thread goes on after this long, since `learn` must then be gone.
 const PATIENCE: Duration = Duration::from_secs(60);
+/// A larger segment is not searched for anchors, since that would touch all its pages.
+const ANCHOR_LIMIT: usize = 16 << 20;
 const PR_SET_DUMPABLE: usize = 4;
 
 unsafe extern "C" {
@@ -24,6 +26,8 @@ pub extern "C" fn before_waiting() {
 }
 
 pub extern "C" fn before_ending() {
+    wake_up();
+    enter(Tracker::find_anchors);
     rest(true);
 }
 
@@ -83,6 +87,26 @@ impl Tracker {
         };
         let begun = if is_urgent { Instant::now() } else { self.rest_budget.begin()? };
         Some((channel, self.events, begun))
+    }
+
+    /// Records the words of the input's open data that point into a partition.
+    fn find_anchors(&mut self) {
+        let segments = self.module().into_iter().flat_map(|it| it.1).filter(|it| it.1);
+        for (range, _) in segments
+            .filter(|it| it.0.len() <= ANCHOR_LIMIT && sys::partition_at(it.0.start).is_none())
+        {
+            for word in (range.start.next_multiple_of(8)..range.end.saturating_sub(7)).step_by(8) {
+                if word % 4096 == 0 && sys::partition_at(word).is_some() {
+                    break;
+                }
+                // SAFETY: the word is in a writable segment, and in no partition.
+                let pointer = unsafe { *(word as *const usize) };
+                if pointer >> 32 != 0 && sys::partition_at(pointer).is_some() {
+                    let memory = self.memory_at(word, false);
+                    self.records.count(Record::Anchor(memory));
+                }
+            }
+        }
     }
 
     fn rested(&mut self, answer: &Slot) {

@@ -191,7 +191,7 @@ impl Budget {
 
     /// The time, if there is some to spend.
     pub fn begin(&self) -> Option<Instant> {
-        Some(Instant::now()).filter(|now| self.spent < Self::ADVANCE + (*now - self.start) / 4)
+        Some(Instant::now()).filter(|now| self.spent < Self::ADVANCE + (*now - self.start) / 8)
     }
 
     pub fn end(&mut self, begun: Instant) {

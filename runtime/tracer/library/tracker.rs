@@ -14,6 +14,11 @@ use crate::sys::{self, Budget, Map};
 /// How much of a block is searched when it is freed. The rest may never have been touched.
 const FREED_LIMIT: usize = 4 << 20;
 
+/// Once time is short, this many steps go unwatched for each that is watched.
+const SKIPS: u32 = 255;
+/// After the first few hundred requests, one in this many is followed.
+const REQUEST_STRIDE: u64 = 32;
+
 /// What is known of a thread. It starts as zeros.
 #[derive(Clone, Default)]
 #[repr(C)]
@@ -28,6 +33,8 @@ pub struct Thread {
     pub lowest: usize,
     /// Its chain when its stack was last searched.
     pub searched_at: ChainId,
+    /// How many more steps without a secret go unwatched, because time is short.
+    pub skips: u32,
 }
 
 /// A block of the ordinary heap, or an anonymous mapping.
@@ -264,12 +271,18 @@ impl Tracker {
             if flow == Flow::In {
                 let is_new = runs.iter().any(|(_, secret)| self.known >> (secret % 64) & 1 == 0);
                 self.requests += u64::from(runs.is_empty());
+                let is_followed =
+                    self.requests % REQUEST_STRIDE == 0 || self.requests < 8 * REQUEST_STRIDE;
+                if is_followed || !runs.is_empty() {
+                    self.thread.skips = 0;
+                }
                 (self.thread.request, self.thread.route) = match (runs.is_empty(), is_new) {
+                    (true, _) if !is_followed => (0, Route::Own),
                     (true, _) => (self.requests, Route::Own),
                     (false, true) => (0, Route::Request),
                     (false, false) => (0, Route::Repeat),
                 };
-                if runs.is_empty() {
+                if self.thread.request != 0 {
                     let site = self.site();
                     self.records.count(Record::Requests(site));
                 }
@@ -320,7 +333,13 @@ impl Tracker {
 
     pub fn step(&mut self) {
         self.events += 1;
-        self.search_stack(false);
+        match self.thread.skips.checked_sub(1) {
+            Some(left) => self.thread.skips = left,
+            None if self.stack_budget.begin().is_some() => self.search_stack(false),
+            // A request that is followed is followed whole.
+            None if self.thread.request == 0 => self.thread.skips = SKIPS,
+            None => {}
+        }
     }
 
     /// The copies in open memory that the thread has just used, each with its secret.

@@ -5,7 +5,8 @@
 //! secret by [hashes of its value](matcher), or by [the way to it](setup::Graph) from the program's
 //! variables. Whenever the program is about to wait, `learn` scans it through the [`channel`].
 //!
-//! It adds these records to those of an audit log. Counts are exact to an eighth.
+//! It adds these records to those of an audit log. Counts are exact to an eighth, and
+//! in a long run requests are sampled.
 //!
 //! ```text
 //! v1 blocks   COUNT SITE
@@ -14,12 +15,13 @@
 //! v1 replies  COUNT SITE
 //! v1 rests    COUNT SITE
 //! v1 carries  COUNT MEMORY
+//! v1 anchor   COUNT MEMORY
 //! v1 copy     COUNT WHEN SECRET ROUTE FLOW MEMORY SITE
 //! ```
 //!
 //! | field | content |
 //! |---|---|
-//! | kind | `blocks`: allocations. `requests`: reads from a stream (a socket, a pipe or standard input) that brought no secret. `relays`: such requests during which this call copied something else than a secret. `replies`: writes to a stream during one. `rests`: waits. `carries`: traffic without a secret passed through this memory. `copy`: a secret was there, put by the call at SITE if that is known |
+//! | kind | `blocks`: allocations. `requests`: reads from a stream (a socket, a pipe or standard input) that brought no secret. `relays`: such requests during which this call copied something else than a secret. `replies`: writes to a stream during one. `rests`: waits. `carries`: traffic without a secret passed through this memory. `anchor`: this open word pointed into a partition when the process ended. `copy`: a secret was there, put by the call at SITE if that is known |
 //! | WHEN | `made`: once for each copy. `rest`: the program waited or ended with it there. `kept`: it was still there after a later request. `freed`: its block was freed unwiped |
 //! | SECRET | `value=INDEX`, or `name=NAME` for one of a policy's `secrets` |
 //! | ROUTE | Where the copy came from, or else what the thread was serving: `request`, input that brought the secret; `repeat`, the same when the process had it already; or `-` |

@@ -67,22 +67,33 @@ impl Matcher {
     /// The runs of `bytes` that are a string or a part of one, in order.
     pub fn find(&self, bytes: &[u8]) -> Vec<(Range<usize>, Tag)> {
         let mut runs: Vec<(Range<usize>, Tag)> = Vec::new();
-        let (width, stride) = self.sampling();
-        if self.is_empty() || bytes.len() < self.lengths[0] as usize {
-            return runs;
+        for at in self.suspects(bytes) {
+            self.try_windows(bytes, (at + 1).saturating_sub(self.sampling().1)..at + 1, &mut runs);
         }
-        let mask = u64::MAX >> (64 - 8 * width);
-        for at in (0..=bytes.len() - width).step_by(stride) {
+        runs
+    }
+
+    /// Whether [`Self::find`] could find anything. This allocates nothing.
+    #[inline(always)]
+    pub fn may_find(&self, bytes: &[u8]) -> bool {
+        self.suspects(bytes).next().is_some()
+    }
+
+    /// The places of the sampled words that the bitmap lets through.
+    #[inline(always)]
+    fn suspects(&self, bytes: &[u8]) -> impl Iterator<Item = usize> {
+        let (width, stride) = self.sampling();
+        let is_enough = !self.is_empty() && bytes.len() >= self.lengths[0] as usize;
+        let (end, mask) =
+            (if is_enough { bytes.len() - width + 1 } else { 0 }, u64::MAX >> (64 - 8 * width));
+        (0..end).step_by(stride).filter(move |&at| {
             let sample = match bytes[at..].first_chunk() {
                 Some(whole) => u64::from_le_bytes(*whole) & mask,
                 None => word(&bytes[at..at + width]),
             };
             let bit = filter_bit(sample);
-            if self.filter[bit >> 6] >> (bit & 63) & 1 != 0 {
-                self.try_windows(bytes, (at + 1).saturating_sub(stride)..at + 1, &mut runs);
-            }
-        }
-        runs
+            self.filter[bit >> 6] >> (bit & 63) & 1 != 0
+        })
     }
 
     #[cold]

@@ -1,8 +1,8 @@
 //! `polytope-rewrite learn`, from a secret's value.
 
-use polytope_tests::{Backend, End, Job, fixture, protect, rewriter};
+use polytope_tests::{Backend, Build, End, Job, Scratch, fixture, protect, rewriter};
 
-use super::{PASSWORD, Warden, expect_all, hex, learning, tally};
+use super::{PASSWORD, Warden, expect_all, hex, learning, scanner, tally};
 
 const SECRET: [&str; 2] = ["--secret", "password"];
 
@@ -84,6 +84,26 @@ fn it_does_so_in_every_build() {
     for build in ["gcc-O0", "gcc-nopie", "gcc-lto", "gcc-hardened", "clang-lld", "clang-O0"] {
         let warden = Warden::new(build, &[]);
         WAYS.iter().for_each(|(way, _)| _ = warden.close(way, &[Backend::Pages]));
+    }
+}
+
+#[test]
+fn it_closes_a_cxx_servers_password_to_its_own_request_handler() {
+    let (scratch, script) = (Scratch::new("gatehouse"), fixture("secrets/gatehouse-session"));
+    let (program, protected) = (scratch.join("gatehouse"), scratch.join("protected"));
+    scratch.write("password", PASSWORD);
+    let attack = format!("./copies \"$SERVER\" {} | sed -n '1s/.* /PEEK /p'", hex(PASSWORD));
+    let attack = |program| {
+        Job::new(&script).arg(program).args(["sh", "-c", &attack]).in_folder(&scratch).run()
+    };
+    scanner(&scratch);
+    for build in ["gcc-O2", "clang-O0"] {
+        Build::named(build).compile(&[fixture("secrets/gatehouse.cc")], &program, &[]);
+        let said = learning(&scratch, &program).args(SECRET).arg("--").arg(&script).arg("{}").run();
+        expect_all(&said.expect_success().stdout, &["blocks from ", "among ordinary traffic"]);
+        protect(&program, &scratch.join("learnt.yaml"), &protected, Backend::Pages);
+        expect_all(&attack(&program).stdout, &[&PASSWORD[..16]]);
+        expect_all(&attack(&protected).stderr, &["polytope: denied read of heap"]);
     }
 }
 

@@ -49,7 +49,7 @@ impl Study {
 
     /// Checks that the output answers as the original, which alone has open copies of the byte
     /// strings that `wanted`, a shell word, gives in hex.
-    fn compare(&self, words: &[&str], wanted: &str) {
+    fn compare(&self, words: &[&str], wanted: &str, backends: &[Backend]) {
         let probe = format!("./copies \"$SERVER\" {wanted}");
         let session = |program: &Path| {
             self.prepared(
@@ -58,7 +58,7 @@ impl Study {
         };
         let original = session(&self.original).run().expect_success();
         assert!(tally(&original).0 > 0, "{original}");
-        for backend in Backend::selected() {
+        for &backend in backends {
             let outcome = session(&self.protected(backend)).run_on(backend).expect_success();
             let (open, closed, answers) = tally(&outcome);
             assert!(open == 0 && closed > 0 && answers == tally(&original).2, "{outcome}");
@@ -111,7 +111,7 @@ fn ssh_agents_keys_are_closed() {
     Build::named("gcc-O2").compile_library(&[fixture("studies/prekeys.c")], &recorder, &[]);
     let keys = study.private_hex(&SSH_KEYS);
     study.environment.push(("LD_PRELOAD", recorder.display().to_string()));
-    study.compare(&[], &format!("{keys} $(tail -3 prekeys)"));
+    study.compare(&[], &format!("{keys} $(tail -3 prekeys)"), &Backend::selected());
 }
 
 #[test]
@@ -120,7 +120,8 @@ fn ssh_agent_passes_opensshs_tests() {
     let study = ssh_agent();
     let script = r#"
         cp -a "$1" tree
-        make -C tree -j2 all regress-prep regress-binaries >/dev/null
+        sed -i "s|$1|$PWD/tree|" tree/Makefile
+        make -C tree -j2 all regress-prep regress-binaries &>/dev/null
         cp "$2" "${2%/*}"/libpolytope.so.1 tree
         make -C tree t-exec LTESTS='agent agent-timeout agent-restrict agent-subprocess' TEST_SSH_PORT="$3" \
             TEST_SSH_UNSAFE_PERMISSIONS=1"#;
@@ -139,7 +140,8 @@ fn redis_passwords_are_closed_and_its_tests_pass() {
     let tree = programs::built("redis", script);
     let study = Study::new("redis", tree.join("src/redis-server"), &tree.join("src"));
     REDIS_PASSWORDS.iter().for_each(|(user, password)| _ = study.scratch.write(user, password));
-    study.learn(&["--secret", "default", "alice"], &["clients"]);
+    let port = programs::free_port().to_string();
+    study.learn(&["--secret", "default", "alice"], &["clients", &port]);
 
     let others =
         REDIS_PASSWORDS.map(|(user, _)| format!("quite-another-password-for-{user}-0123456789"));
@@ -147,7 +149,11 @@ fn redis_passwords_are_closed_and_its_tests_pass() {
         .iter()
         .zip(&others)
         .for_each(|(it, other)| _ = study.scratch.write(it.0, other));
-    study.compare(&["strangers"], &others.map(|it| hex(&it)).join(" "));
+    study.compare(
+        &["strangers", &port],
+        &others.map(|it| hex(&it)).join(" "),
+        &Backend::selected(),
+    );
 
     let script = r#"
         mkdir -p tree/src
@@ -174,7 +180,7 @@ fn unpacked(packages: &str) -> PathBuf {
 }
 
 /// Learns from a short session, and compares on a long one with another key.
-fn check_stripped(name: &str, packages: &str, path: &str) {
+fn check_stripped(name: &str, packages: &str, path: &str, backends: &[Backend]) {
     let tree = unpacked(packages);
     let mut study = Study::new(name, tree.join(path), &tree);
     study
@@ -186,13 +192,15 @@ fn check_stripped(name: &str, packages: &str, path: &str) {
     let policy = study.learn(&["--secret", "key.pem"], &[&port, "short"]);
     expect_all(&policy, &["libssl.so.3", "libcrypto.so.3", "build_id: "]);
     programs::make_certificate(&study.scratch);
-    study.compare(&[&port, "long"], &study.private_hex(&["key.pem"]));
+    study.compare(&[&port, "long"], &study.private_hex(&["key.pem"]), backends);
 
-    let session =
-        Job::new(&study.script).arg(study.protected(Backend::Pages)).args([&port, "short"]);
+    let session = Job::new(&study.script).arg(study.protected(backends[0])).args([&port, "short"]);
     let scan =
         session.args(["sh", "-c", r#""$0" scan "$SERVER" --secret key.pem"#]).arg(rewriter());
-    expect_all(&study.prepared(scan).run().expect_success().stdout, &["\n0 open and "]);
+    expect_all(
+        &study.prepared(scan).run_on(backends[0]).expect_success().stdout,
+        &["\n0 open and "],
+    );
 }
 
 #[test]
@@ -202,11 +210,13 @@ fn debians_haproxy_cannot_read_its_tls_key() {
         "haproxy",
         "haproxy liblua5.3-0 libopentracing-c-wrapper0 libopentracing1",
         "usr/sbin/haproxy",
+        &Backend::selected(),
     );
 }
 
 #[test]
 #[ignore = "downloads a package, and is slow under emulation"]
 fn debians_curl_cannot_read_its_client_key() {
-    check_stripped("curl", "curl", "usr/bin/curl");
+    // It waits inside a call that has rights, and pages are then open to the whole process.
+    check_stripped("curl", "curl", "usr/bin/curl", &[Backend::Keys]);
 }
