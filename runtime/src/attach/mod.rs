@@ -112,7 +112,7 @@ fn refresh(announced: Option<&'static Header>) {
         for object in &objects[first_new..] {
             let known = Known::new(object, is_at_start);
             if known.is_system {
-                heap::exempt(writer, known.start..known.end);
+                object.code().for_each(|code| heap::exempt(writer, code));
                 if !is_first {
                     next::take(object, false);
                 }

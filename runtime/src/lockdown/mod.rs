@@ -3,19 +3,23 @@
 mod calls;
 mod code;
 pub mod files;
+mod resolver;
 
 use core::ops::Range;
 
-use crate::IS_AUDIT;
+use polytope_abi::module::Backend;
+
 use crate::base::filter::Filter;
 use crate::base::line::Line;
 use crate::base::ranges::Ranges;
 use crate::base::sealed::{Table, Word, Writer};
+use crate::base::sys::PAGE;
 use crate::base::{address, probe, sealed_statics, sys};
 use crate::model::regions;
 use crate::model::regions::Kind;
 use crate::objects::object::Object;
 use crate::objects::{known, modules, thunks};
+use crate::{IS_AUDIT, backend};
 
 pub use code::make_executable;
 
@@ -26,6 +30,8 @@ const MAX_SEARCHED: usize = 8 << 20;
 
 sealed_statics! {
     static IS_ON: Word<bool> = Word::new(false);
+    /// The page that [`resolver::guard`] made, or 0.
+    static RESOLVER_COPIES: Word<usize> = Word::new(0);
 }
 sealed_statics! { large
     /// The code whose system calls a filter watches: its start, its end and a hash of its call sites.
@@ -57,6 +63,10 @@ pub fn update(writer: &Writer, objects: &[Object], first_new: usize, mut has_gro
         objects[first_new..].iter().filter(|object| !is_trusted(object)).for_each(code::vet);
     } else if is_wanted() {
         code::disable_pkey_set();
+        if backend::chosen() == Backend::Keys && sys::is_single_threaded() {
+            let copies = objects.iter().find(|it| it.is_loader()).and_then(resolver::guard);
+            copies.inspect(|page| RESOLVER_COPIES.set(writer, page.start));
+        }
         // SAFETY: takes no pointer.
         unsafe { sys::call(libc::SYS_prctl, [libc::PR_SET_DUMPABLE as usize, 0]) };
         install(calls::side_doors());
@@ -76,12 +86,12 @@ pub fn update(writer: &Writer, objects: &[Object], first_new: usize, mut has_gro
         let extent = sys::pages(&object.extent());
         let is_this_runtime = extent.contains(&address!(update));
         if object.is_loader() {
-            loader = extent.clone();
+            loader = object.code().next().map_or(0..0, |code| code.start..code.end + 1);
         }
         if is_this_runtime || known::search(extent.start).is_some_and(|(_, it)| it.is_pinned) {
-            let statics = regions::ALL
-                .iter()
-                .filter(|it| it.kind == Kind::Static && extent.contains(&it.start));
+            let statics = regions::ALL.iter().filter(|it| {
+                it.kind == Kind::Static && extent.contains(&it.start) && !object.is_loader()
+            });
             statics
                 .map(|it| it.start..it.end)
                 .chain(thunks::area(object.extent().start))
@@ -100,6 +110,9 @@ pub fn update(writer: &Writer, objects: &[Object], first_new: usize, mut has_gro
         return;
     }
     guarded.insert(regions::all_homes());
+    if let page @ 1.. = RESOLVER_COPIES.get() {
+        guarded.insert(page..page + PAGE);
+    }
     install(calls::own_rules(callers, guarded, &loader));
     let pinned = modules::ALL
         .iter()

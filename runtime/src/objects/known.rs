@@ -18,6 +18,8 @@ pub struct Known {
     pub object: Object,
     pub start: usize,
     pub end: usize,
+    /// The kernel leaves the gap after the loader's code unmapped, so other objects may lie there.
+    gap: (usize, usize),
     path_hash: u32,
     /// Set by its last destructor, to the number of unloads before its own.
     pub retired_at: Option<u64>,
@@ -42,7 +44,11 @@ impl Known {
     /// The entry for an object that is new.
     pub fn new(object: &Object, came_at_start: bool) -> Self {
         let Range { start, end } = sys::pages(&object.extent());
+        let segments = || object.segments(libc::PT_LOAD).map(|(range, _)| sys::pages(&range));
+        let gaps = segments().zip(segments().skip(1)).map(|(one, next)| (one.end, next.start));
+        let gap = gaps.filter(|_| object.is_loader()).max_by_key(|gap| gap.1.saturating_sub(gap.0));
         Self {
+            gap: gap.unwrap_or_default(),
             object: *object,
             start,
             end,
@@ -52,6 +58,11 @@ impl Known {
             is_system: object.is_system_library(),
             heaps: Rights::NONE,
         }
+    }
+
+    /// Whether `address` is the object's.
+    pub fn holds(&self, address: usize) -> bool {
+        (self.start..self.end).contains(&address) && !(self.gap.0..self.gap.1).contains(&address)
     }
 
     /// Whether this is still the entry of `object`.
@@ -65,7 +76,7 @@ impl Known {
 /// The entry that holds `address`, and its index.
 #[inline(never)]
 pub fn search(address: usize) -> Option<(usize, Known)> {
-    ALL.search(|known| (known.start..known.end).contains(&address))
+    ALL.search(|known| known.holds(address))
 }
 
 /// The object that holds `address`. Under the process lock, only those that were seen count.

@@ -143,7 +143,7 @@ impl Thunks {
 }
 
 /// Maps memory from which all of `library` is within reach.
-fn map_near(library: Range<usize>, size: usize) -> Option<usize> {
+pub fn map_near(library: Range<usize>, size: usize) -> Option<usize> {
     let is_near = |start: usize| library.end.max(start + size) - library.start.min(start) < REACH;
     let anywhere = sys::map(size)?;
     if is_near(anywhere) {

@@ -128,3 +128,16 @@ fn children_and_proc_are_left_alone() {
         }
     }
 }
+
+#[test]
+fn the_loader_keeps_no_bare_xrstor() {
+    let scratch = Scratch::new("loader");
+    let original = compile_with(&scratch, "services.c", &["-Wl,-z,lazy"]);
+    for backend in Backend::selected().into_iter().filter(|&it| it == Keys) {
+        for (is_on, wanted) in [(false, "1 2.5\n"), (true, "0 2.5\n")] {
+            let policy = format!("{}lockdown: {is_on}\n", policy(""));
+            let program = protected(&scratch, &original, "loader", &policy, backend);
+            assert_eq!(Job::new(program).arg("loader").run_on(backend).stdout, wanted);
+        }
+    }
+}

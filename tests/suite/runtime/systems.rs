@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use object::Object;
 use polytope_abi::RUNTIME_SONAME;
 use polytope_tests::case::Case;
-use polytope_tests::{Backend, Build, End, Job, Scratch, fixture, rewrite, root};
+use polytope_tests::{Backend, Build, End, Job, Scratch, fixture, protect, rewrite, root};
 
 use super::{compile, compile_with, policy, protected};
 
@@ -72,6 +72,27 @@ fn every_case_runs_on_glibc_2_28_and_on_the_newest() {
         }
         check_cases(glibc, &Vec::from_iter(cases.iter().map(String::as_str)));
     }
+}
+
+/// That loader has a gap of 2 MiB between its segments, where a plugin lands once in 20 runs.
+#[test]
+fn a_plugin_in_the_old_loaders_gap_is_not_taken_for_the_loader() {
+    let (scratch, flags) = (Scratch::new("gap"), flags_for("oldest"));
+    let flags = Vec::from_iter(flags.iter().map(String::as_str));
+    let (host, plugin) = (compile_with(&scratch, "routes.c", &flags), scratch.join("original.so"));
+    Build::named("gcc-O2").compile_library(
+        &[fixture("runtime/routes.maker.plugin.c")],
+        &plugin,
+        &flags,
+    );
+    protect(
+        &plugin,
+        &fixture("runtime/routes.maker.yaml"),
+        &scratch.join("libmaker.so"),
+        Backend::Pages,
+    );
+    let runs = Job::script(r#"for _ in {1..150}; do "$1" copied || true; done"#).arg(host).run();
+    assert_eq!(runs.stderr.matches("denied read").count(), 150);
 }
 
 #[test]
