@@ -9,7 +9,7 @@ use polytope_abi::module::Header;
 
 use super::{libraries, rebind, refresh, retire, strings, with_objects};
 use crate::base::line::Line;
-use crate::base::{Pointer, local};
+use crate::base::{Pointer, local, sys};
 use crate::hooks::exit;
 use crate::model::partitions;
 use crate::objects::next::{Name, next};
@@ -185,7 +185,13 @@ unsafe fn look_up(
     // A library without the usual `_init` comes in unheard, and must not be used unprotected.
     if ![libc::RTLD_DEFAULT, libc::RTLD_NEXT].contains(&handle) && known::ALL.len() != 0 {
         libraries::refuse_unheard();
-        if object::find_map(|it| (!known::is_current(it.extent().start)).then_some(())).is_some() {
+        // With threads, another may be loading an object that is not relocated yet.
+        let mut count = 0;
+        let is_unheard = |_| {
+            count += 1;
+            (count > known::ALL.len()).then_some(())
+        };
+        if sys::is_single_threaded() && object::find_map(is_unheard).is_some() {
             refresh(None);
         }
     }

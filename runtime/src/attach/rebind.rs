@@ -148,16 +148,38 @@ pub fn concerns_blocks(name: &[u8]) -> bool {
 pub fn apply(object: &Object, all: &[Object], is_late: bool, has_run: bool) {
     let is_libc = object.name() == b"libc.so.6";
     let symbols = object.symbols();
-    let has_extensions = || symbols.imports().any(|name| extensions::describe(name).is_some());
+    let ours = runtime().symbols();
+    // Programs test weak imports to see what libc has, and the runtime must not fool them.
+    let is_phantom = |symbol: &libc::Elf64_Sym| {
+        const STB_WEAK: u8 = 2;
+        let is_wrapper = |name: &[u8]| {
+            !name.starts_with(b"_") && !name.starts_with(b"polytope") && ours.find(name).is_some()
+        };
+        let is_real =
+            |name| all.iter().any(|it| !it.is_runtime() && it.symbols().find(name).is_some());
+        symbol.st_info >> 4 == STB_WEAK
+            && is_wrapper(symbols.name(symbol))
+            && !is_real(symbols.name(symbol))
+    };
+    let has_extensions = || {
+        symbols
+            .imports()
+            .any(|it| is_phantom(it) || extensions::describe(symbols.name(it)).is_some())
+    };
     if !(IS_BYPASSED.get() || is_late || has_extensions()) || (is_allocator(object) && !is_libc) {
         return;
     }
-    let (ours, programs) = (runtime().symbols(), all[0].symbols());
+    let programs = all[0].symbols();
     let first = |name| all.iter().find_map(|object| object.symbols().find(name));
     let mut patcher = Patcher::new(object);
     for relocation in object.relocations().filter(|it| it.symbol != 0) {
         let place = object.bias.wrapping_add(relocation.offset);
         let name = symbols.name(symbols.get(relocation.symbol));
+        if relocation.kind == R_X86_64_GLOB_DAT && is_phantom(symbols.get(relocation.symbol)) {
+            // SAFETY: the word is data, and was null without the runtime.
+            unsafe { patcher.write(place, 0usize) };
+            continue;
+        }
         let replacement = match extensions::describe(name).filter(|_| !object.is_system_library()) {
             Some(line) => first(name).map(|real| extensions::stub(line, real)),
             None => ours.find(name).and_then(|current| {

@@ -76,8 +76,7 @@ pub fn describe(name: &[u8]) -> Option<&'static [u8]> {
         name,
         [b'c' | b'v', b'f', b'r', ..] | [b'M', b'a', b'l', ..] | b"malloc_size"
     ) || (name.starts_with(b"__libc_")
-        && matches!(name.last(), Some(b'c' | b'e' | b'n'))
-        && name != b"__libc_start_main");
+        && matches!(name, [.., b'o', b'c'] | [.., b'e', b'e'] | [.., b'g', b'n']));
     let mut lines = TABLE.as_bytes().split(|&byte| byte == b'\n').take_while(|_| is_likely);
     lines.find(|line| line.split(|&byte| byte == b' ').skip(2).any(|it| it == name))
 }

@@ -142,10 +142,7 @@ fn with_own_rights(destructor: usize, object: Pointer) -> usize {
 /// `atexit` comes here too, without an object.
 #[unsafe(no_mangle)]
 unsafe extern "C" fn __cxa_atexit(handler: usize, object: Pointer, module: Pointer) -> c_int {
-    // The program's own handler starts from the default rights, even if it is a library's function.
-    let is_the_programs = object.is_null()
-        && (module.is_null() || modules::at(module as usize).is_some())
-        && modules::at(handler).is_some();
+    let is_the_programs = object.is_null() && modules::at(handler).is_some();
     let handler = if is_the_programs { handler } else { with_own_rights(handler, object) };
     // SAFETY: the program's own arguments.
     unsafe { next!(__cxa_atexit)(handler, object, module) }

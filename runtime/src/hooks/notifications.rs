@@ -1,15 +1,15 @@
 //! Functions that libc runs on threads of its own (`SIGEV_THREAD`) start from the default rights.
 
 use core::ffi::c_int;
-use core::ptr::NonNull;
 
-use libc::sigevent;
+use libc::{pthread_attr_t, sigevent};
 use polytope_abi::module::Backend;
 
 use crate::backend::pages;
-use crate::base::{Pointer, address, line, local, sealed};
+use crate::base::{address, line, local, sealed};
 use crate::gate::callbacks;
 use crate::hooks::signal::mask;
+use crate::model::regions;
 use crate::model::state::Row;
 use crate::objects::next;
 use crate::objects::next::{Name, next};
@@ -47,25 +47,37 @@ pub fn redirect(event: &mut sigevent) {
     }
 }
 
-/// Runs `call` with a redirected copy, in the ordinary heap, of an event that may be null.
+/// Runs `call` with a redirected copy, in the ordinary heap, of an event that may be null. Its
+/// thread attributes can be copied too, for a call that keeps no pointer to them.
 ///
 /// # Safety
 /// `event` is the program's own argument.
 pub unsafe fn with_copy(
     event: *const sigevent,
+    copies_attributes: bool,
     call: impl FnOnce(*const sigevent) -> c_int,
 ) -> c_int {
     // SAFETY: the caller's contract. The block has room, and libc keeps no pointer to it.
     unsafe {
         let Some(mut event) = event.as_ref().copied() else { return call(event) };
         redirect(&mut event);
-        let Some(copy) = NonNull::new(next!(malloc)(size_of::<sigevent>()).cast::<sigevent>())
-        else {
+        let size = size_of::<pthread_attr_t>() + size_of::<sigevent>();
+        let block = next!(malloc)(size).cast::<pthread_attr_t>();
+        if block.is_null() {
             return -1;
-        };
+        }
+        let attributes =
+            (&raw mut event).byte_add(FUNCTION_OFFSET + 8).cast::<*const pthread_attr_t>();
+        if copies_attributes
+            && event.sigev_notify == libc::SIGEV_THREAD
+            && regions::find(*attributes as usize).is_some()
+        {
+            block.write(attributes.replace(block).read());
+        }
+        let copy = block.add(1).cast::<sigevent>();
         copy.write(event);
-        let result = call(copy.as_ptr());
-        next!(free)(copy.as_ptr().cast());
+        let result = call(copy);
+        next!(free)(block.cast());
         result
     }
 }
@@ -102,31 +114,54 @@ pub unsafe fn without_rights(name: Name, [first, second, third, fourth]: [usize;
     unsafe { gate::polytope_call_reset(packed, second, fourth, address!(with_four)) as c_int }
 }
 
-// The threads behind timers and queues touch nothing that the program passes in.
+/// libc starts a thread for the first timer that needs one. The timer's id, of `size` bytes, comes
+/// back through the padding at the end of the event's copy.
+unsafe fn create_timer(
+    name: Name,
+    clock: usize,
+    event: *const sigevent,
+    timer: *mut u8,
+    size: usize,
+) -> c_int {
+    // SAFETY: the program's own arguments, and the copy, which is writable.
+    unsafe {
+        if event.as_ref().is_none_or(|event| event.sigev_notify != libc::SIGEV_THREAD) {
+            return next::call(name, [clock, event as usize, timer as usize, 0, 0, 0]) as c_int;
+        }
+        with_copy(event, true, |copy| {
+            let id = copy.add(1).cast::<u8>().sub(size_of::<usize>());
+            let result = without_rights(name, [clock, copy as usize, id as usize, 0]);
+            if result == 0 {
+                timer.copy_from_nonoverlapping(id, size);
+            }
+            result
+        })
+    }
+}
 
 #[unsafe(no_mangle)]
-unsafe extern "C" fn timer_create(
-    clock: c_int,
-    event: *const sigevent,
-    timer: *mut Pointer,
-) -> c_int {
+unsafe extern "C" fn timer_create(clock: usize, event: *const sigevent, timer: *mut u8) -> c_int {
     // SAFETY: the program's own arguments.
-    unsafe { with_copy(event, |event| next!(timer_create)(clock, event, timer)) }
+    unsafe { create_timer(Name::timer_create, clock, event, timer, size_of::<libc::timer_t>()) }
 }
 
 unsafe extern "C" fn timer_create_old(
-    clock: c_int,
+    clock: usize,
     event: *const sigevent,
-    timer: *mut Pointer,
+    timer: *mut u8,
 ) -> c_int {
     // SAFETY: the program's own arguments.
-    unsafe { with_copy(event, |event| next!(timer_create_old)(clock, event, timer)) }
+    unsafe { create_timer(Name::timer_create_old, clock, event, timer, size_of::<c_int>()) }
 }
 
 #[unsafe(no_mangle)]
-unsafe extern "C" fn mq_notify(queue: c_int, event: *const sigevent) -> c_int {
+unsafe extern "C" fn mq_notify(queue: usize, event: *const sigevent) -> c_int {
     // SAFETY: the program's own arguments.
-    unsafe { with_copy(event, |event| next!(mq_notify)(queue, event)) }
+    unsafe {
+        with_copy(event, true, |event| {
+            without_rights(Name::mq_notify, [queue, event as usize, 0, 0])
+        })
+    }
 }
 
 /// Exports functions as older versions of a name. `link/exports.map` gives the current ones.

@@ -9,9 +9,11 @@ use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicI32, AtomicUsize};
 
 use libc::{aiocb, sigevent};
+use polytope_abi::module::Backend;
 
 use super::notifications::{expect_threads, redirect, with_copy, without_rights};
 use crate::backend;
+use crate::backend::pages;
 use crate::base::{Pointer, address, alias, local, sys};
 use crate::hooks::signal::mask;
 use crate::model::regions;
@@ -40,7 +42,7 @@ fn is_private(request: &aiocb) -> bool {
 unsafe fn notify(event: *const sigevent) {
     // SAFETY: the caller passes null or an event.
     unsafe {
-        with_copy(event, |event| {
+        with_copy(event, false, |event| {
             without_rights(Name::lio_listio, [libc::LIO_NOWAIT as usize, 0, 0, event as usize])
         });
     }
@@ -87,7 +89,10 @@ unsafe fn perform(request: *mut aiocb, operation: c_int) -> bool {
 unsafe fn serve(request: *mut aiocb, operation: c_int) {
     unsafe extern "C" fn wait_and_perform(request: *mut aiocb) -> Pointer {
         local::reset();
-        backend::set(backend::current());
+        super::jumps::adopt_stack();
+        if backend::chosen() == Backend::Pages {
+            pages::synchronise();
+        }
         mask::adopt();
         // SAFETY: `serve` passes the request, which names its operation.
         unsafe { perform(request, (*request).aio_lio_opcode) };
@@ -178,7 +183,7 @@ unsafe fn submit_list(
             expect_threads();
             requests().for_each(|request| redirect(&mut request.aio_sigevent));
             let arguments = |event| [mode as usize, list as usize, count as usize, event as usize];
-            return with_copy(event, |event| without_rights(name, arguments(event)));
+            return with_copy(event, false, |event| without_rights(name, arguments(event)));
         }
         let wanted = requests().filter(|request| request.aio_lio_opcode != libc::LIO_NOP);
         let failures = wanted
@@ -284,7 +289,7 @@ unsafe extern "C" fn getaddrinfo_a(
         }
         expect_threads();
         let arguments = |event| [mode as usize, list as usize, count as usize, event as usize];
-        with_copy(event, |event| without_rights(Name::getaddrinfo_a, arguments(event)))
+        with_copy(event, false, |event| without_rights(Name::getaddrinfo_a, arguments(event)))
     }
 }
 

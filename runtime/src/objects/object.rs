@@ -403,17 +403,14 @@ impl Symbols {
         name.iter().chain(&[0]).enumerate().all(|(at, &wanted)| letter(at) == wanted)
     }
 
-    /// The names that the object imports.
-    pub fn imports(&self) -> impl Iterator<Item = &'static [u8]> {
+    /// The symbols that the object imports.
+    pub fn imports(&self) -> impl Iterator<Item = &'static Elf64_Sym> {
         // SAFETY: the table's second word is the index of the first symbol that it covers.
         let unhashed = if self.gnu_hash.is_null() { 0 } else { unsafe { *self.gnu_hash.add(1) } };
         // A program without PIE lists its imports among the definitions.
         let count =
             if self.bias == 0 || unhashed == 0 { self.count().max(unhashed) } else { unhashed };
-        (1..count)
-            .map(|index| self.get(index))
-            .filter(|it| it.st_shndx == 0)
-            .map(|it| self.name(it))
+        (1..count).map(|index| self.get(index)).filter(|it| it.st_shndx == 0)
     }
 
     /// The exported symbol that holds `address`, given where each symbol's value leads.
@@ -473,6 +470,6 @@ mod tests {
         let program = find_map(Some).unwrap().symbols();
         let import = (1..).find(|&index| program.name(program.get(index)) == b"realpath").unwrap();
         assert_eq!(program.version(import), Some(&b"GLIBC_2.3"[..]));
-        assert!(program.imports().any(|name| name == b"realpath"));
+        assert!(program.imports().any(|it| program.name(it) == b"realpath"));
     }
 }
