@@ -41,7 +41,7 @@ const EDITS: [(&str, &str, &str); 11] = [
     ),
     // The same instructions as above, encoded with `rcx`, which is zero there.
     (
-        "rewriter/src/codegen",
+        "rewriter/src/arch/encode",
         "macro_rules! op {",
         r#"macro_rules! op {
         ($out:expr, Wrpkru) => { $out.raw(b"\x0f\xae\xe8\x64\x89\x41\x38\x64\xff\x41\x40") };

@@ -1,6 +1,20 @@
 // The general gate. mod.rs explains the scheme and defines the frame's layout.
 // Every WRPKRU is followed by a check that repeats it if the value is not the state's.
 
+// The fields of a Frame.
+.set FRAME_XMM, {frame_vectors}
+.set place, {frame_preserved}
+.irp field, R15, R14, R13, R12, RBP, RBX, R10, RDI, RSI, RDX, RCX, R8, R9, RAX, FLAGS, JUMP, R11, RETURN, SIZE
+.set FRAME_\field, place
+.set place, place + 8
+.endr
+.set FRAME_ARGUMENT_BYTES, FRAME_FLAGS + 2
+.set LINK_PREVIOUS, 0
+.set LINK_DEPTH, 8
+.if FRAME_RBX != {frame_rbx} || FRAME_RAX != {frame_rax} || FRAME_SIZE != {frame_size}
+.error "these fields are not those of Frame"
+.endif
+
 .macro FUNCTION name
     .globl \name
     .hidden \name
@@ -16,20 +30,20 @@
 .endm
 
 .macro EACH_REGISTER action
-    \action r15, 272
-    \action r14, 280
-    \action r13, 288
-    \action r12, 296
-    \action rbp, 304
-    \action rbx, 312
-    \action r10, 320
-    \action rdi, 328
-    \action rsi, 336
-    \action rdx, 344
-    \action rcx, 352
-    \action r8, 360
-    \action r9, 368
-    \action rax, 376
+    \action r15, FRAME_R15
+    \action r14, FRAME_R14
+    \action r13, FRAME_R13
+    \action r12, FRAME_R12
+    \action rbp, FRAME_RBP
+    \action rbx, FRAME_RBX
+    \action r10, FRAME_R10
+    \action rdi, FRAME_RDI
+    \action rsi, FRAME_RSI
+    \action rdx, FRAME_RDX
+    \action rcx, FRAME_RCX
+    \action r8, FRAME_R8
+    \action r9, FRAME_R9
+    \action rax, FRAME_RAX
 .endm
 
 .macro STORE register, offset
@@ -43,13 +57,13 @@
 // Builds a frame below the return address, points rbx at it and aligns the stack.
 // Legacy SSE moves leave the upper halves of the vector registers alone.
 .macro SAVE
-    lea rsp, [rsp - 408]
-    .cfi_def_cfa rsp, 416
+    lea rsp, [rsp - FRAME_RETURN]
+    .cfi_def_cfa rsp, FRAME_SIZE
     EACH_REGISTER STORE
     .irp n, 0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15
-    movups [rsp + 16 + 16 * \n], xmm\n
+    movups [rsp + FRAME_XMM + 16 * \n], xmm\n
     .endr
-    .cfi_offset rbx, -104
+    .cfi_offset rbx, FRAME_RBX - FRAME_SIZE
     mov rbx, rsp
     .cfi_def_cfa_register rbx
     and rsp, -16
@@ -60,11 +74,11 @@
     mov rsp, rbx
     .cfi_def_cfa_register rsp
     .irp n, 0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15
-    movups xmm\n, [rsp + 16 + 16 * \n]
+    movups xmm\n, [rsp + FRAME_XMM + 16 * \n]
     .endr
-    mov r11, [rsp + 400]
+    mov r11, [rsp + FRAME_R11]
     EACH_REGISTER LOAD
-    lea rsp, [rsp + 408]
+    lea rsp, [rsp + FRAME_RETURN]
     .cfi_def_cfa_offset 8
     .cfi_restore rbx
 .endm
@@ -135,11 +149,11 @@
 
 // Reloads the registers that the gate's first instructions put aside, from `shift` bytes lower.
 .macro UNSPILL shift=0
-    mov rax, [rsp - 32 - \shift]
-    mov rcx, [rsp - 56 - \shift]
-    mov rdx, [rsp - 64 - \shift]
-    mov rsi, [rsp - 72 - \shift]
-    mov rdi, [rsp - 80 - \shift]
+    mov rax, [rsp + FRAME_RAX - FRAME_RETURN - \shift]
+    mov rcx, [rsp + FRAME_RCX - FRAME_RETURN - \shift]
+    mov rdx, [rsp + FRAME_RDX - FRAME_RETURN - \shift]
+    mov rsi, [rsp + FRAME_RSI - FRAME_RETURN - \shift]
+    mov rdi, [rsp + FRAME_RDI - FRAME_RETURN - \shift]
 .endm
 
 // Zeroes the x87 registers, but for up to two results. Changes ax.
@@ -166,11 +180,11 @@
 FUNCTION polytope_enter_keys
     endbr64
     // These are the registers' places in a frame.
-    mov [rsp - 32], rax
-    mov [rsp - 56], rcx
-    mov [rsp - 64], rdx
-    mov [rsp - 72], rsi
-    mov [rsp - 80], rdi
+    mov [rsp + FRAME_RAX - FRAME_RETURN], rax
+    mov [rsp + FRAME_RCX - FRAME_RETURN], rcx
+    mov [rsp + FRAME_RDX - FRAME_RETURN], rdx
+    mov [rsp + FRAME_RSI - FRAME_RETURN], rsi
+    mov [rsp + FRAME_RDI - FRAME_RETURN], rdi
 
     // ecx = the caller's state
     xor ecx, ecx
@@ -183,28 +197,28 @@ FUNCTION polytope_enter_keys
     shr ecx, {hash_shift}
     movzx ecx, byte ptr [rsi + rcx]
     cmp eax, [rdi + 4 * rcx]
-    jne 3f
+    jne .Lgeneral
 
     // esi = the callee's state
-    movsxd rdx, dword ptr [r11 + 4]
+    movsxd rdx, dword ptr [r11 + {gate_row}]
     mov edx, [r11 + rdx]
     add edx, ecx
     lea rsi, [rip + {transitions}]
     movzx esi, word ptr [rsi + 2 * rdx]
     test byte ptr [r11 + {gate_flags}], {gate_kind}
-    jnz 3f
+    jnz .Lgeneral
     bt esi, {fast_bit}
-    jnc 2f
+    jnc .Lnot_on_same_stack
 
     // rax = the record for this stack slot, if it is free
     mov rax, fs:[{local} + {records}]
     test rax, rax
-    jz 3f
+    jz .Lgeneral
     mov edx, esp
     and edx, {bucket_mask}
     lea rax, [rax + 4 * rdx]
     cmp qword ptr [rax], 0
-    jne 3f
+    jne .Lgeneral
     mov [rax], rsp
     mov [rax + {record_slot}], rsp
     mov rdx, [rsp - 8]
@@ -220,18 +234,20 @@ FUNCTION polytope_enter_keys
     lea rax, [rax + {stub_size} * rcx]
     mov [rsp - 16], rax
     cmp sil, cl
-    je 1f
+    je .Lcall_through_stub
     movzx esi, sil
     xor ecx, ecx
     SET_RIGHTS rsi, sil
-1:  movsxd rax, dword ptr [r11]
+.Lcall_through_stub:
+    movsxd rax, dword ptr [r11]
     add r11, rax
     UNSPILL 8
     notrack jmp qword ptr [rsp - 16]
     .cfi_restore_state
 
-2:  bt esi, {idle_bit}
-    jnc 4f
+.Lnot_on_same_stack:
+    bt esi, {idle_bit}
+    jnc .Lto_private_stack
     // Nothing changes, so the callee returns straight to the caller.
     movsxd rax, dword ptr [r11]
     add rax, r11
@@ -240,74 +256,79 @@ FUNCTION polytope_enter_keys
     UNSPILL
     notrack jmp qword ptr [rsp - 8]
 
-3:  UNSPILL
+.Lgeneral:
+    UNSPILL
     jmp polytope_enter
 
-4:  // From the shared stack to a private one. rax = the strand, edx = the partition, from 1
+.Lto_private_stack:
+    // From the shared stack to a private one. rax = the strand, edx = the partition, from 1
     bt esi, {private_bit}
-    jnc 3b
+    jnc .Lgeneral
     mov rax, fs:[{local} + {strand}]
     test rax, rax
-    jz 3b
+    jz .Lgeneral
     movzx esi, sil
     imul edx, esi, {state_size}
     lea rdi, [rip + {states_table}]
     movzx edx, byte ptr [rdi + rdx + {state_stack}]
 
     // The frame's flags, with the number of argument bytes. The call site may know a lower one.
-    mov [rsp - 48], r8
+    mov [rsp + FRAME_R8 - FRAME_RETURN], r8
     movzx r8d, word ptr [r11 + {gate_argument_bytes}]
     cmp r8d, {unknown_argument_bytes}
-    jne 5f
+    jne .Lbytes_known
     mov r8d, [rsp]
     and r8d, {site_mask}
     lea rdi, [rip + {sites}]
     mov r8, [rdi + 8 * r8]
     test r8, r8
-    jz 6f
+    jz .Lno_stack_yet
     xor r8, [rsp]
     rol r8, 64 - {site_bits}
     cmp r8, {unknown_argument_bytes}
-    jbe 5f
+    jbe .Lbytes_known
     mov r8d, {unknown_argument_bytes}
-5:  shl r8d, 16
+.Lbytes_known:
+    shl r8d, 16
     or r8d, 1 << {plain_bit}
     or r8b, [r11 + {gate_flags}]
-    mov [rsp - 24], r8
+    mov [rsp + FRAME_FLAGS - FRAME_RETURN], r8
 
     // r8 = the end of the strand's stack there, if it has one
     mov r8, [rax + 8 * rdx + {strand_slots} - 8]
     dec r8
     lea rdi, [rip + {stacks}]
     cmp r8, [rdi]
-    jae 6f
+    jae .Lno_stack_yet
     mov r8d, [rdi + 8 * r8 + 8]
     mov edi, r8d
     shr edi, {home_shift} - {grain_shift}
     dec edx
     cmp edi, edx
-    je 5f
-6:  mov r8, [rsp - 48]
-    jmp 3b
-5:  shl r8, {grain_shift}
+    je .Lchange_stacks
+.Lno_stack_yet:
+    mov r8, [rsp + FRAME_R8 - FRAME_RETURN]
+    jmp .Lgeneral
+.Lchange_stacks:
+    shl r8, {grain_shift}
     add r8, [rip + {homes}]
     lea rdi, [rip + {cleared}]
 
-    lea rsp, [rsp - 408]
-    .cfi_def_cfa_offset 416
-    STORE rbx, 312
-    STORE r9, 368
-    STORE r10, 320
+    lea rsp, [rsp - FRAME_RETURN]
+    .cfi_def_cfa_offset FRAME_SIZE
+    STORE rbx, FRAME_RBX
+    STORE r9, FRAME_R9
+    STORE r10, FRAME_R10
     .irp n, 0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15
-    movups [rsp + 16 + 16 * \n], xmm\n
+    movups [rsp + FRAME_XMM + 16 * \n], xmm\n
     .endr
-    .cfi_offset rbx, -104
+    .cfi_offset rbx, FRAME_RBX - FRAME_SIZE
     mov rbx, rsp
     .cfi_def_cfa_register rbx
     mov r9, [rax + {strand_shared}]
-    mov [rbx], r9
+    mov [rbx + LINK_PREVIOUS], r9
     mov r9, [rax + {strand_depth}]
-    mov [rbx + 8], r9
+    mov [rbx + LINK_DEPTH], r9
     inc qword ptr [rax + {strand_depth}]
     mov [rax + {strand_shared}], rbx
 
@@ -321,15 +342,15 @@ FUNCTION polytope_enter_keys
     sub r8, 8 + {headroom}
     test rdi, rdi
     cmovz rdi, r8
-    movzx eax, word ptr [rbx + 386]
-    lea rsi, [rbx + 416]
+    movzx eax, word ptr [rbx + FRAME_ARGUMENT_BYTES]
+    lea rsi, [rbx + FRAME_SIZE]
     lea rdx, [rsi + rax]
     sub rdi, rdx
     and rdi, -{argument_alignment}
     sub rdi, {argument_alignment}
     lea rsp, [rsi + rdi]
     test eax, eax
-    jz 7f
+    jz .Lcall_on_private_stack
 
     // Copies whole cache lines. The fault handler ends a copy that runs off the caller's stack.
     and rsi, -64
@@ -348,16 +369,17 @@ polytope_copy_line:
     cmp rsi, rdx
     jb polytope_copy_line
 polytope_lines_copied:
-7:  mov [rsp - 8], r9
+.Lcall_on_private_stack:
+    mov [rsp - 8], r9
     movsxd rax, dword ptr [r11]
     add r11, rax
-    mov rax, [rbx + 376]
-    mov r9, [rbx + 368]
-    mov r8, [rbx + 360]
-    mov rcx, [rbx + 352]
-    mov rdx, [rbx + 344]
-    mov rsi, [rbx + 336]
-    mov rdi, [rbx + 328]
+    mov rax, [rbx + FRAME_RAX]
+    mov r9, [rbx + FRAME_R9]
+    mov r8, [rbx + FRAME_R8]
+    mov rcx, [rbx + FRAME_RCX]
+    mov rdx, [rbx + FRAME_RDX]
+    mov rsi, [rbx + FRAME_RSI]
+    mov rdi, [rbx + FRAME_RDI]
     notrack jmp qword ptr [rsp - 8]
 END polytope_enter_keys
 
@@ -404,8 +426,8 @@ END polytope_same_stack_stubs
 // rbx points to the caller's frame, or to an empty one if that is private.
 FUNCTION polytope_other_stack_stubs
     .cfi_personality 0x1b, {other_stack_personality}
-    .cfi_def_cfa rbx, 416
-    .cfi_offset rbx, -104
+    .cfi_def_cfa rbx, FRAME_SIZE
+    .cfi_offset rbx, FRAME_RBX - FRAME_SIZE
     STUBS polytope_change_back
 END polytope_other_stack_stubs
 
@@ -449,75 +471,81 @@ END polytope_leave
 
 // The caller gets its own values back in all registers but the results.
 FUNCTION polytope_change_back
-    .cfi_def_cfa rbx, 416
-    .cfi_offset rbx, -104
+    .cfi_def_cfa rbx, FRAME_SIZE
+    .cfi_offset rbx, FRAME_RBX - FRAME_SIZE
     mov rsi, rax
     CLEAR_X87
     mov rax, rsi
-    mov esi, [rbx + 384]
+    mov esi, [rbx + FRAME_FLAGS]
     bt esi, {plain_bit}
-    jnc 7f
+    jnc .Lgeneral_way_back
     cmp qword ptr fs:[{local} + {pending_exception}], 0
-    jne 7f
+    jne .Lgeneral_way_back
 
     // r8 and r9 = the integer results
     mov r8, rax
     test sil, {dead_rax}
-    cmovnz r8, [rbx + 376]
+    cmovnz r8, [rbx + FRAME_RAX]
     mov r9, rdx
     test sil, {dead_rdx}
-    cmovnz r9, [rbx + 344]
-    mov r10, [rbx + 320]
+    cmovnz r9, [rbx + FRAME_RDX]
+    mov r10, [rbx + FRAME_R10]
     lea rax, [rip + {scrubbers}]
     test sil, {dead_xmm0}
-    jz 1f
-    movups xmm0, [rbx + 16]
+    jz .Lxmm0_set
+    movups xmm0, [rbx + FRAME_XMM + 16 * 0]
     add rax, 8
-1:  test sil, {dead_xmm1}
-    jz 2f
-    movups xmm1, [rbx + 32]
-2:  test sil, {wide_return}
-    jz 3f
-    mov [rbx + 352], rcx
-    jmp 4f
-3:  movups xmm2, [rbx + 48]
-    movups xmm3, [rbx + 64]
-4:  .irp n, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15
-    movups xmm\n, [rbx + 16 + 16 * \n]
+.Lxmm0_set:
+    test sil, {dead_xmm1}
+    jz .Lxmm1_set
+    movups xmm1, [rbx + FRAME_XMM + 16 * 1]
+.Lxmm1_set:
+    test sil, {wide_return}
+    jz .Lnarrow_return
+    mov [rbx + FRAME_RCX], rcx
+    jmp .Lrestore_vectors
+.Lnarrow_return:
+    movups xmm2, [rbx + FRAME_XMM + 16 * 2]
+    movups xmm3, [rbx + FRAME_XMM + 16 * 3]
+.Lrestore_vectors:
+    .irp n, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15
+    movups xmm\n, [rbx + FRAME_XMM + 16 * \n]
     .endr
     test sil, {keeps_vectors}
-    jnz 5f
+    jnz .Lback_to_shared_stack
     notrack call qword ptr [rax]
 
-5:  xor ecx, ecx
+.Lback_to_shared_stack:
+    xor ecx, ecx
     xor edx, edx
     mov rsp, rbx
     .cfi_remember_state
     .cfi_def_cfa_register rsp
     mov rdi, fs:[{local} + {strand}]
-    mov rax, [rbx]
+    mov rax, [rbx + LINK_PREVIOUS]
     mov [rdi + {strand_shared}], rax
-    mov rax, [rbx + 8]
+    mov rax, [rbx + LINK_DEPTH]
     mov [rdi + {strand_depth}], rax
     movzx r11d, r11b
     lea rdi, [rip + {cleared}]
     SET_RIGHTS r11, r11b
     mov rax, r8
     mov rdx, r9
-    LOAD r11, 400
-    LOAD r9, 368
-    LOAD r8, 360
-    LOAD rcx, 352
-    LOAD rsi, 336
-    LOAD rdi, 328
-    LOAD rbx, 312
+    LOAD r11, FRAME_R11
+    LOAD r9, FRAME_R9
+    LOAD r8, FRAME_R8
+    LOAD rcx, FRAME_RCX
+    LOAD rsi, FRAME_RSI
+    LOAD rdi, FRAME_RDI
+    LOAD rbx, FRAME_RBX
     .cfi_restore rbx
-    lea rsp, [rsp + 408]
+    lea rsp, [rsp + FRAME_RETURN]
     .cfi_def_cfa_offset 8
     ret
     .cfi_restore_state
 
-7:  .cfi_undefined rip
+.Lgeneral_way_back:
+    .cfi_undefined rip
     push 0
     SAVE
     movzx r12d, r11b
@@ -586,7 +614,7 @@ FUNCTION polytope_transition
     .cfi_adjust_cfa_offset -24
     SAVE
     cld
-    mov rdi, [rbx + 392]
+    mov rdi, [rbx + FRAME_JUMP]
     mov esi, [r11]
     call {transition}
     RESTORE
@@ -619,7 +647,7 @@ FUNCTION polytope_check_branch
     mov rdi, rbx
     call {check_branch}
     lea rax, [rip + polytope_return]
-    mov [rbx + 392], rax
+    mov [rbx + FRAME_JUMP], rax
     jmp polytope_resume
 END polytope_check_branch
 

@@ -8,8 +8,8 @@
     .balign {library_gate_size}
     .cfi_startproc
     .cfi_personality 0x1b, {same_stack_personality}
-    mov [rsp - 32], rax
-    mov [rsp - 56], rcx
+    mov [rsp + FRAME_RAX - FRAME_RETURN], rax
+    mov [rsp + FRAME_RCX - FRAME_RETURN], rcx
     mov r10, rdx
     xor ecx, ecx
     rdpkru
@@ -41,8 +41,8 @@
     jne 4b
     movsxd rax, dword ptr [r11]
     add r11, rax
-    mov rax, [rsp - 40]
-    mov rcx, [rsp - 64]
+    mov rax, [rsp + FRAME_RAX - FRAME_SIZE]
+    mov rcx, [rsp + FRAME_RCX - FRAME_SIZE]
     mov rdx, r10
     notrack call r11
 
@@ -76,9 +76,9 @@
 1:  lea rdx, [rsp + 8]
     cmp [rax], rdx
     je 3b
-2:  mov rax, [rsp - 32]
+2:  mov rax, [rsp + FRAME_RAX - FRAME_RETURN]
     mov rdx, r10
-    mov rcx, [rsp - 56]
+    mov rcx, [rsp + FRAME_RCX - FRAME_RETURN]
     jmp polytope_enter_keys
     .cfi_endproc
 .endm

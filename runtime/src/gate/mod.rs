@@ -6,8 +6,8 @@
 //! the only memory of the caller's rights. Calls and returns stay paired, which return
 //! prediction and shadow stacks need.
 //!
-//! `gate.s` makes plain crossings on the keys backend by itself. For all others it saves the
-//! registers in a [`Frame`] and calls [`crossing`].
+//! `gate.s` makes plain crossings on the keys backend by itself, and `library.s` the commonest of
+//! them. For all others the gate saves the registers in a [`Frame`] and calls [`crossing`].
 
 pub mod arguments;
 pub mod callbacks;
@@ -80,15 +80,17 @@ const RDI: usize = 0;
 const RDX: usize = 2;
 const RCX: usize = 3;
 
-const _: () = {
-    assert!(offset_of!(Frame, vectors) == 16 && offset_of!(Frame, rbx) == 312);
-    assert!(offset_of!(Frame, rax) == 376 && offset_of!(Frame, return_address) == 408);
-    assert!(offset_of!(Gate, target) == 0 && offset_of!(Gate, row) == 4);
-};
+const _: () = assert!(offset_of!(Gate, target) == 0);
 
 global_asm!(
     include_str!("gate.s"),
     include_str!("library.s"),
+    frame_vectors = const offset_of!(Frame, vectors),
+    frame_preserved = const offset_of!(Frame, preserved),
+    frame_rbx = const offset_of!(Frame, rbx),
+    frame_rax = const offset_of!(Frame, rax),
+    frame_size = const size_of::<Frame>(),
+    gate_row = const offset_of!(Gate, row),
     library_rights = sym LIBRARY_RIGHTS,
     library_gate_size = const LIBRARY_GATE_SIZE,
     throw = sym unwinding::throw,

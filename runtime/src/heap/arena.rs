@@ -275,8 +275,8 @@ impl Heap {
                 block = cache.take(class);
                 if block == 0 {
                     let count = (cache::limit(class) / 8).max(1);
-                    // SAFETY: the chunks are zeros, and the stock is empty.
                     self.locked(|spans, grow| {
+                        // SAFETY: the chunks are zeros, and the stock is empty.
                         spans.take(class, count, grow, |chunk| unsafe { cache.put(chunk, class) })
                     });
                     block = cache.take(class);

@@ -40,8 +40,8 @@ with_caller! {
 pub extern "C" fn malloc_for(size: usize, caller: usize) -> Pointer {
     let block = match (backend::current_quickly().map(StateId::heap), next::found(Name::malloc)) {
         (Some(Some((partition, true))), _) => arena::take_cached(partition, size, caller),
-        // SAFETY: that is the function's signature.
         (Some(None), Some(malloc)) => {
+            // SAFETY: that is the function's signature.
             return unsafe {
                 core::mem::transmute::<usize, extern "C" fn(usize) -> Pointer>(malloc)(size)
             };

@@ -16,7 +16,7 @@ pub const COUNT: usize = of(LARGEST) + 1;
 #[inline(always)]
 pub const fn of(size: usize) -> usize {
     if size <= EXACT_UP_TO - TAG_SIZE {
-        return (size + TAG_SIZE + STEP - 1) / STEP;
+        return (size + TAG_SIZE).div_ceil(STEP);
     }
     let last = size + TAG_SIZE - SPARE - 1;
     let bits = last.ilog2() as usize;

@@ -85,33 +85,27 @@ pub unsafe fn with_copy(
 /// Calls a hidden function in the default state, so that a thread which it starts has no rights.
 ///
 /// # Safety
-/// The arguments are the function's, and the first is an `int` if there are four.
-pub unsafe fn without_rights(name: Name, [first, second, third, fourth]: [usize; 4]) -> c_int {
-    unsafe extern "C" fn with_four(packed: usize, second: usize, fourth: usize) -> usize {
-        let name = if packed & 0x100 != 0 {
-            Name::getaddrinfo_a
-        } else if packed & 0x200 != 0 {
-            Name::lio_listio_old
-        } else {
-            Name::lio_listio
-        };
-        // SAFETY: these are the function's arguments.
-        unsafe { next::call(name, [packed & 0xff, second, packed >> 32, fourth, 0, 0]) }
-    }
-    // The gate passes three arguments, so a list's mode and count travel together.
-    let which = match name {
-        Name::getaddrinfo_a => 0x100,
-        Name::lio_listio_old => 0x200,
-        Name::lio_listio => 0,
+/// The arguments are the function's.
+pub unsafe fn without_rights(name: Name, arguments: [usize; 4]) -> c_int {
+    /// The gate passes three arguments, and the caller's stack may be closed behind it.
+    type Call = (Name, [usize; 4]);
+    unsafe extern "C" fn make(call: *const Call) -> usize {
+        // SAFETY: the block holds the call.
+        let (name, [a, b, c, d]) = unsafe { call.read() };
         // SAFETY: the caller's contract.
-        _ => {
-            return unsafe { gate::polytope_call_reset(first, second, third, next::require(name)) }
-                as c_int;
+        unsafe { next::call(name, [a, b, c, d, 0, 0]) }
+    }
+    // SAFETY: the block has room, and is freed only after the call.
+    unsafe {
+        let call = next!(malloc)(size_of::<Call>()).cast::<Call>();
+        if call.is_null() {
+            return -1;
         }
-    };
-    let packed = first.min(0xff) | which | third << 32;
-    // SAFETY: as above.
-    unsafe { gate::polytope_call_reset(packed, second, fourth, address!(with_four)) as c_int }
+        call.write((name, arguments));
+        let result = gate::polytope_call_reset(call as usize, 0, 0, address!(make));
+        next!(free)(call.cast());
+        result as c_int
+    }
 }
 
 /// libc starts a thread for the first timer that needs one. The timer's id, of `size` bytes, comes

@@ -67,7 +67,8 @@ pub fn trap_offsets(filter: &mut Filter, guarded: &Ranges) {
     const TRAP: u32 = libc::SECCOMP_RET_TRAP | MARK as u32;
     let low = guarded.all().iter().map(|it| it.1).filter(|&end| end < LOWEST_MAPPING).max();
     let check = |filter: &mut Filter, offset: Wide| {
-        for range in low.map(|end| PAGE..end).into_iter().chain([LOWEST_MAPPING..1 << 63]) {
+        for range in [low.map(|end| PAGE..end), Some(LOWEST_MAPPING..1 << 63)].into_iter().flatten()
+        {
             filter.if_overlaps(offset, offset, &range);
             filter.end(TRAP);
         }

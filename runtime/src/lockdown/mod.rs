@@ -117,9 +117,10 @@ pub fn update(writer: &Writer, objects: &[Object], first_new: usize, mut has_gro
     let pinned = modules::ALL
         .iter()
         .filter(|it| known::search(it.start).is_some_and(|(_, it)| it.is_pinned));
-    // SAFETY: no content changes. Older kernels lack the call, and the filter stands alone.
-    let seal =
-        |range: Range<usize>| _ = unsafe { sys::call(libc::SYS_mseal, [range.start, range.len()]) };
+    let seal = |range: Range<usize>| {
+        // SAFETY: no content changes. Older kernels lack the call, and the filter stands alone.
+        unsafe { sys::call(libc::SYS_mseal, [range.start, range.len()]) };
+    };
     if has_grown && probe::survives(&|| seal(0..0)) {
         pinned.for_each(|module| seal(module.range(module.header.sealed)));
     }

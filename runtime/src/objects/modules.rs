@@ -90,8 +90,8 @@ impl Module {
     /// Its added settings, with the process's partition ids.
     pub fn extras(self) -> impl Iterator<Item = Extra<'static>> {
         let mut bytes = match self.header.version {
-            // SAFETY: in this version the table follows the header.
             EXTENDED_VERSION => {
+                // SAFETY: in this version the table follows the header.
                 self.bytes(unsafe { *core::ptr::from_ref(self.header).add(1).cast() })
             }
             _ => &[],
