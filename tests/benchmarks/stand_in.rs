@@ -36,7 +36,10 @@ const EDITS: [(&str, &str, &str); 11] = [
         "\nmod backend;
         fn count_out_key(_: [usize; 2]) -> isize {
             static NEXT: core::sync::atomic::AtomicIsize = core::sync::atomic::AtomicIsize::new(1);
-            NEXT.fetch_add(1, core::sync::atomic::Ordering::Relaxed)
+            let key = NEXT.fetch_add(1, core::sync::atomic::Ordering::Relaxed);
+            // As the kernel does, this closes the new key.
+            unsafe { core::arch::asm!(\"or fs:[0x38], {:e}\", in(reg) 1usize << (2 * key)) };
+            key
         }",
     ),
     // The same instructions as above, encoded with `rcx`, which is zero there.

@@ -5,7 +5,8 @@
 
 // Takes the gate's record in r11, as polytope_enter_keys does, to which it leaves other callers.
 .macro LIBRARY_GATE partition
-    .balign {library_gate_size}
+    .balign 64
+polytope_library_gate_\partition:
     .cfi_startproc
     .cfi_personality 0x1b, {same_stack_personality}
     mov [rsp + FRAME_RAX - FRAME_RETURN], rax
@@ -83,13 +84,19 @@
     .cfi_endproc
 .endm
 
-    .balign {library_gate_size}
+    .irp partition, 0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13
+    LIBRARY_GATE \partition
+    .endr
+
+.popsection
+
+// Each gate's distance from this table.
+.pushsection .rodata.polytope_gate, "a", @progbits
+    .balign 4
     .globl polytope_library_gates
     .hidden polytope_library_gates
 polytope_library_gates:
     .irp partition, 0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13
-    LIBRARY_GATE \partition
+    .long polytope_library_gate_\partition - polytope_library_gates
     .endr
-    .org polytope_library_gates + 14 * {library_gate_size}, 0xcc
-
 .popsection

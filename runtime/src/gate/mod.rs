@@ -36,7 +36,6 @@ use callbacks::Callback;
 use records::Record;
 
 const STUB_SIZE: usize = 8;
-const LIBRARY_GATE_SIZE: usize = 256;
 /// A bank opens with the jump that its stubs share, and the next bank is aligned.
 const BANKS_SIZE: usize = 2 * (MAX_STATES + 2) * STUB_SIZE;
 /// How far the state's number lies beyond the return address in a stub.
@@ -92,7 +91,6 @@ global_asm!(
     frame_size = const size_of::<Frame>(),
     gate_row = const offset_of!(Gate, row),
     library_rights = sym LIBRARY_RIGHTS,
-    library_gate_size = const LIBRARY_GATE_SIZE,
     throw = sym unwinding::throw,
     detach = sym stacks::detach,
     resume = sym stacks::resume,
@@ -171,7 +169,7 @@ global_asm!(
 unsafe extern "C" {
     fn polytope_enter_keys();
     fn polytope_enter();
-    fn polytope_library_gates();
+    safe static polytope_library_gates: [i32; MAX_PARTITIONS];
     fn polytope_transition_keys();
     fn polytope_transition();
     /// Checks the target of an indirect branch.
@@ -227,7 +225,10 @@ pub fn entry_points() -> [usize; 2] {
 pub fn library_entry(partition: PartitionId) -> usize {
     let inside = transitions::after(StateId::DEFAULT, transitions::entering(partition));
     match backend::is_primary(inside) && inside.get().stack.get().is_none() {
-        true => address!(polytope_library_gates) + partition.index() * LIBRARY_GATE_SIZE,
+        true => polytope_library_gates
+            .as_ptr()
+            .addr()
+            .wrapping_add_signed(polytope_library_gates[partition.index()] as isize),
         false => entry_points()[0],
     }
 }
