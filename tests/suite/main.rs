@@ -14,6 +14,7 @@ mod gates;
 mod hardening;
 mod harness;
 mod keeper;
+mod layers;
 mod limits;
 mod mutations;
 mod odd_input;

@@ -103,6 +103,8 @@ pub trait Decoded {
     fn could_run(&self) -> bool;
     /// Whether it enters the kernel or changes rights, and so does more than its operands say.
     fn has_hidden_effects(&self) -> bool;
+    /// Whether it adds or subtracts vectors of 64-bit numbers, which may be pointers.
+    fn is_vector_sum(&self) -> bool;
 }
 
 impl Decoded for Instruction {
@@ -185,6 +187,11 @@ impl Decoded for Instruction {
             && self.len() == 2
             && (self.memory_base(), self.op1_register()) == (Register::RAX, Register::AL);
         !self.is_invalid() && !is_two_zeros && (!self.is_privileged() || self.code() == Code::Hlt)
+    }
+
+    fn is_vector_sum(&self) -> bool {
+        use Mnemonic::{Paddq, Psubq, Vpaddq, Vpsubq};
+        matches!(self.mnemonic(), Paddq | Psubq | Vpaddq | Vpsubq)
     }
 
     fn has_hidden_effects(&self) -> bool {

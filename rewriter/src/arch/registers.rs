@@ -44,6 +44,12 @@ impl Registers {
     pub const ARGUMENTS: Self = Self(0xff << FIRST_VECTOR | 0x3c6);
     /// What can carry results: [`RESULTS`], and two vector registers.
     pub const RESULTS: Self = Self(0b11 << FIRST_VECTOR | 0b101);
+    /// What else a callee may read: the count of vector arguments in `rax`, the static chain in `r10`.
+    pub const HIDDEN_ARGUMENTS: Self = Self(0x401);
+    /// What else a caller may read: LLVM's own convention returns a third word in `rcx`.
+    pub const HIDDEN_RESULTS: Self = Self(0b10);
+    /// Those that no convention but a rare one has a callee keep, unlike `rsi` and `rdi` in Microsoft's.
+    pub const VOLATILE: Self = Self(Self::CALLER_SAVED.0 & !0xc0);
     /// Every [`Self::position`] is below this.
     pub const CAPACITY: usize = 64;
 

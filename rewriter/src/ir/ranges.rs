@@ -113,9 +113,16 @@ impl<'a> Ranges<'a> {
         if let Some(&(_, range, _)) = self.assumed.iter().find(|it| it.0 == value) {
             return range;
         }
-        if let Some((_, range)) = self.source.filter(|it| it.0.source == value) {
-            let is_fixed = matches!(function.op(value), Op::Field(_) | Op::Entry);
-            self.merges.extend((!is_fixed).then(|| function.block(value)));
+        if let Some((trace, range)) =
+            self.source.filter(|it| it.0.is_copy(value) && it.1.low >= 0 || it.0.source == value)
+        {
+            let mut first = function.original(value);
+            if let Op::Extend { .. } = function.op(first) {
+                first = function.input(first, 0);
+            }
+            let is_fixed =
+                first == trace.source && matches!(function.op(first), Op::Field(_) | Op::Entry);
+            self.merges.extend((!is_fixed).then(|| function.block(first)));
             return range;
         }
         let mut input = |position| self.wide(function.input(value, position), at);

@@ -157,6 +157,10 @@ fn handovers(
             _ => continue,
         }
         demand.reads |= handover.passed;
+        demand.reads |= match cfg.flows[index] {
+            Flow::Return => Registers::HIDDEN_RESULTS,
+            _ => Registers::HIDDEN_ARGUMENTS,
+        };
         demand.overwrites |= handover.clobbered;
     }
     (handovers, is_complete)

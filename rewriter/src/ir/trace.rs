@@ -17,6 +17,8 @@ pub struct Trace {
     pub uses: Vec<Use>,
     /// Each derived value, and whether it may be a distance and no pointer.
     derived: HashMap<Value, bool>,
+    /// The ones that something may have been added to, or cut from.
+    modified: HashSet<Value>,
 }
 
 /// One thing that is done with a traced value.
@@ -75,6 +77,11 @@ impl Trace {
         self.derived.contains_key(&value)
     }
 
+    /// Whether `value` is a plain copy of the source, whenever it comes from that at all.
+    pub fn is_copy(&self, value: Value) -> bool {
+        self.contains(value) && !self.modified.contains(&value)
+    }
+
     /// The source and the values that may be computed from it, in no order.
     pub fn values(&self) -> impl Iterator<Item = Value> {
         self.derived.keys().copied()
@@ -84,7 +91,12 @@ impl Trace {
 impl Ir<'_> {
     /// Follows `source` to all its uses in `function`.
     pub fn trace(self, function: &Function, source: Value) -> Trace {
-        let mut trace = Trace { source, uses: Vec::new(), derived: HashMap::default() };
+        let mut trace = Trace {
+            source,
+            uses: Vec::new(),
+            derived: HashMap::default(),
+            modified: HashSet::default(),
+        };
         // Distances come last, so that a value that may be a pointer is followed as one.
         let mut pending = [vec![source], Vec::new()];
         for may_be_distance in [false, true] {
@@ -110,6 +122,20 @@ impl Ir<'_> {
                         pending[usize::from(is_doubtful)].extend(flows.then_some(user));
                     }
                 }
+            }
+        }
+        // Fixed-address code loads an address through half a register.
+        let changes = |&it: &Value| match function.op(it) {
+            Op::Phi | Op::Copy | Op::Select | Op::Spill => false,
+            Op::Extend { .. } => {
+                function.input(it, 0) != source || !matches!(function.op(source), Op::Field(_))
+            }
+            _ => it != source,
+        };
+        let mut pending = Vec::from_iter(trace.values().filter(changes));
+        while let Some(value) = pending.pop() {
+            if value != source && trace.contains(value) && trace.modified.insert(value) {
+                pending.extend(function.users(value));
             }
         }
         trace.uses.sort_by_key(|it| (it.user, it.input.from));

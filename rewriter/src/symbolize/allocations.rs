@@ -223,17 +223,17 @@ impl Finder<'_> {
             return known;
         }
         let Some(function) = ir.function_at(entry) else { return false };
-        let wraps = function.cfg.instructions.iter().enumerate().any(|(index, it)| match function
-            .cfg
-            .flows[index]
-        {
-            Flow::Return => function
-                .passed(it.ip(), RESULTS[0])
-                .is_some_and(|it| !self.allocations_behind(&function, it, wrappers).is_empty()),
-            _ => {
-                function.cfg.is_tail_call(index)
-                    && self.allocates(ir.callee_at(&function, index), wrappers)
-            }
+        let wraps = function.cfg.instructions.iter().enumerate().any(|(index, it)| {
+            let is_return = function.cfg.flows[index] == Flow::Return;
+            let callee = function.cfg.is_tail_call(index).then(|| ir.callee_at(&function, index));
+            let register = match callee.filter(|_| !is_return) {
+                Some(Callee::Import(name)) if libc::returns_first_argument(name) => ARGUMENTS[0],
+                Some(callee) => return self.allocates(callee, wrappers),
+                None if is_return => RESULTS[0],
+                None => return false,
+            };
+            let value = function.passed(it.ip(), register);
+            value.is_some_and(|it| !self.allocations_behind(&function, it, wrappers).is_empty())
         });
         self.wrappers.insert((entry, wrappers), wraps);
         wraps

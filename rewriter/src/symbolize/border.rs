@@ -55,7 +55,7 @@ impl Owners<'_> {
                 _ if cell.is_foreign || !self.can_name(it) => {}
                 _ if range.end == value
                     && cell.variable.is_some()
-                    && strides().is_none_or(|it| !it.is_empty()) =>
+                    && strides().map_or(range.end - range.start > 8, |it| !it.is_empty()) =>
                 {
                     usual.push(it)
                 }
@@ -118,51 +118,69 @@ impl Owners<'_> {
                 || cell.range.end - cell.range.start == size
         };
 
-        let mut all = Vec::from_iter(candidates.all());
-        let is_refuted = !all.iter().any(is_reached);
-        let mut narrow = |keeps: &dyn Fn(&usize) -> bool| {
-            if all.iter().any(keeps) {
-                all.retain(keeps);
-            }
-        };
-        narrow(&is_reached);
-        narrow(&has_partner);
         // A struct's end is seldom taken, unless its start goes along.
         let has_companion =
             |it: usize| range(it).end == value && companions.contains(&range(it).start);
-        narrow(&|it| {
+        let is_usual = |it: &usize| {
             candidates.usual.contains(it)
                 || has_companion(*it) && self.input.holds_array(self.cell(*it))
-        });
-        narrow(&fits_type);
+        };
+        let is_hit = |&it: &usize| {
+            evidence
+                .accessed
+                .iter()
+                .any(|at| at.exact().is_some_and(|at| range(it).contains(&(at as u64))))
+        };
+        let mut all = Vec::from_iter(candidates.all());
+        // Some accesses may never happen with this pointer, and then none fits them all.
+        let tests: [&dyn Fn(&usize) -> bool; 5] =
+            [&is_reached, &is_hit, &has_partner, &is_usual, &fits_type];
+        for keeps in tests {
+            if all.iter().any(keeps) {
+                all.retain(keeps);
+            }
+        }
 
         let Some(&first) = all.first() else { return Choice { cell: None, doubt: None } };
-        let is_shown =
-            evidence.accessed.iter().any(|it| it.exact().is_some()) || has_partner(&first);
-        let is_stray = candidates.usual.is_empty() && !is_shown;
-        let other = all.iter().copied().find(|&it| self.cell(it).block != self.cell(first).block);
-        let doubt = |chosen, rival| Some(Doubt { chosen, rival, is_even: false });
-        if !evidence.is_used && !evidence.is_open {
-            return Choice { cell: Some(first), doubt: None };
-        }
-        let Some(other) = other else {
-            let rival = candidates.all().find(|&it| self.cell(it).block != self.cell(first).block);
-            let doubt = match rival {
-                Some(rival) if is_refuted || is_stray => doubt(Some(first), Some(rival)),
-                None if is_stray && self.cell(first).block.is_some() => doubt(Some(first), None),
-                _ => None,
-            };
-            return Choice { cell: Some(first), doubt };
+        let differs = |it: &usize| self.cell(*it).block != self.cell(first).block;
+        let guess = |cell, rival| Choice {
+            cell,
+            doubt: Some(Doubt { chosen: cell, rival, is_even: false }),
         };
-        // From here on it is a guess, which is reported.
-        let leans_down = |it: &Interval| it.high <= value as i64;
+        let sure = Choice { cell: Some(first), doubt: None };
+        if !evidence.is_used && !evidence.is_open {
+            return Choice {
+                cell: Some(first).filter(|_| !candidates.usual.is_empty()),
+                doubt: None,
+            };
+        }
+        if candidates.usual.is_empty() && !is_hit(&first) {
+            // It lies in no variable, and only an index could lead from there into one.
+            return match all.iter().copied().find(|&it| self.cell(it).block.is_some()) {
+                Some(moving) if evidence.accessed.is_empty() => guess(None, Some(moving)),
+                Some(moving) => guess(Some(moving), None),
+                None => sure,
+            };
+        }
+        let Some(other) = all.iter().copied().find(differs) else {
+            // Uses that were not seen may be the ones that count, and those that were may disagree.
+            let is_holder = |it: &usize| {
+                evidence.is_open && !has_partner(&first) && range(*it).contains(&value)
+            };
+            let is_contested = |it: &usize| has_partner(it) && !has_partner(&first);
+            let mut rivals = candidates.usual.iter().copied().filter(differs);
+            let rival = rivals.find(|it| is_holder(it) && !fits_type(&first) || is_contested(it));
+            return rival.map_or(sure, |it| guess(Some(first), Some(it)));
+        };
+        let leans_down = |it: &Interval| it.low < value as i64 && it.high <= value as i64;
         let is_named_elsewhere =
             || self.input.targets.within(self.input.ir, range(first).clone()).len() > 1;
         let is_end = range(other).end == value
-            && (evidence.accessed.iter().any(leans_down)
-                || has_companion(other) && evidence.accessed.is_empty() && is_named_elsewhere());
-        let (chosen, rival) = if is_end { (other, first) } else { (first, other) };
-        Choice { cell: Some(chosen), doubt: doubt(Some(chosen), Some(rival)) }
+            && match &evidence.accessed[..] {
+                [] => has_companion(other) && is_named_elsewhere(),
+                accessed => !is_hit(&first) && accessed.iter().any(leans_down),
+            };
+        if is_end { guess(Some(other), Some(first)) } else { guess(Some(first), Some(other)) }
     }
 
     /// Whether a site that may be a number is an address, and whether that is certain.

@@ -6,7 +6,7 @@ use super::Doubt;
 use super::border::Candidates;
 use super::evidence::{Evidence, Follower, is_equality, is_unmodified};
 use super::owners::{Bounds, Fates, Owners};
-use crate::arch::STACK_POINTER;
+use crate::arch::{ARGUMENTS, Decoded, Lifter, RESULTS, STACK_POINTER};
 use crate::ir::{
     Function, Interval, Location, Nature, Op, Ranges, Trace, Usage, Use, UseKind, Value,
 };
@@ -35,6 +35,8 @@ pub enum Kind {
     Comparison,
     /// The same with another operand of this function, which must then go the same way.
     Link,
+    /// Something is added to it in a vector register, where it cannot be followed.
+    VectorSum,
 }
 
 /// One operand and all its uses.
@@ -46,6 +48,8 @@ pub struct Study<'a> {
     /// The positions in [`crate::ir::Code::operands`] of those that it is linked to.
     pub links: Vec<u32>,
     pub doubt: Option<Doubt>,
+    /// Whether it is only assumed to be an address.
+    pub may_be_number: bool,
 }
 
 impl<'a> Study<'a> {
@@ -70,6 +74,10 @@ impl<'a> Study<'a> {
                 UseKind::Access { .. } if is_offset(&owners, function, value, source) => continue,
                 UseKind::Access { .. } => (Kind::Access, range()),
                 UseKind::TableBase => (Kind::Access, field),
+                UseKind::Opaque if is_summed_in_vectors(function, usage.user) => {
+                    (Kind::VectorSum, Interval::ANY)
+                }
+                UseKind::Arithmetic if is_narrow(function, usage.user) => continue,
                 UseKind::Comparison(position) | UseKind::Difference(position) => {
                     let other = function.input(usage.user, 1 - position);
                     let origins = ir.origins(function, other);
@@ -121,7 +129,18 @@ impl<'a> Study<'a> {
             }
             demands.push(demand);
         }
-        Self { owners, function, trace, demands, links, doubt: None }
+        Self { owners, function, trace, demands, links, doubt: None, may_be_number: false }
+    }
+
+    /// What must be said of it, if it may follow a block.
+    pub fn doubt_if(&self, may_move: bool) -> Option<Doubt> {
+        let chosen = self
+            .demands
+            .iter()
+            .find_map(|it| it.borders.first().filter(|_| it.candidates.is_some())?.1);
+        let as_number =
+            Doubt { chosen: chosen.or(self.owners.natural()), rival: None, is_even: false };
+        self.doubt.or((may_move && self.may_be_number).then_some(as_number))
     }
 
     pub fn fates(&self) -> Fates {
@@ -204,15 +223,9 @@ impl<'a> Study<'a> {
             }
             None => owners.moving(&it.bounds).next(),
         };
-        if let Some(cell) = self.demands.iter().find_map(moving).filter(|_| !is_certain) {
-            let (chosen, rival) = if is_address { (Some(cell), None) } else { (None, Some(cell)) };
-            // Where an address stays it is tested at run time, and a number would pass the test.
-            let is_moot = is_address
-                && owners.natural() != Some(cell)
-                && owners.cell(cell).range.end != owners.site.target;
-            let chosen = if is_moot { owners.natural() } else { chosen };
-            self.doubt = Some(Doubt { chosen, rival, is_even: false });
-        }
+        self.may_be_number = is_address && !is_certain;
+        let rival = self.demands.iter().find_map(moving).filter(|_| !is_address && !is_certain);
+        self.doubt = rival.map(|it| Doubt { chosen: None, rival: Some(it), is_even: false });
         if !is_address {
             self.demands.iter_mut().for_each(|it| it.fates = Fates::One(None));
             self.links.clear();
@@ -225,7 +238,7 @@ impl<'a> Study<'a> {
         for origin in ir.origins(function, value) {
             let kind = match (function.op(origin), function.node(origin).location) {
                 (Op::Entry, Location::Register(register)) => {
-                    let position = crate::arch::ARGUMENTS.iter().position(|&it| it == register);
+                    let position = ARGUMENTS.iter().position(|&it| it == register);
                     let id = ir.program.function_at(function.body.entry);
                     id.zip(position)
                         .and_then(|(id, it)| ir.program.argument_word(id, it))
@@ -269,7 +282,7 @@ impl<'a> Study<'a> {
                 self.settle_borders(index);
                 continue;
             };
-            let choice = owners.choose(&candidates, &evidence, &self.companions(demand));
+            let choice = owners.choose(&candidates, &evidence, self.companions(demand).as_slice());
             let demand = &mut self.demands[index];
             demand.fates = Fates::One(owners.fate(choice.cell));
             demand.borders = vec![(candidates.value, choice.cell)];
@@ -297,7 +310,8 @@ impl<'a> Study<'a> {
     /// An indexed pointer may land on either border of the cell that its operand points into.
     fn settle_borders(&mut self, index: usize) {
         let (owners, demand) = (self.owners, &self.demands[index]);
-        let Some(natural) = owners.natural().filter(|_| demand.fates == Fates::Many) else {
+        let is_handed_on = demand.fates == Fates::Many && demand.usage.kind != UseKind::Arithmetic;
+        let Some(natural) = owners.natural().filter(|_| is_handed_on) else {
             return;
         };
         let (range, cell) = (demand.bounds.range, &owners.cell(natural).range);
@@ -341,23 +355,15 @@ impl<'a> Study<'a> {
         self.demands[index].borders = borders;
     }
 
-    /// The fixed addresses that are passed or stored beside this one.
-    fn companions(&self, demand: &Demand) -> Vec<u64> {
-        let (ir, function, user) = (self.owners.input.ir, self.function, demand.usage.user);
-        let values = match demand.usage.kind {
-            UseKind::Argument(_) | UseKind::Return => {
-                function.inputs(user).iter().map(|it| it.value).collect()
-            }
-            _ => {
-                let nodes =
-                    function.cfg.indices(function.block(user)).flat_map(|it| function.made_by(it));
-                Vec::from_iter(nodes.filter(|&it| match function.op(it) {
-                    Op::Field(operand) => ir.code.operands[operand as usize].usage != Usage::Access,
-                    _ => false,
-                }))
-            }
+    /// The fixed address that is passed or returned just before this one, as a range's start is.
+    fn companions(&self, demand: &Demand) -> Option<u64> {
+        let (function, Use { user, input, kind, .. }) = (self.function, demand.usage);
+        let before = match kind {
+            UseKind::Argument(position) => ARGUMENTS[position.checked_sub(1)?],
+            UseKind::Return if input.from == Location::Register(RESULTS[1]) => RESULTS[0],
+            _ => return None,
         };
-        values.into_iter().filter_map(|it| ir.constant(function, it)).collect()
+        self.owners.input.ir.constant(function, function.passed(function.site(user), before)?)
     }
 }
 
@@ -419,4 +425,25 @@ fn is_offset(owners: &Owners, function: &Function, address: Value, source: Value
     let origins = ir.origins(function, address);
     base == STACK_POINTER && owners.site.usage == Some(Usage::Indexed)
         || !origins.contains(&source) && origins.iter().any(is_pointer)
+}
+
+/// Whether `node` sees no more than the low two bytes of its input, which are mostly what was left
+/// in a register, and never make a pointer.
+fn is_narrow(function: &Function, node: Value) -> bool {
+    matches!(function.op(node), Op::Extend { .. })
+        || Lifter::default().lift(&function.cfg.instructions[function.index(node)]).width < 4
+}
+
+fn is_summed_in_vectors(function: &Function, node: Value) -> bool {
+    let (mut pending, mut seen) = (vec![node], foldhash::HashSet::default());
+    while let Some(node) = pending.pop() {
+        let op = function.op(node);
+        if op != Op::Phi && function.cfg.instructions[function.index(node)].is_vector_sum() {
+            return true;
+        }
+        if matches!(op, Op::Other | Op::Phi | Op::Copy | Op::Spill) && seen.insert(node) {
+            pending.extend(function.users(node));
+        }
+    }
+    false
 }

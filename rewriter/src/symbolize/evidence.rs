@@ -5,7 +5,7 @@ use std::sync::Arc;
 use foldhash::HashSet;
 
 use super::Input;
-use crate::arch::{ARGUMENTS, Condition, Decoded};
+use crate::arch::{ARGUMENTS, Condition, Decoded, Flow};
 use crate::input::program::WordKind;
 use crate::ir::libc::{Argument, Signature};
 use crate::ir::{Callee, Function, Interval, Location, Op, Ranges, Use, UseKind, Value};
@@ -152,12 +152,15 @@ impl<'a> Follower<'a> {
         range: Interval,
     ) {
         let (ir, site) = (self.input.ir, function.site(call));
-        if function.is_past_the_arguments(call, position) {
-            return;
-        }
         match ir.callee_at(function, function.index(call)) {
+            // A caller that sees the callee may leave an unused argument unset.
+            Callee::Import(_) | Callee::Unknown
+                if function.is_past_the_arguments(call, position) => {}
             Callee::Import(name) => {
                 let signature = Signature::of(name);
+                if let Some(caller) = ir.program.function_at(site).filter(|_| signature.is_none()) {
+                    self.declared(ir.program.imported_word(caller, name, position), range);
+                }
                 let format = signature.and_then(|it| ARGUMENTS.get(it.format_position()?));
                 let format =
                     format.and_then(|&it| ir.constant(function, function.passed(site, it)?));
@@ -263,29 +266,53 @@ impl<'a> Follower<'a> {
         let ir = self.input.ir;
         self.evidence.is_pointer |= ir.nature(function, value) == crate::ir::Nature::Pointer;
         for origin in ir.origins(function, value) {
-            let address = match (function.op(origin), function.node(origin).location) {
-                (Op::Field(operand), _) => Some(ir.code.operands[operand as usize].target),
-                (Op::Load(8), _) => {
-                    ir.constant(function, function.input(origin, 0)).and_then(|place| {
-                        ir.elf
-                            .relocation_at(place)
-                            .map(|it| it.addend as u64)
-                            .or(ir.elf.word(place))
-                    })
+            let addresses = match (function.op(origin), function.node(origin).location) {
+                (Op::Load(8), _) => match ir.constant(function, function.input(origin, 0)) {
+                    Some(place) => self.values_of_word(place),
+                    None => continue,
+                },
+                (Op::Result, Location::Register(register)) => {
+                    let Callee::Local(entry) = ir.callee_at(function, function.index(origin))
+                    else {
+                        continue;
+                    };
+                    let Some(callee) = ir.function_at(entry) else { continue };
+                    let returns =
+                        callee.cfg.instructions.iter().filter(|it| it.flow() == Flow::Return);
+                    returns
+                        .filter_map(|it| ir.constant(&callee, callee.passed(it.ip(), register)?))
+                        .collect()
                 }
                 (Op::Entry, Location::Register(register)) if depth > 0 => {
                     let (caller, site) = self.calls[depth - 1].clone();
-                    let passed = caller.passed(site, register);
-                    let known = passed.and_then(|it| ir.constant(&caller, it));
-                    if let (Some(passed), None) = (passed, known) {
+                    let Some(passed) = caller.passed(site, register) else { continue };
+                    let known = ir.constant(&caller, passed);
+                    if known.is_none() {
                         self.partner(&caller, passed, depth - 1, is_telling);
                     }
-                    known
+                    Vec::from_iter(known)
                 }
-                _ => None,
+                (Op::Field(operand), _) => vec![ir.code.operands[operand as usize].target],
+                _ => continue,
             };
-            self.evidence.partners.extend(address.filter(|_| is_telling));
+            self.evidence.partners.extend(addresses.into_iter().filter(|_| is_telling));
         }
+    }
+
+    /// The initial value of the data word at `place`, and the constants that code stores there.
+    fn values_of_word(&self, place: u64) -> Vec<u64> {
+        let ir = self.input.ir;
+        let stored = |&(_, site, _): &(u64, u64, bool)| {
+            let function = ir.function_at(site)?;
+            ir.constant(
+                &function,
+                function.input(function.find(site, |it| it.op == Op::Store(8))?, 1),
+            )
+        };
+        let sites =
+            self.input.targets.within(ir, place..place.saturating_add(1)).iter().filter(|it| it.2);
+        let initial = ir.elf.relocation_at(place).map(|it| it.addend as u64).or(ir.elf.word(place));
+        sites.take(BUDGET as usize).filter_map(stored).chain(initial).collect()
     }
 }
 

@@ -3,7 +3,7 @@
 use rayon::prelude::*;
 
 use super::demands::{Kind, Study};
-use super::owners::{Fates, Owners};
+use super::owners::{Fate, Fates, Owners};
 use super::sites::Site;
 use super::translation::{Translation, Translator};
 use super::{Decision, Doubt, Input, Tier};
@@ -134,8 +134,12 @@ fn settle(group: &mut [Study], pinned: Fates, translator: &mut Translator) -> Ve
     let natural = |study: &Study| study.owners.fate(study.owners.natural());
     let decision =
         |it: &Study, fate, tier, doubt| Decision::new(*it.owners.site, fate, tier, doubt);
-    let decide_all = |fate: &dyn Fn(&Study) -> _| {
-        Vec::from_iter(group.iter().map(|it| decision(it, fate(it), Tier::Proved, it.doubt)))
+    let decide_all = |fate: &dyn Fn(&Study) -> Fate| {
+        Vec::from_iter(
+            group
+                .iter()
+                .map(|it| decision(it, fate(it), Tier::Proved, it.doubt_if(fate(it).is_some()))),
+        )
     };
     match (fates, pinned) {
         (Fates::One(fate), _) | (_, Fates::One(fate @ Some(_))) => decide_all(&|_| fate),
@@ -155,7 +159,7 @@ fn settle(group: &mut [Study], pinned: Fates, translator: &mut Translator) -> Ve
             };
             let tested = |it| Decision {
                 is_translated: true,
-                ..decision(it, likely(it), Tier::Tested, it.doubt)
+                ..decision(it, likely(it), Tier::Tested, it.doubt_if(true))
             };
             group.iter().map(tested).collect()
         }
@@ -196,7 +200,15 @@ fn guess(study: &Study, group: &[Study]) -> Decision {
             .next()
     };
     let shown = shown(study).or_else(|| group.iter().find_map(shown));
-    let chosen = shown.filter(|&it| it < owners.input.storage.cells.len()).or(owners.natural());
+    // An address inside one variable, and within an element of the next, is taken to lead that one.
+    let target = owners.site.target;
+    let led = owners
+        .candidates(target)
+        .unusual
+        .into_iter()
+        .find(|&it| owners.cell(it).range.start > target);
+    let chosen = shown.filter(|&it| it < owners.input.storage.cells.len());
+    let chosen = chosen.or(led.filter(|_| !is_start(study))).or(owners.natural());
     let fate = owners.fate(chosen);
     let bounds = study.demands.iter().map(|it| &it.bounds);
     let rivals = bounds.flat_map(|it| owners.moving(it).take(2).chain(owners.staying(it)));

@@ -62,11 +62,10 @@ impl Storage {
         // Such as `__dso_handle`, which has no size.
         for symbol in ir.elf.symbols.iter().filter(|it| it.kind == STT_OBJECT && it.size == 0) {
             let position = storage.position(symbol.address);
-            if let Some(cell) =
-                storage.cells.get_mut(position).filter(|it| it.range.start == symbol.address)
-            {
+            if let Some(cell) = storage.cells.get_mut(position) {
+                let word = symbol.address..symbol.address.saturating_add(8);
                 cell.is_padding &=
-                    !ir.elf.bytes(cell.range.clone()).is_some_and(|it| it.len() >= 8);
+                    ir.elf.bytes(word.clone()).is_none() || word.end > cell.range.end;
             }
         }
         storage.form_blocks(ir, data);

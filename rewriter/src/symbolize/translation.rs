@@ -161,6 +161,7 @@ impl<'a> Translator<'a> {
                     }
                 }
                 _ if demand.fates == Fates::None || demand.fates.stay() && !shares => {}
+                (Kind::VectorSum, _) => return None,
                 // It is in the output's layout already.
                 (Kind::Escape, _) if shares && self.is_exposed(usage.input.from) => {
                     reloads.retain(|&it| it != index)
@@ -247,7 +248,7 @@ impl<'a> Translator<'a> {
                     if it.operation == Operation::Pop { it.writes } else { Registers::NONE };
             }
             if self.input.ir.clobber_summary(function.body.entry).calls_out {
-                written = Registers::CALLER_SAVED;
+                written |= Registers::VOLATILE;
             }
             (written & Registers::CALLER_SAVED) - restored
         });

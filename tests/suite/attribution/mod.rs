@@ -5,6 +5,7 @@
 mod doubt;
 mod generate;
 mod score;
+mod tiers;
 mod truth;
 
 use std::path::Path;
@@ -17,10 +18,12 @@ const BUILDS: [[&str; 2]; 4] =
     [["gcc", "pie"], ["gcc", "nopie"], ["clang", "pie"], ["clang", "nopie"]];
 
 /// Measures cached builds of Debian packages: (package, compiler, placement, optimisation).
+/// `POLYTOPE_TEST_BUILD` picks those whose names contain it.
 fn measure_packages<'a>(builds: impl IntoIterator<Item = [&'a str; 4]>) -> Score {
     println!("{}", Score::HEADING);
     let mut total = Score::default();
-    for build in builds {
+    let wanted = std::env::var("POLYTOPE_TEST_BUILD").unwrap_or_default();
+    for build in builds.into_iter().filter(|it| it.join(" ").contains(&wanted)) {
         let job = Job::new(root().join("tests/attribution/build")).args(build).hung_after(3600);
         let exercise = root().join("tests/attribution/exercise");
         let run = |program: &Path| Job::new(&exercise).arg(build[0]).arg(program).run();
@@ -55,12 +58,23 @@ fn memcached() {
     measure_packages([["memcached", "gcc", "nopie", "-O2"]]).assert(990);
 }
 
+fn measure_four_ways(packages: [&str; 3]) -> Score {
+    let builds =
+        |package| BUILDS.map(|[compiler, placement]| [package, compiler, placement, "-O2"]);
+    measure_packages(packages.into_iter().flat_map(builds))
+}
+
 #[test]
 #[ignore = "builds three programs four ways"]
 fn real_programs() {
-    let builds =
-        |package| BUILDS.map(|[compiler, placement]| [package, compiler, placement, "-O2"]);
-    measure_packages(["sqlite3", "nginx", "memcached"].into_iter().flat_map(builds)).assert(995);
+    measure_four_ways(["sqlite3", "nginx", "memcached"]).assert(995);
+}
+
+/// Keep these out of development, so that they show what another program can expect.
+#[test]
+#[ignore = "builds three programs four ways"]
+fn held_out_programs() {
+    measure_four_ways(["gawk", "gzip", "lua5.4"]).assert(995);
 }
 
 #[test]

@@ -115,11 +115,9 @@ pub fn measure(folder: &Path, run: impl Fn(&Path) -> Outcome) -> Score {
     let every_other = |first: usize| Vec::from_iter(movable.iter().copied().skip(first).step_by(2));
     let (even, odd) = (every_other(0), every_other(1));
     for layout in [vec![&even[..]], vec![&odd], vec![&even, &odd]] {
-        let difference = subject.run_moved(&layout, &run).difference(&expected);
-        score.wrong.extend(
-            difference
-                .map(|it| format!("with {} partitions: {}", layout.len(), it.replace('\n', " "))),
-        );
+        let outcome = subject.run_moved(&layout, &run);
+        let describe = |it| format!("with {} partitions: {it}; {}", layout.len(), outcome.stderr);
+        score.wrong.extend(outcome.difference(&expected).map(describe));
     }
     score
 }
@@ -208,7 +206,10 @@ impl Subject<'_> {
         let output = scratch.join("program");
         let named = partitions.iter().enumerate().map(|(number, all)| {
             let data = Vec::from_iter(all.iter().map(|&it| selectors.variable(it)));
-            (format!("part{number}"), json!({"default": "read-write", "data": data}))
+            (
+                format!("part{number}"),
+                json!({"default": "read-write", "heap": "shared", "data": data}),
+            )
         });
         let named = serde_json::Map::from_iter(named);
         let answer = |(site, place): (u64, u64)| {

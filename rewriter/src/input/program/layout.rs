@@ -111,6 +111,42 @@ impl Program {
         words.get(position).copied()
     }
 
+    /// The same for a function of another module, as the unit of `caller` declares it.
+    pub fn imported_word(
+        &self,
+        caller: FunctionId,
+        name: &str,
+        position: usize,
+    ) -> Option<(WordKind, Option<u64>)> {
+        let (units, unit) =
+            (self.debug.as_ref()?.units(), self.function(caller).details.entry?.unit);
+        let mut entries = units.outlines[unit as usize]
+            .prototypes
+            .iter()
+            .filter_map(|&offset| units.entry(Die { unit, offset }).ok());
+        let symbol = |it: &Entry| {
+            it.string(gimli::DW_AT_linkage_name)
+                .or_else(|| it.string(gimli::DW_AT_name))
+                .is_some_and(|it| it == name)
+        };
+        let prototype = entries.find(symbol)?;
+        // Only so long as all before it, and the result, are sure to take one integer register.
+        let result = prototype.reference(gimli::DW_AT_type);
+        let is_float = |kind: Die| {
+            let encoding = units.underlying(kind).and_then(|it| it.number(gimli::DW_AT_encoding));
+            encoding.is_some_and(|it| {
+                [gimli::DW_ATE_float, gimli::DW_ATE_complex_float].contains(&gimli::DwAte(it as u8))
+            })
+        };
+        let word = |kind: Option<Die>| {
+            self.word(kind.filter(|&it| !is_float(it) && units.size_of(it) <= Some(8))?)
+        };
+        let parameters = units.parameters(prototype.die)?.list;
+        let words =
+            parameters.get(..=position)?.iter().map(|it| word(it.0)).collect::<Option<Vec<_>>>()?;
+        words.last().copied().filter(|_| result.is_none_or(|it| self.word(it).is_some()))
+    }
+
     /// The same for the function's result.
     pub fn result_word(&self, id: FunctionId) -> Option<(WordKind, Option<u64>)> {
         self.register_signature(id).filter(|it| it.integer_results == 1)?;

@@ -33,6 +33,8 @@ pub struct Outline {
     /// The entries that declare other units' variables, if there is one for each that it uses. gcc
     /// sees to that for C, unless it was told to describe less, or dwz has moved them.
     pub declarations: Option<Vec<u32>>,
+    /// The entries that declare functions, which optimising compilers write for those that it calls.
+    pub prototypes: Vec<u32>,
     /// The inlined copies, each before those inside it.
     pub inlined: Vec<InlinedEntry>,
 }
@@ -102,6 +104,10 @@ impl Outline {
                 continue;
             };
             let mut inside = here;
+            if shape.tag == gimli::DW_TAG_subprogram && shape.is_declaration && here.scope.is_none()
+            {
+                outline.prototypes.push(offset);
+            }
             let mut opens_scope = false;
             let holds_no_definitions = match shape.tag {
                 gimli::DW_TAG_structure_type | gimli::DW_TAG_union_type => is_c,
