@@ -21,12 +21,14 @@ cases! {
     arguments
     branches
     builtin_jumps
+    callers
     calls
     cancellation
     classes
     clones
     contexts
     conventions
+    coroutines
     cxx_library
     displaced
     entries
@@ -41,6 +43,8 @@ cases! {
     libraries
     library
     lifecycle
+    live_copies
+    loans
     locals
     neighbours
     objects
@@ -59,8 +63,10 @@ cases! {
     steering
     system_calls
     tail_calls
+    thread_locals
     threads
     tiny
+    undisplaced
     units
     vault
 }

@@ -282,7 +282,7 @@ fn waives_only_what_the_input_had() {
     protect(&input, &policy, &output, Backend::Pages);
     Job::new(&output).run().expect_success();
     let outcome = verify(&output).expect_success();
-    assert!(outcome.stdout.contains("references waived: 1"), "{outcome}");
+    assert!(outcome.stdout.contains("references waived: 2"), "{outcome}");
     assert!(
         outcome.stdout.contains("warning: ") && outcome.stdout.contains("WRPKRU lie"),
         "{outcome}"

@@ -1,6 +1,6 @@
 //! Sequences that use or replace the stack in ways that a gate must know of.
 
-use iced_x86::{Code, Instruction, Mnemonic, OpKind, Register};
+use iced_x86::{Code, Encoder, Instruction, Mnemonic, OpKind, Register};
 
 use super::{Decoded, Flow, Target};
 
@@ -87,5 +87,33 @@ pub fn may_reach_arguments(
                 || it.mnemonic() == Mnemonic::Pop)
         }
         _ => false,
+    })
+}
+
+/// Whether it loads the word at `base + offset` into a register.
+pub fn loads(it: &Instruction, base: Register, offset: i64) -> bool {
+    it.code() == Code::Mov_r64_rm64 && has_operand(it, base, offset)
+}
+
+/// Whether its memory operand is `base + offset`.
+pub fn has_operand(it: &Instruction, base: Register, offset: i64) -> bool {
+    it.op_kinds().any(|kind| kind == OpKind::Memory)
+        && (it.memory_base(), it.memory_index()) == (base, Register::None)
+        && it.memory_displacement64() as i64 == offset
+}
+
+/// The bytes of such a load, changed to read the next word.
+pub fn load_of_next_word(load: &Instruction) -> Option<Vec<u8>> {
+    let (mut changed, mut encoder) = (*load, Encoder::new(64));
+    changed.set_memory_displacement64(load.memory_displacement64().wrapping_add(8));
+    changed.set_memory_displ_size(1);
+    encoder.encode(&changed, load.ip()).ok().map(|_| encoder.take_buffer())
+}
+
+/// Whether the code loads `rbx` from memory, where the runtime's gate keeps its record.
+pub fn restores_gate_register(instructions: &[Instruction]) -> bool {
+    instructions.iter().any(|it| {
+        it.op0_register() == Register::RBX
+            && (it.mnemonic() == Mnemonic::Pop || it.op1_kind() == OpKind::Memory)
     })
 }

@@ -2,6 +2,10 @@
 
 use std::ops::Range;
 
+use polytope_abi::module::Move;
+
+use crate::input::program::LineTable;
+
 /// What the gates add to the file.
 #[derive(Debug, Default)]
 pub struct Additions {
@@ -23,6 +27,10 @@ pub struct Additions {
     pub init: u64,
     /// Local function symbols for the new code.
     pub symbols: Vec<(String, Range<u64>)>,
+    /// The runs of instructions that were copied, sorted by their new addresses.
+    pub moves: Vec<Move>,
+    /// The line tables that describe their originals.
+    pub line_tables: Vec<LineTable>,
 }
 
 /// Bytes and their address.

@@ -3,12 +3,15 @@
 //! Pointers to the original stay as they are, so jump tables and exception tables need no change:
 //! each address that they can lead to is a *pin*, where a jump into the copy is left behind.
 
+use std::collections::BTreeMap;
+
 use anyhow::{Context as _, Result, ensure};
 use polytope_abi::module::{Move, RED_ZONE, Span};
 
 use super::Builder;
 use super::extent::Extent;
 use super::rights::HostRights;
+use crate::arch::encode::inline_transition::SlowPath;
 use crate::arch::encode::{Frame, Label, Target, sequences};
 use crate::arch::{self, Decoded, Flow, Instruction};
 use crate::plan::{Context, unchecked_branches};
@@ -23,8 +26,10 @@ pub(super) struct Copier<'a, 'b> {
     instructions: Vec<Instruction>,
     /// For each instruction that is jumped to, its label.
     labels: Vec<Option<Label>>,
-    /// For each one that is jumped to with other rights than it needs, the code that sets them.
-    detours: Vec<Option<Label>>,
+    /// For each one that is jumped to with other rights than it needs, and for those rights, the
+    /// code that changes them.
+    detours: BTreeMap<(usize, Option<Context>), Label>,
+    slow_paths: Vec<SlowPath>,
     rights: Option<HostRights>,
     /// The rights in force, if they are known.
     current: Option<Context>,
@@ -59,11 +64,13 @@ impl<'a, 'b> Copier<'a, 'b> {
             |range: &std::ops::Range<u64>| input.code.instructions(input.elf, range.clone());
         let instructions: Vec<_> = extent.ranges.iter().flat_map(decode).collect();
         let host = extent.gated.map(|index| &input.plan.functions[index]).filter(|it| it.is_host());
+        let has_inline_gate = extent.gated.is_some_and(|it| builder.resumptions.contains_key(&it));
         let mut copier = Self {
             labels: vec![None; instructions.len()],
-            detours: vec![None; instructions.len()],
-            rights: host.map(|host| HostRights::new(input, host, &instructions)),
-            current: host.map(|host| Context { effect: host.effect, stack: host.effect.exchange }),
+            detours: BTreeMap::new(),
+            slow_paths: Vec::new(),
+            rights: host.map(|host| HostRights::new(input, host, &instructions, has_inline_gate)),
+            current: host.map(|host| host.context()),
             dispatcher: None,
             builder,
             frame,
@@ -114,15 +121,12 @@ impl<'a, 'b> Copier<'a, 'b> {
             if let Some(label) = self.labels[index] {
                 let wanted = self.rights.as_ref().and_then(|it| it.on_arrival[index]);
                 if is_reached {
-                    self.set_rights(wanted, instruction.ip())?;
+                    self.set_rights(wanted, index)?;
                 }
                 self.builder.out.bind(label);
                 self.current = wanted;
             }
-            self.set_rights(
-                self.rights.as_ref().and_then(|it| it.needed[index]),
-                instruction.ip(),
-            )?;
+            self.set_rights(self.rights.as_ref().and_then(|it| it.needed[index]), index)?;
             self.instruction(&instruction, checked.contains(&instruction.ip()))?;
             is_reached = instruction.falls_through();
             if is_reached && self.index_of(instruction.next_ip()).is_none() {
@@ -171,24 +175,24 @@ impl<'a, 'b> Copier<'a, 'b> {
         };
         match self.rights.as_ref().and_then(|rights| rights.on_arrival[index]) {
             Some(wanted) if Some(wanted) != from => {
-                (*self.detours[index].get_or_insert_with(|| self.builder.out.label())).into()
+                (*self.detours.entry((index, from)).or_insert_with(|| self.builder.out.label()))
+                    .into()
             }
             _ => label.into(),
         }
     }
 
     fn detours(&mut self) -> Result<()> {
-        for index in 0..self.instructions.len() {
-            let Some((detour, label)) = self.detours[index].zip(self.labels[index]) else {
-                continue;
-            };
+        for ((index, from), detour) in std::mem::take(&mut self.detours) {
+            let Some(label) = self.labels[index] else { continue };
             let address = self.instructions[index].ip();
             self.builder.out.bind(detour);
-            self.current = None;
-            self.set_rights(self.rights.as_ref().and_then(|it| it.on_arrival[index]), address)?;
+            self.current = from;
+            self.set_rights(self.rights.as_ref().and_then(|it| it.on_arrival[index]), index)?;
             self.stand_for(address);
             self.builder.out.jump(label);
         }
+        self.slow_paths.drain(..).for_each(|it| it.emit(&mut self.builder.out, self.frame));
         Ok(())
     }
 
@@ -249,12 +253,26 @@ impl<'a, 'b> Copier<'a, 'b> {
         }
     }
 
-    fn set_rights(&mut self, wanted: Option<Context>, address: u64) -> Result<()> {
+    fn set_rights(&mut self, wanted: Option<Context>, index: usize) -> Result<()> {
         let Some((context, rights)) = wanted.zip(self.rights.as_ref()) else { return Ok(()) };
-        if self.current.replace(context) == wanted {
+        let (before, address) = (self.current.replace(context), self.instructions[index].ip());
+        if before == wanted {
             return Ok(());
         }
-        let thunk = self.builder.thunk(context, rights.frame_at(self.builder.input, address)?);
+        let frame = rights.frame_at(self.builder.input, address)?;
+        let inline = self.extent.gated.zip(before).and_then(|(host, before)| {
+            self.builder.inline_transition(
+                host,
+                (before, context),
+                frame,
+                (&self.instructions, index),
+            )
+        });
+        if let Some(inline) = inline {
+            self.slow_paths.push(inline.emit(&mut self.builder.out, self.frame));
+            return Ok(());
+        }
+        let thunk = self.builder.thunk(context, frame);
         self.stand_for(address);
         self.builder.out.move_stack(-RED_ZONE);
         let call = self.builder.out.here();
@@ -281,7 +299,10 @@ impl<'a, 'b> Copier<'a, 'b> {
         let bytes =
             image.bytes(address..original.next_ip()).with_context(|| self.immovable(address))?;
         let Some(translation) = self.translation(address) else {
-            self.emit(original, bytes, is_checked);
+            let gated = self.extent.gated.map(|it| &self.builder.input.plan.functions[it]);
+            let load = gated.filter(|it| it.return_address_loads.contains(&address));
+            let load = load.and_then(|_| arch::stack::load_of_next_word(original));
+            self.emit(original, load.as_deref().unwrap_or(bytes), is_checked);
             return Ok(());
         };
         let (substitution, depth) = self.convert(&decode(bytes, address), translation)?;

@@ -6,14 +6,15 @@
 //! frame, so the callee must take no arguments on the stack.
 //!
 //! Pointers and tail calls use the gate for callers with the default rights. No chain of tail
-//! calls leads back to those rights, so such frames cannot pile up.
+//! calls leads back to those rights, and a host with such a gate makes none, so such frames cannot
+//! pile up.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use polytope_abi::module::Backend;
 use polytope_abi::rights::{Access, Effect, Exchange, Rights, Steering};
 
-use super::{Builder, Input, links};
+use super::{Builder, Input};
 use crate::arch::encode::Label;
 use crate::arch::encode::inline_gate::{self, InlineGate};
 use crate::plan::{Call, Context, Convention};
@@ -21,6 +22,9 @@ use crate::plan::{Call, Context, Convention};
 /// With more address-taken functions than this, their gates would cost more in size than they
 /// save in time.
 const ENTRY_GATE_LIMIT: usize = 256;
+
+/// The same holds for the transitions of a host with more regions than this.
+const REGION_LIMIT: usize = 32;
 
 /// The (caller, callee) pairs that get an inline gate.
 pub fn choose(input: &Input) -> BTreeSet<(Context, usize)> {
@@ -42,15 +46,22 @@ pub fn is_eligible(input: &Input, call: &Call) -> bool {
         && is_plain(input, call.caller, call.callee)
 }
 
-/// Whether writing PKRU is all that a crossing takes.
-fn is_plain(input: &Input, caller: Context, callee: usize) -> bool {
-    let (callee, partitions) = (&input.plan.functions[callee], &input.resolved.partitions);
+/// Whether PKRU alone can stand for `context`.
+pub fn is_simple(input: &Input, context: Context) -> bool {
     let is_simple = |exchange| match exchange {
         Exchange::Enter(id) => {
-            !partitions[id.index()].private_stack && partitions[id.index()].libraries.is_empty()
+            let partition = &input.resolved.partitions[id.index()];
+            !partition.private_stack && partition.libraries.is_empty()
         }
         Exchange::Keep => true,
     };
+    [context.stack, context.effect.exchange].into_iter().all(is_simple)
+        && context.effect.steering == Steering::Keep
+}
+
+/// Whether writing PKRU is all that a crossing takes.
+fn is_plain(input: &Input, caller: Context, callee: usize) -> bool {
+    let (callee, partitions) = (&input.plan.functions[callee], &input.resolved.partitions);
     let raised = |effect: Effect| {
         let entered = match effect.exchange {
             Exchange::Enter(id) => Rights::only(id, Access::ReadWrite),
@@ -60,13 +71,22 @@ fn is_plain(input: &Input, caller: Context, callee: usize) -> bool {
         Vec::from_iter(rights.filter(|&(id, access)| access > partitions[id.index()].default))
     };
     let inside = caller.effect.then(callee.effect);
+    // The runtime takes a host that none of its own gates called for one with a default caller.
+    let suits_host = || {
+        (caller == Context::default() || callee.effect.exchange != Exchange::Keep)
+            && callee.convention.only_returns
+            && callee.regions.iter().any(|it| it.effect != callee.effect)
+            && callee.regions.len() <= REGION_LIMIT
+    };
     input.backend != Backend::Pages
         && input.audit.is_none()
         && callee.convention.stack_argument_bytes == Some(0)
-        && !(callee.is_host() || callee.is_internal || callee.allocator.is_some())
-        && [caller.stack, caller.effect.exchange, inside.exchange].into_iter().all(is_simple)
-        && [caller.effect.steering, inside.steering] == [Steering::Keep; 2]
-        && raised(caller.effect) != raised(inside)
+        && callee.return_address_loads.is_empty()
+        && !(callee.is_internal || callee.allocator.is_some())
+        && (!callee.is_host() || suits_host())
+        && is_simple(input, caller)
+        && is_simple(input, Context { effect: inside, ..caller })
+        && (raised(caller.effect) != raised(inside) || callee.is_host() && caller.effect == inside)
 }
 
 impl Builder<'_> {
@@ -86,18 +106,22 @@ impl Builder<'_> {
         let gate = InlineGate {
             callee: entries.inner,
             general: entries.outer,
-            pkru: self.links.pkru(links::reaching(caller), links::entering(function)),
+            pkru: self.links.pkru(caller, function.context()),
             keys_enabled: (self.input.backend == Backend::Auto).then(|| self.links.keys_enabled()),
             restore: self.thunk(caller, None),
             personality,
             registers,
             frees_r11,
             is_self_contained,
+            is_host: function.is_host(),
+            changes_rights: caller.effect.then(function.effect) != caller.effect,
         };
         self.align();
         let start = self.out.here();
         self.out.bind(label);
-        self.frames.push(gate.emit(&mut self.out));
+        let (frame, resumption) = gate.emit(&mut self.out);
+        self.frames.push(frame);
+        self.resumptions.extend(function.is_host().then_some((callee, resumption)));
         self.name(format!("{}.inline_gate", self.function_name(function.body.entry)), start);
     }
 

@@ -20,8 +20,11 @@ pub struct Links {
 
 /// What the gate of `function` does.
 pub fn entering(function: &Gated) -> EffectEntry {
-    let context = Context { effect: function.effect, stack: function.effect.exchange };
-    EffectEntry { framed: function.is_host(), internal: function.is_internal, ..reaching(context) }
+    EffectEntry {
+        framed: function.is_host(),
+        internal: function.is_internal,
+        ..reaching(function.context())
+    }
 }
 
 /// What leads from a caller's state to `context`.
@@ -40,6 +43,11 @@ pub fn allocating() -> EffectEntry {
     EffectEntry { framed: true, ..EffectEntry::default() }
 }
 
+/// Whether a crossing from one context of a host ends in the other.
+fn leads_to(from: Context, to: Context) -> bool {
+    from != to && from.effect.then(to.effect) == to.effect
+}
+
 impl Links {
     /// `inline` lists the (caller, callee) pairs that get a gate of their own.
     pub fn new(plan: &Plan, inline: &BTreeSet<(Context, usize)>) -> Self {
@@ -47,18 +55,23 @@ impl Links {
         for function in &plan.functions {
             effects.insert(entering(function));
             effects.extend(function.allocator.map(|_| allocating()));
-            let inside = function.regions.iter().map(|it| it.effect).chain([function.effect]);
-            let stack = function.effect.exchange;
-            effects.extend(inside.map(|effect| reaching(Context { effect, stack })));
+            effects.extend(function.contexts().into_iter().map(reaching));
         }
         effects.extend(plan.steered.iter().map(|allocation| steering(allocation.heap)));
         effects.extend(inline.iter().map(|&(caller, _)| reaching(caller)));
         let indices: BTreeMap<_, _> = effects.iter().copied().zip(0..).collect();
-        let crossing = |&(caller, callee): &(Context, usize)| InlineCrossing {
+        let gates = inline.iter().map(|&(from, to)| (from, plan.functions[to].context()));
+        let mut pairs = BTreeSet::from_iter(gates);
+        for index in BTreeSet::from_iter(inline.iter().map(|it| it.1)) {
+            let contexts = plan.functions[index].contexts();
+            let all = contexts.iter().flat_map(|&from| contexts.iter().map(move |&to| (from, to)));
+            pairs.extend(all.filter(|&(from, to)| leads_to(from, to)));
+        }
+        let crossing = |(caller, callee)| InlineCrossing {
             caller: indices[&reaching(caller)],
-            callee: indices[&entering(&plan.functions[callee])],
+            callee: indices[&reaching(callee)],
         };
-        let crossings = BTreeSet::from_iter(inline.iter().map(crossing));
+        let crossings = BTreeSet::from_iter(pairs.into_iter().map(crossing));
         Self { effects: Vec::from_iter(effects), crossings: Vec::from_iter(crossings), address: 0 }
     }
 
@@ -76,12 +89,19 @@ impl Links {
     }
 
     /// Where it stores the caller's and the callee's PKRU.
-    pub fn pkru(&self, caller: EffectEntry, callee: EffectEntry) -> (u64, u64) {
+    pub fn pkru(&self, caller: Context, callee: Context) -> (u64, u64) {
+        let (caller, callee) = (reaching(caller), reaching(callee));
         let crossing =
             InlineCrossing { caller: self.index(caller) as u32, callee: self.index(callee) as u32 };
         let index = self.crossings.partition_point(|it| *it < crossing);
         let first = self.address + LinkTable::pkru_offset(self.effects.len(), index) as u64;
         (first, first + 4)
+    }
+
+    /// The same for two contexts of a host with an inline gate. The runtime enables both or neither.
+    pub fn transition_pkru(&self, from: Context, to: Context) -> Option<(u64, u64)> {
+        let backwards = || leads_to(to, from).then(|| self.pkru(to, from)).map(|it| (it.1, it.0));
+        leads_to(from, to).then(|| self.pkru(from, to)).or_else(backwards)
     }
 
     pub fn attach(&self) -> u64 {

@@ -18,8 +18,11 @@ mod space;
 mod steering;
 mod stubs;
 mod tables;
+mod transitions;
 mod translate;
+mod wrappers;
 
+use std::cell::OnceCell;
 use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::Result;
@@ -29,16 +32,18 @@ pub use self::additions::{Additions, Placed};
 use self::links::Links;
 use self::patches::{Patches, Redirection};
 use crate::arch::Instruction;
-use crate::arch::encode::{self, Assembler, Frame, Label, Target, assembler, frames, sequences};
+use crate::arch::encode::{self, Assembler, Frame, Label, Target, assembler, frames};
 use crate::input::elf::Elf;
 use crate::input::elf::consts::PAGE;
 use crate::input::program::Program;
 use crate::ir::{Code, Ir};
-use crate::layout::Layout;
+use crate::layout::{Image, Layout};
 use crate::plan::{Context, Plan};
 use crate::resolve::Resolved;
 use crate::symbolize::Analysis;
-use crate::write::Image;
+
+/// With copies in more units than this, their lines would take longer to write than all the rest.
+const LINE_TABLE_LIMIT: usize = 128;
 
 /// The results of the earlier passes, and the user's choices.
 #[derive(Clone, Copy)]
@@ -87,13 +92,13 @@ pub struct Lowered {
     pub inline_gates: usize,
     /// The input addresses where no jump fits, so that each arrival costs a signal.
     pub traps: Vec<u64>,
-    moves: Vec<Move>,
 }
 
 impl Lowered {
     /// The input address of the code at `address` in the output.
     pub fn origin(&self, address: u64) -> u64 {
-        let moved = self.moves.iter().find(|it| (it.new.start..it.new.end).contains(&address));
+        let moved =
+            self.additions.moves.iter().find(|it| (it.new.start..it.new.end).contains(&address));
         moved.map_or(address, |it| address - it.new.start + it.old.start)
     }
 }
@@ -127,6 +132,12 @@ struct Builder<'a> {
     patches: Patches,
     records: Vec<stubs::Record>,
     thunks: Vec<stubs::Thunk>,
+    /// The wrappers that are yet to be emitted.
+    wrapped: Vec<(Label, encode::stubs::Wrapped)>,
+    /// For each host with an inline gate, where it returns to in that gate.
+    resumptions: BTreeMap<usize, u64>,
+    /// How many integer registers each declared import takes.
+    import_arguments: OnceCell<BTreeMap<String, u8>>,
     checker: Option<cfi::Checker>,
     /// The routines that convert addresses, by direction, once code calls them.
     searches: [Option<Label>; 2],
@@ -152,6 +163,8 @@ impl<'a> Gates<'a> {
         let steered = steering::branches(input, image)?;
         let is_short = |it: &&Instruction| (it.len() as u64) < patches::JUMP_SIZE;
         let forced = steered.iter().filter(is_short).map(Instruction::ip);
+        let loads = input.plan.functions.iter().flat_map(|it| &it.return_address_loads);
+        let forced = forced.chain(loads.copied());
         let extents =
             extent::choose(input, &Vec::from_iter(forced.chain(variation.copied.clone())))?;
 
@@ -169,9 +182,8 @@ impl<'a> Gates<'a> {
         (0..input.plan.functions.len()).for_each(|index| builder.general_gate(index));
         builder.steer(&steered, layout);
         builder.frames.push(leaves.until(builder.out.here()));
-        let first_inline = builder.out.here();
+        builder.wrappers(layout);
         builder.inline_gates(&inline);
-        let inline_code = first_inline..builder.out.here();
         builder.copies(&extents)?;
         builder.search_routines();
         builder.check_routine();
@@ -192,10 +204,8 @@ impl<'a> Gates<'a> {
         meta.bytes.extend(stubs::wrong_runtime().bytes());
         let frames_address = (meta.address + meta.bytes.len() as u64).next_multiple_of(8);
         let frames = frames::encode(&builder.frames, frames_address)?;
+        let rights_writes = std::mem::take(&mut builder.out.rights_writes);
         let text = builder.out.finish()?;
-        let gates = &text
-            [(inline_code.start - layout.text) as usize..(inline_code.end - layout.text) as usize];
-        let rights_writes = sequences::rights_writes(gates, inline_code.start);
         Ok(Lowered {
             additions: Additions {
                 text,
@@ -207,11 +217,14 @@ impl<'a> Gates<'a> {
                 pointers,
                 init,
                 symbols: builder.symbols,
+                line_tables: input
+                    .program
+                    .line_tables(extents.iter().map(|it| it.entry), LINE_TABLE_LIMIT),
+                moves: builder.moves,
             },
             rights_writes,
             inline_gates: inline.len(),
             traps: traps.iter().map(|trap| trap.site).collect(),
-            moves: builder.moves,
         })
     }
 }
@@ -238,6 +251,9 @@ impl<'a> Builder<'a> {
             patches: Patches::default(),
             records: Vec::new(),
             thunks: Vec::new(),
+            wrapped: Vec::new(),
+            resumptions: BTreeMap::new(),
+            import_arguments: OnceCell::new(),
             checker: None,
             searches: [None; 2],
             frames: Vec::new(),

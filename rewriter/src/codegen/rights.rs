@@ -26,12 +26,21 @@ pub struct HostRights {
 
 impl HostRights {
     /// `instructions` are the host's, sorted by address.
-    pub fn new(input: &Input, host: &Gated, instructions: &[Instruction]) -> Self {
+    pub fn new(
+        input: &Input,
+        host: &Gated,
+        instructions: &[Instruction],
+        has_inline_gate: bool,
+    ) -> Self {
         let (rows, mut accesses) =
-            (FrameRules::of(input.ir(), &host.body), Accesses::new(input.analysis));
+            (FrameRules::of(input.ir(), &host.body), Accesses::new(input.resolved, input.analysis));
         let index_of = |address| instructions.binary_search_by_key(&address, Instruction::ip).ok();
 
         let mut need = |it: &Instruction| {
+            // An inline gate expects the rights back that it gave.
+            if has_inline_gate && it.flow() == Flow::Return {
+                return Some(host.context());
+            }
             let leaves = it.direct_target().is_some_and(|it| index_of(it).is_none())
                 || it.falls_through() && index_of(it.next_ip()).is_none();
             (leaves || accesses.needs_rights(it, &rows)).then(|| host.context_at(it.ip()))

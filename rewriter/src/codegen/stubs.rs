@@ -4,6 +4,7 @@ use polytope_abi::RUNTIME_SONAME;
 use polytope_abi::module::{EffectEntry, Gate, UNKNOWN_ARGUMENT_BYTES};
 
 use super::{Builder, links};
+use crate::arch::encode::stubs::Wrapped;
 use crate::arch::encode::{Label, Target, stubs};
 use crate::input::elf::consts::DT_INIT;
 use crate::ir::FrameRule;
@@ -60,13 +61,26 @@ impl Builder<'_> {
     pub(super) fn general_gate(&mut self, index: usize) {
         let (function, entries) = (&self.input.plan.functions[index], self.entries(index));
         let start = self.out.here();
-        self.out.bind(entries.outer);
+        match function.return_address_loads.is_empty() {
+            true => self.out.bind(entries.outer),
+            false => self.wrapped.push((entries.outer, Wrapped::Code(self.out.mark().into()))),
+        }
         if let Some(role) = function.allocator {
             self.stub_then_landing(links::allocating(), allocator_details(role));
         }
         let (effect, details) = (links::entering(function), crossing_details(function));
         let is_landing = |entry| self.input.elf.bytes_from(entry).is_some_and(stubs::is_landing);
+        let has_private_stacks = self.input.resolved.partitions.iter().any(|it| it.private_stack);
         match entries.inner {
+            // The runtime finds the result's size just before its target.
+            inner if has_private_stacks && let Some(size) = function.convention.result_bytes => {
+                let onward = self.out.label();
+                self.stub(onward.into(), effect, Gate { arguments: 1, ..details });
+                stubs::number(&mut self.out, size);
+                self.out.bind(onward);
+                self.landing();
+                self.out.jump(inner);
+            }
             // The runtime calls its target indirectly.
             Target::Address(entry) if self.tracks_branches && !is_landing(entry) => {
                 self.stub_then_landing(effect, details);
@@ -148,12 +162,19 @@ fn host_frame(rule: Option<FrameRule>) -> Option<stubs::HostFrame> {
 
 fn crossing_details(function: &Gated) -> Gate {
     let convention = &function.convention;
-    let bytes = convention.stack_argument_bytes.map(|it| it.min(u16::MAX.into()) as u16);
+    let wrapper_bytes = if function.return_address_loads.is_empty() { 0 } else { 8 };
+    let bytes =
+        convention.stack_argument_bytes.map(|it| it.min(u16::MAX.into()) as u16 + wrapper_bytes);
+    let (integers, floats) = convention.results.unwrap_or((2, 2));
     let flag = |is_set: bool, bit: u8| if is_set { bit } else { 0 };
     Gate {
         argument_bytes: bytes.unwrap_or(UNKNOWN_ARGUMENT_BYTES),
         flags: flag(convention.has_wide_result, Gate::WIDE_RETURN)
-            | flag(convention.keeps_vectors, Gate::KEEPS_VECTORS),
+            | flag(convention.keeps_vectors, Gate::KEEPS_VECTORS)
+            | flag(integers < 1, Gate::DEAD_RAX)
+            | flag(integers < 2, Gate::DEAD_RDX)
+            | flag(floats < 1, Gate::DEAD_XMM0)
+            | flag(floats < 2, Gate::DEAD_XMM1),
         ..Gate::default()
     }
 }

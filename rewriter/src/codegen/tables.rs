@@ -11,7 +11,7 @@ use polytope_abi::{EXTENDED_VERSION, VERSION, names};
 use super::assembler::displacement;
 use super::record::Record;
 use super::{Builder, Input};
-use crate::write::Layout;
+use crate::layout::Layout;
 
 /// The section's bytes so far.
 struct Meta(Vec<u8>);
@@ -112,7 +112,7 @@ fn partitions(input: &Input, layout: &Layout, meta: &mut Meta) -> Vec<Partition>
     let described =
         input.resolved.partitions.iter().zip(&layout.partitions).zip((0..).map(PartitionId));
     let describe = |((partition, pages), id): (
-        (&crate::resolve::Partition, &crate::write::PartitionPages),
+        (&crate::resolve::Partition, &crate::layout::PartitionPages),
         _,
     )| {
         let libraries = partition.libraries.iter().flat_map(|name| name.bytes().chain([0]));

@@ -16,6 +16,7 @@ use crate::input::elf::Elf;
 use crate::input::elf::consts::*;
 use crate::ir::{Code, Usage};
 use crate::symbolize::Form;
+use crate::warning::{Kind, Warning};
 
 const ENTRY_SIZE: u64 = 16;
 /// The partitions merged into one, the link segment, code, tables and the unwinder's index.
@@ -110,7 +111,7 @@ pub(super) fn fixups(
     elf: &Elf,
     code: &Code,
     place: &Place,
-    warnings: &mut Vec<String>,
+    warnings: &mut Vec<Warning>,
 ) -> Vec<Fixup> {
     if !place.moves() {
         return Vec::new();
@@ -127,11 +128,12 @@ pub(super) fn fixups(
             // Nothing can use the end of such an array without its start.
             return neighbours.filter(|target| before.range().contains(target)).count() == 0;
         }
-        warnings.push(format!(
+        let message = format!(
             "{site:#x}: this address is taken for the end of {}; if it means _DYNAMIC, it finds \
              a copy that the loader does not fill in",
             before.name
-        ));
+        );
+        warnings.push(Warning::new(Kind::MovedDynamic, message));
         false
     };
 

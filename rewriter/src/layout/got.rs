@@ -11,6 +11,7 @@ use super::{Fixup, Layout, Move};
 use crate::input::elf::consts::*;
 use crate::input::elf::{Elf, Section};
 use crate::ir::{Code, Usage};
+use crate::warning::{Kind, Warning};
 
 /// Whether a section holds GOT slots.
 pub(super) fn is_got(section: &Section) -> bool {
@@ -34,17 +35,18 @@ pub(super) fn writable_sections(elf: &Elf) -> Vec<usize> {
 }
 
 /// Warns of code that still reads an imported address from its old, writable slot.
-pub(super) fn check_left_behind(elf: &Elf, code: &Code, layout: &Layout) -> Option<String> {
+pub(super) fn check_left_behind(elf: &Elf, code: &Code, layout: &Layout) -> Option<Warning> {
     let by_offset = code.operands.iter().filter(|it| it.usage == Usage::GotOffset);
     let slots = by_offset.filter(|it| layout.got_at(it.target).is_some());
     let slot = slots
         .filter_map(|it| elf.relocation_at(it.target))
         .find(|slot| slot.kind == R_X86_64_GLOB_DAT && !elf.relro().contains(&slot.place))?;
-    Some(format!(
+    let message = format!(
         "large-model code reads GOT slots that stay writable, such as that of {:?}, so its calls \
          can be redirected; link with -z relro",
         elf.dynamic_symbols[slot.symbol as usize].name
-    ))
+    );
+    Some(Warning::new(Kind::WritableGot, message))
 }
 
 /// The operands that must follow the moved sections.

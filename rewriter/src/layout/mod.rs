@@ -7,6 +7,7 @@
 pub(crate) mod dynamic;
 mod got;
 pub(crate) mod headers;
+mod image;
 mod partitions;
 pub(crate) mod text_relocations;
 mod waivers;
@@ -15,12 +16,14 @@ use std::ops::Range;
 
 use anyhow::{Result, ensure};
 
+pub use self::image::{Image, move_data};
 use self::partitions::DataSection;
 use crate::input::elf::Elf;
 use crate::input::elf::consts::*;
 use crate::ir::{AddressOperand, Code};
 use crate::resolve::Resolved;
 use crate::symbolize::{Analysis, Form, Tier};
+use crate::warning::{Kind, Warning};
 
 const MOVED_HEADERS: &str = "the program headers had no room to grow and moved to the end, where \
     Linux before 5.18 does not find them after binutils' strip; for such a kernel use eu-strip, \
@@ -42,7 +45,7 @@ pub struct Layout {
     /// Where the gates' code starts.
     pub text: u64,
     /// What the user should know although the rewrite goes ahead.
-    pub warnings: Vec<String>,
+    pub warnings: Vec<Warning>,
     /// The added sections that hold moved data, in address order.
     pub(crate) data_sections: Vec<DataSection>,
     /// The size of the link table.
@@ -55,6 +58,10 @@ pub struct Layout {
     pub(crate) got: Vec<(usize, Move)>,
     /// Where the dynamic entries go.
     pub(crate) dynamic: dynamic::Place,
+    /// How the thread-local block grows.
+    pub(crate) thread_locals: crate::resolve::ThreadLocals,
+    /// Where its initial bytes lie if it does, inside `sealed`.
+    pub(crate) thread_image: u64,
     /// The notes that cannot make room for program headers.
     pub(crate) pinned_notes: Vec<usize>,
     /// Whether the program headers cannot grow in place, and go into the last segment.
@@ -142,6 +149,9 @@ impl Layout {
             Self { link_table_size: link_table_size.max(8), libraries, ..Self::default() };
         let end = layout.place_partitions(elf, resolved, analysis)?;
         layout.place_link_segment(elf, code, end);
+        layout.thread_locals = resolved.thread_locals.clone();
+        layout.thread_image = layout.sealed.end;
+        layout.sealed.end += layout.thread_locals.size;
         layout.text = layout.sealed.end.max(layout.relocated_reach(elf).next_multiple_of(PAGE));
         text_relocations::check(elf, code, &layout, resolved.lockdown)?;
         let start = elf.loads().next().map_or(0, |segment| segment.address);
@@ -156,13 +166,25 @@ impl Layout {
         fixups.extend(dynamic::fixups(elf, code, &layout.dynamic, &mut layout.warnings));
         // An address just outside a variable can lie in a table; the analysis knows better.
         let mut attributed: Vec<u64> = analysis.references.iter().map(|to| to.place).collect();
-        attributed.extend(analysis.tiers.iter().filter(|it| it.is_translated).map(|it| it.place));
+        let dynamic = elf.segment(PT_DYNAMIC).map(|it| it.address);
+        let is_dynamic = |site: u64| {
+            code.operands_in(&(site..site + 1)).iter().any(|it| Some(it.target) == dynamic)
+        };
+        let translated =
+            analysis.tiers.iter().filter(|it| it.is_translated && !is_dynamic(it.site));
+        attributed.extend(translated.map(|it| it.place));
         attributed.sort_unstable();
         fixups.retain(|fixup| attributed.binary_search(&fixup.place).is_err());
         fixups.extend(analysis.references.iter().map(|reference| Fixup {
             place: reference.place,
             form: reference.form,
             distance: layout.blocks[reference.block].distance(),
+        }));
+        let distances = resolved.thread_locals.fixups.iter();
+        fixups.extend(distances.map(|&(place, distance)| Fixup {
+            place,
+            form: Form::Field32,
+            distance,
         }));
         fixups.sort_by_key(|fixup| fixup.place);
         layout.fixups = fixups;
@@ -178,17 +200,18 @@ impl Layout {
             + 3
             + usize::from(elf.segment(PT_GNU_EH_FRAME).is_none());
         layout.moves_headers = !headers::Area::find(elf, &layout)?.holds_headers(fewest);
-        layout
-            .warnings
-            .extend((layout.moves_headers && elf.is_executable).then(|| MOVED_HEADERS.to_owned()));
+        if layout.moves_headers && elf.is_executable {
+            layout.warnings.push(Warning::new(Kind::MovedHeaders, MOVED_HEADERS));
+        }
         let payload = elf.trailing_payload();
         if payload.iter().any(|&byte| byte != 0) {
-            layout.warnings.push(format!(
+            let message = format!(
                 "the {} bytes appended at offset {:#x} still end the file, but at another offset; \
                  if they are found by that offset, append them after the rewrite",
                 payload.len(),
                 elf.data.len() - payload.len()
-            ));
+            );
+            layout.warnings.push(Warning::new(Kind::MovedPayload, message));
         }
         Ok(layout)
     }

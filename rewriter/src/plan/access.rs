@@ -4,6 +4,7 @@ use crate::arch::{Decoded, FRAME_POINTER, Flow, Instruction, Lifter, Memory, Ope
 use crate::arch::{STACK_POINTER, Target};
 use crate::input::program::{Body, coalesce};
 use crate::ir::{FrameRow, FrameRule, Ir};
+use crate::resolve::Resolved;
 use crate::symbolize::{Analysis, Block};
 
 /// The frame rules of one body.
@@ -35,8 +36,9 @@ pub(crate) struct Accesses<'a> {
 }
 
 impl<'a> Accesses<'a> {
-    pub fn new(analysis: &'a Analysis) -> Self {
-        Self { blocks: &analysis.blocks, closes_thread_locals: false, lifter: Lifter::default() }
+    pub fn new(resolved: &Resolved, analysis: &'a Analysis) -> Self {
+        let closes_thread_locals = resolved.thread_locals.size > 0;
+        Self { blocks: &analysis.blocks, closes_thread_locals, lifter: Lifter::default() }
     }
 
     /// Whether the instruction may touch a partition's memory, or run code that does.

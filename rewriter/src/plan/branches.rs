@@ -9,8 +9,8 @@ use super::owners::Owners;
 use crate::arch::{Decoded, Flow, Instruction, Target, idioms, stack};
 use crate::input::elf::Elf;
 use crate::input::elf::consts::R_X86_64_TLSDESC;
-use crate::input::program::{Body, Program};
-use crate::ir::{Code, Ir};
+use crate::input::program::Body;
+use crate::ir::Ir;
 use crate::resolve::Resolved;
 
 /// The bodies that hold an indirect branch and can run with the rights of a `cfi` partition: its
@@ -65,12 +65,6 @@ pub(super) fn bodies_to_check(
     };
     let bodies = reached.into_par_iter().map(if_it_branches);
     bodies.collect::<Vec<_>>().into_iter().filter_map(Result::transpose).collect()
-}
-
-/// The function that holds `address` or, without a name, the part.
-pub(crate) fn body_around(program: &Program, code: &Code, address: u64) -> Option<Body> {
-    let part = || code.part_at(address).map(|it| Body { entry: it.start, ranges: vec![it] });
-    program.body_at(address).cloned().or_else(part)
 }
 
 /// The addresses of one function's indirect branches whose target an attacker could choose.

@@ -8,6 +8,7 @@ use super::access::FrameRules;
 use crate::arch::encode::{Keeping, RegisterUse};
 use crate::arch::{ARGUMENTS, Decoded, FRAME_POINTER, Flow, Instruction, RESULTS, STACK_POINTER};
 use crate::arch::{Target, idioms, stack};
+use crate::input::program::FunctionId;
 use crate::ir::{FrameRule, Ir};
 
 /// The search through tail calls gives up after this many functions.
@@ -28,15 +29,27 @@ pub struct Convention {
     pub has_wide_result: bool,
     /// Whether a caller may keep values in the vector registers that it leaves alone.
     pub keeps_vectors: bool,
+    /// Upper bounds on the integer and the vector registers that hold its result.
+    pub results: Option<(u8, u8)>,
+    /// The size of a result that it stores through a hidden pointer, if a copy will do as well.
+    pub result_bytes: Option<u32>,
+    /// Whether it is a host that never leaves by a jump.
+    pub only_returns: bool,
 }
 
 impl Convention {
-    pub(super) fn of(ir: Ir, function: &Gated, is_called_directly: bool) -> Self {
-        let (program, id, entry) = (ir.program, function.function, function.body.entry);
+    pub(super) fn of(
+        ir: Ir,
+        function: &Gated,
+        id: Option<FunctionId>,
+        is_called_directly: bool,
+    ) -> Self {
+        let (program, entry) = (ir.program, function.body.entry);
         let summary = ir.clobber_summary(entry);
         let is_self_contained = !summary.calls_out && !summary.is_open_ended;
         let signature = id.and_then(|id| program.register_signature(id));
-        let has_wide_result = id.is_none_or(|id| program.may_use_llvm_convention(id));
+        let has_wide_result =
+            function.function.is_none_or(|id| program.may_use_llvm_convention(id));
 
         let is_clobbered = |register| {
             (summary.calls_out || summary.writes.contains(register))
@@ -58,7 +71,7 @@ impl Convention {
                 is_untouched,
             }
         };
-        let bound = id.and_then(|id| program.stack_argument_bound(id));
+        let bound = function.function.and_then(|id| program.stack_argument_bound(id));
         let stack_argument_bytes =
             if bound == Some(0) || has_no_stack_arguments(ir, entry) { Some(0) } else { bound };
         Self {
@@ -68,6 +81,11 @@ impl Convention {
             is_self_contained,
             has_wide_result,
             keeps_vectors: is_called_directly && !summary.calls_out,
+            results: signature.map(|it| (it.integer_results, it.vector_results)),
+            result_bytes: id
+                .filter(|_| signature.is_some())
+                .and_then(|id| program.copyable_result(id)),
+            only_returns: function.is_host() && ir.calls_of(entry).iter().all(|it| !it.is_tail),
         }
     }
 }

@@ -4,10 +4,12 @@
 
 mod access;
 mod branches;
+mod callers;
 mod convention;
 mod owners;
 mod switches;
 
+use std::collections::BTreeSet;
 use std::ops::Range;
 
 use anyhow::{Result, ensure};
@@ -15,7 +17,7 @@ use polytope_abi::rights::{Effect, Exchange};
 use rayon::prelude::*;
 
 pub(crate) use self::access::{Accesses, FrameRules};
-pub(crate) use self::branches::{body_around, unchecked_branches};
+pub(crate) use self::branches::unchecked_branches;
 pub use self::convention::Convention;
 use self::owners::Owners;
 use crate::arch::Decoded;
@@ -35,6 +37,8 @@ pub struct Plan {
     pub calls: Vec<Call>,
     /// The calls that allocate for a partition's variable, sorted by site.
     pub steered: Vec<StoredAllocation>,
+    /// The tail calls, from behind a gate, to imports that ask who called them. Sorted.
+    pub caller_queries: Vec<u64>,
     /// The bodies whose indirect branches are checked, sorted by entry.
     pub checked: Vec<Body>,
     /// What was decided without proof, one sentence each.
@@ -62,6 +66,8 @@ pub struct Gated {
     pub is_address_taken: bool,
     /// What its callers may rely on.
     pub convention: Convention,
+    /// The instructions that read its return address.
+    pub return_address_loads: Vec<u64>,
 }
 
 /// A direct edge to a gated function.
@@ -97,12 +103,24 @@ impl Gated {
             is_internal: false,
             is_address_taken: false,
             convention: Convention::default(),
+            return_address_loads: Vec::new(),
         }
     }
 
     /// Whether it holds inlined copies or lines with rights of their own.
     pub fn is_host(&self) -> bool {
         !self.regions.is_empty()
+    }
+
+    /// What holds at its entry.
+    pub fn context(&self) -> Context {
+        Context { effect: self.effect, stack: self.effect.exchange }
+    }
+
+    /// Everything that holds somewhere in it.
+    pub fn contexts(&self) -> BTreeSet<Context> {
+        let inside = self.regions.iter().map(|it| Context { effect: it.effect, ..self.context() });
+        inside.chain([self.context()]).collect()
     }
 
     /// What holds at `address`, which lies in the body.
@@ -170,12 +188,20 @@ pub fn plan(
         arrivals[call.callee].is_called = true;
         arrivals[call.callee].is_crossed |= call.crosses;
     }
+    let bodies = program.all_functions().flat_map(|it| &it.1.bodies);
+    let mut entries = Vec::from_iter(bodies.map(|it| it.entry));
+    entries.sort_unstable();
+    let folded = Vec::from_iter(entries.windows(2).filter(|it| it[0] == it[1]).map(|it| it[0]));
     let keeps_gate = |(function, (arrivals, is_taken)): (&mut Gated, (&Arrivals, &bool))| {
         function.is_address_taken = *is_taken;
         let is_needed = function.is_host()
             || (arrivals.is_crossed || *is_taken) && !is_inert(ir, resolved, analysis, function);
         if is_needed {
-            function.convention = Convention::of(ir, function, arrivals.is_called);
+            // One signature does not speak for all the functions that were folded into a body.
+            let id =
+                function.function.filter(|_| folded.binary_search(&function.body.entry).is_err());
+            function.convention = Convention::of(ir, function, id, arrivals.is_called);
+            function.return_address_loads = callers::return_address_loads(ir, function);
         }
         is_needed
     };
@@ -189,8 +215,13 @@ pub fn plan(
         new_indices.push(is_kept.then_some(plan.functions.len()));
         plan.functions.extend(is_kept.then_some(function));
     }
-    let renumber = |call: Call| Some(Call { callee: new_indices[call.callee]?, ..call });
+    let renumber = |call: Call| {
+        let callee = new_indices[call.callee]?;
+        let crosses = call.crosses || !plan.functions[callee].return_address_loads.is_empty();
+        Some(Call { callee, crosses, ..call })
+    };
     plan.calls = calls.into_iter().filter_map(renumber).collect();
+    plan.caller_queries = callers::queries(ir, &plan.functions);
     plan.check_stack_arguments(program, resolved)?;
     plan.check_entries(program, resolved);
     Ok(plan)
@@ -268,7 +299,7 @@ fn is_inert(ir: Ir, resolved: &Resolved, analysis: &Analysis, function: &Gated) 
     function.allocator.is_none()
         && !function.is_internal
         && !has_private_stack
-        && Accesses::new(analysis).is_inert(ir, &function.body)
+        && Accesses::new(resolved, analysis).is_inert(ir, &function.body)
 }
 
 /// The instruction that runs straight into `entry`, as hand-written code may.

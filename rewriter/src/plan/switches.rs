@@ -1,15 +1,16 @@
 //! Code that leaves its stack without libc's help, so that neither gates nor the runtime see it go.
 //!
 //! `__builtin_longjmp` lands on a label whose address `__builtin_setjmp` took. Making that
-//! function a host puts a change of rights on the label. A hand-written context switch lands
-//! anywhere, and gets a warning.
+//! function a host puts a change of rights on the label. A function that does nothing but
+//! switch contexts becomes a host too: its gate leaves the caller's rights on the stack that it
+//! leaves, and they hold again when that stack is resumed. Any other switch cannot be followed.
 
-use anyhow::{Result, ensure};
-use polytope_abi::rights::Effect;
+use anyhow::{Result, bail, ensure};
+use polytope_abi::rights::{Effect, Exchange, Rights};
 use rayon::prelude::*;
 
 use super::Gated;
-use crate::arch::{Flow, Instruction, stack};
+use crate::arch::{Decoded, Flow, Instruction, stack};
 use crate::ir::{Ir, Usage};
 use crate::resolve::{Region, Resolved};
 use crate::warning::{Kind, Warning};
@@ -27,7 +28,7 @@ pub(super) fn cover(
     });
     let switches: Vec<(u64, Flow)> = switches.collect();
     let labels = if switches.is_empty() { Vec::new() } else { saved_labels(ir) };
-    let mut warnings = Vec::new();
+    let (mut warnings, mut hosts) = (Vec::new(), labels.clone());
     for &(site, ending) in &switches {
         ensure!(
             resolved.partitions.iter().all(|partition| !partition.private_stack),
@@ -35,15 +36,37 @@ pub(super) fn cover(
              do, so private stacks would lose their place; use `stack: shared`",
             program.locate(site)
         );
-        if ending == Flow::Return || labels.is_empty() {
-            warnings.push(Warning::new(Kind::StackSwitch, format!(
-                "{}: this switches stacks without libc, so the code that it resumes has the rights \
-                 of the code that left; keep such switches out of partitions and grants",
-                program.locate(site)
-            )));
+        if ending != Flow::Return && !labels.is_empty() {
+            continue;
         }
+        let place = program.locate(site);
+        let message = if is_switching_function(ir, site) {
+            hosts.push(site);
+            format!(
+                "{place}: this switches stacks without libc; a context that is resumed gets its own \
+                 rights back, but a new one starts with those of the code that left"
+            )
+        } else {
+            let raises = |entry| {
+                let found = functions.binary_search_by_key(&entry, |it| it.body.entry);
+                found.is_ok_and(|it| functions[it].contexts().iter().any(|it| raises(it.effect)))
+            };
+            if let Some(entry) = ir.reachable([site], |it| ir.callers(it)).find(|&it| raises(it)) {
+                bail!(
+                    "{place}: this switches stacks without libc, and the code that it resumes would \
+                     have the rights of {}; switch with swapcontext or in a function of its own, or \
+                     list that function under `shared`",
+                    program.locate(entry)
+                );
+            }
+            format!(
+                "{place}: this switches stacks without libc, so the code that it resumes has the \
+                 rights of the code that left; keep such switches out of partitions and grants"
+            )
+        };
+        warnings.push(Warning::new(Kind::StackSwitch, message));
     }
-    for body in labels.iter().filter_map(|&label| ir.body_at(label)) {
+    for body in hosts.iter().filter_map(|&label| ir.body_at(label)) {
         let found = functions.binary_search_by_key(&body.entry, |it| it.body.entry);
         let index = found.unwrap_or_else(|index| {
             functions
@@ -57,6 +80,22 @@ pub(super) fn cover(
         }
     }
     Ok(warnings)
+}
+
+fn raises(effect: Effect) -> bool {
+    effect.exchange != Exchange::Keep || effect.grants != Rights::NONE
+}
+
+/// Whether the function around `site` calls nothing, and is entered only by its entry. It then
+/// keeps the ABI's registers for its caller, whose gate depends on them.
+fn is_switching_function(ir: Ir, site: u64) -> bool {
+    let Some(body) = ir.program.body_at(site) else { return false };
+    let ranges = body.ranges.iter();
+    let all = Vec::from_iter(ranges.flat_map(|it| ir.code.instructions(ir.elf, it.clone())));
+    let mut arrivals = body.ranges.iter().flat_map(|it| ir.arrivals(it));
+    !all.iter().any(|it| it.is_call())
+        && stack::restores_gate_register(&all)
+        && arrivals.all(|&(target, _)| target == body.entry)
 }
 
 /// The labels whose addresses code takes in a function that also saves its stack pointer.

@@ -16,6 +16,8 @@ pub enum Strength {
     Rest,
     /// `units`.
     Unit,
+    /// `libraries`, for the live copy of a library's variable.
+    Library,
     /// A selector with a wildcard.
     Wildcard,
     /// An exact name.
@@ -41,13 +43,19 @@ impl<'a> Claim<'a> {
         Self { strength, owner, span: selector.span.clone(), selector: Some(selector) }
     }
 
-    fn broad(strength: Strength, owner: PartitionId, span: &Span) -> Self {
+    /// The claim of a part of the policy that names no item.
+    pub fn broad(strength: Strength, owner: PartitionId, span: &Span) -> Self {
         Self { strength, owner: Some(owner), span: span.clone(), selector: None }
     }
 
     /// Whether it takes the item without naming it.
     pub fn is_broad(&self) -> bool {
         self.strength <= Strength::Unit
+    }
+
+    /// Whether it gives the item's exact name.
+    pub fn is_exact(&self) -> bool {
+        self.strength == Strength::Exact
     }
 
     /// A `shared` wildcard carves an exception out of a partition's wildcard. If it would take all
@@ -155,6 +163,12 @@ impl<'a> Resolver<'a> {
     ) -> Vec<(u32, Claim<'a>)> {
         let mut claims: BTreeMap<u32, Vec<Claim>> = BTreeMap::new();
         for (selector, owner) in selectors {
+            let names_library = kind == Kind::Data
+                && owner.is_none()
+                && !self.installed.variables(selector).is_empty();
+            if names_library && self.selectors.existing(kind, selector).is_empty() {
+                continue;
+            }
             for index in self.select(kind, selector) {
                 let claim = Claim::by_selector(selector, owner);
                 let claims = claims.entry(index).or_default();

@@ -6,7 +6,7 @@ use std::ops::Range;
 use super::claims::{Claim, Strength, UnitClaims};
 use super::code::FunctionRules;
 use super::lookup::Kind;
-use super::{Placement, Resolver, some_of};
+use super::{Placement, Resolver, ThreadLocals, some_of};
 use crate::input::elf::consts::*;
 use crate::input::program::{Variable, VariableId, coalesce, names};
 use crate::policy::Diagnostic;
@@ -15,7 +15,6 @@ use crate::warning::Kind::{Folded, LeftBehind};
 /// Why a variable cannot move.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Obstacle {
-    ThreadLocal,
     Copied,
     LinkerSet,
     SpecialSection,
@@ -24,7 +23,6 @@ enum Obstacle {
 impl Obstacle {
     fn cause(self) -> &'static str {
         match self {
-            Self::ThreadLocal => "is thread-local",
             Self::Copied => "belongs to a shared library, and is here by a copy relocation",
             Self::LinkerSet => "is in a section that the program may walk as an array",
             Self::SpecialSection => "is in a section that holds code or the loader's tables",
@@ -33,12 +31,8 @@ impl Obstacle {
 
     fn way_out(self) -> &'static str {
         match self {
-            Self::ThreadLocal => {
-                "keep only a pointer per thread, to memory that the partition's code allocates"
-            }
             Self::Copied => {
-                "it stays open to all; to protect it, build the program with -fPIC and list the \
-                 library under `libraries`"
+                "it can move only if that library is installed here, and is not the C or C++ library"
             }
             Self::LinkerSet | Self::SpecialSection => "remove its section attribute",
         }
@@ -51,7 +45,7 @@ impl<'a> Resolver<'a> {
         &mut self,
         units: &UnitClaims,
         functions: &FunctionRules,
-    ) -> Vec<Placement> {
+    ) -> (Vec<Placement>, ThreadLocals) {
         let mut owners = self.owners(Kind::Data, units, |this, index| {
             let variable = this.program.variable(VariableId(index));
             variable.pieces.iter().all(|piece| this.toolchain.is_writable(piece))
@@ -59,14 +53,18 @@ impl<'a> Resolver<'a> {
                 && !this.toolchain.is_runtime(Kind::Data, index)
                 && !this.toolchain.is_library(Kind::Data, index)
         });
+        let thread_locals = self.thread_locals(&mut owners);
+        self.claim_live_copies(&mut owners);
         self.leave_own_malloc(&mut owners);
         self.leave_what_cannot_move(&mut owners);
         self.add_companions(&mut owners, functions);
         let mut placements = self.place(&owners);
         if let Some((rest, _)) = self.rest().filter(|_| !self.program.has_local_symbols) {
             // Without names for the statics, the rest moves as whole runs of bytes.
+            let copied = self.copied();
             placements.retain(|placement| {
-                placement.partition != rest || !self.is_plain_data(&placement.range)
+                let is_copy = copied.iter().any(|it| it.contains(&placement.range.start));
+                placement.partition != rest || is_copy || !self.is_plain_data(&placement.range)
             });
             let stays = |id: VariableId| match &owners[id.0 as usize] {
                 Some(claim) => claim.owner != Some(rest),
@@ -83,7 +81,7 @@ impl<'a> Resolver<'a> {
             }));
             placements.sort_by_key(|placement| placement.range.start);
         }
-        placements
+        (placements, thread_locals)
     }
 
     /// Takes what the input's own `malloc` uses away from `units` and `rest`, with a warning.
@@ -114,9 +112,6 @@ impl<'a> Resolver<'a> {
     }
 
     fn obstacle(&self, variable: &Variable, copied: &[Range<u64>]) -> Option<Obstacle> {
-        if variable.is_thread_local {
-            return Some(Obstacle::ThreadLocal);
-        }
         variable.pieces.iter().find_map(|piece| {
             let section = self.elf.section_at(piece.start)?;
             let is_identifier =
@@ -161,7 +156,19 @@ impl<'a> Resolver<'a> {
         for (variable, slot) in self.program.variables.iter().zip(owners) {
             let Some(claim) = slot.as_ref().filter(|claim| claim.owner.is_some()) else { continue };
             let Some(obstacle) = self.obstacle(variable, &copied) else { continue };
-            if claim.strength == Strength::Exact {
+            let can_protect = || {
+                variable
+                    .aliases
+                    .iter()
+                    .chain([&variable.name])
+                    .any(|it| self.installed.can_protect(it))
+            };
+            if obstacle == Obstacle::Copied
+                && (claim.strength == Strength::Library || claim.is_exact() && can_protect())
+            {
+                continue;
+            }
+            if claim.is_exact() {
                 let message = format!("`{}` cannot move: it {}", variable.name, obstacle.cause());
                 self.diagnostics
                     .push(Diagnostic::new(&claim.span, message).help(obstacle.way_out()));

@@ -3,10 +3,13 @@
 mod addresses;
 mod allocators;
 mod claims;
+mod clashes;
 mod code;
 mod data;
 mod go;
+mod libraries;
 mod lines;
+mod loans;
 mod lookup;
 mod nameless;
 mod outlined;
@@ -16,6 +19,7 @@ mod runtimes;
 pub mod secrets;
 mod settings;
 mod shortlists;
+mod thread_locals;
 mod toolchain;
 mod unmatched;
 mod unwind_slots;
@@ -37,7 +41,9 @@ pub use crate::policy::AllocatorRole;
 pub use addresses::{code_selector, describe_function, function_around};
 pub use code::FunctionRules;
 pub use lines::LineRule;
+pub use loans::{Borrower, propose_loans};
 pub use lookup::{Kind, Selectors};
+pub use thread_locals::{ThreadLocal, ThreadLocals};
 pub(crate) use toolchain::Toolchain;
 
 /// Looks up every name in `policy`. Its mistakes come as one [`crate::policy::PolicyError`].
@@ -53,6 +59,7 @@ pub fn resolve(policy: &Policy, elf: &Elf, program: &Program, code: &Code) -> Re
         toolchain,
         outlined: outlined::Outlined::find(program, code)?,
         go_text: go::text(elf),
+        installed: libraries::Installed::find(policy, elf, program),
         diagnostics: policy.mistakes.clone(),
         warnings: Vec::new(),
     };
@@ -61,7 +68,7 @@ pub fn resolve(policy: &Policy, elf: &Elf, program: &Program, code: &Code) -> Re
     }
     let units = resolver.unit_claims();
     let functions = resolver.function_rules(&units);
-    let data = resolver.placements(&units, &functions);
+    let (data, thread_locals) = resolver.placements(&units, &functions);
     let rules = resolver.body_rules(&functions);
     let lines = resolver.line_rules()?;
     resolver.refuse_go(&functions, &rules);
@@ -70,7 +77,10 @@ pub fn resolve(policy: &Policy, elf: &Elf, program: &Program, code: &Code) -> Re
     resolver.add_addressed_roles(&rules, &mut partitions, &mut allocators);
     let sites = resolver.sites();
     let overrides = resolver.overrides();
-    let extras = resolver.extras();
+    let borrowers = resolver.borrowers();
+    let mut extras = [resolver.extras(), resolver.library_extras(&data, &borrowers)].concat();
+    thread_locals.encode(&mut extras);
+    resolver.warnings.extend(clashes::warnings(elf, policy));
     let Resolver { diagnostics, warnings, .. } = resolver;
     diagnostics.finish(&policy.source)?;
     Ok(Resolved {
@@ -86,7 +96,9 @@ pub fn resolve(policy: &Policy, elf: &Elf, program: &Program, code: &Code) -> Re
         lockdown: policy.lockdown,
         extras,
         warnings,
-        assumptions: Vec::new(),
+        assumptions: Vec::from_iter(thread_locals.assumption.clone()),
+        thread_locals,
+        borrowers,
     })
 }
 
@@ -101,6 +113,7 @@ struct Resolver<'a> {
     outlined: outlined::Outlined,
     own_malloc: OwnMalloc,
     go_text: Range<u64>,
+    installed: libraries::Installed<'a>,
     diagnostics: Diagnostics,
     warnings: Vec<Warning>,
 }
@@ -169,6 +182,10 @@ pub struct Resolved {
     pub partitions: Vec<Partition>,
     /// The storage that goes into partitions, sorted by address and disjoint.
     pub data: Vec<Placement>,
+    /// The thread-local variables that do.
+    pub thread_locals: ThreadLocals,
+    /// The imports that borrow buffers.
+    pub borrowers: Vec<Borrower>,
     /// Every body that has an effect, sorted by entry. [`crate::rights::assign`] adds the regions,
     /// and the bodies that only hold some.
     pub code: Vec<CodeRule>,

@@ -72,6 +72,11 @@ impl OwnMalloc {
         Self { data: coalesce(found.data), ..found }
     }
 
+    /// Whether the input has none.
+    pub fn is_absent(&self) -> bool {
+        self.code.is_empty()
+    }
+
     /// Whether it runs the function that starts at `address`.
     pub fn runs(&self, address: u64) -> bool {
         self.code.contains(&address)

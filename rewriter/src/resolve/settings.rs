@@ -71,7 +71,7 @@ impl Resolver<'_> {
             return self.diagnostics.push(Diagnostic::new(&library.span, message).help(help));
         }
         let needed = || self.elf.needed.iter().map(|name| &**name);
-        if needed().any(|name| name == library.value) {
+        if needed().any(|name| name == library.value) || self.installed.is_linked(library) {
             return;
         }
         let stem = |name: &str| {
@@ -82,7 +82,8 @@ impl Resolver<'_> {
         let message = format!("the input does not link against `{}`", library.value);
         match meant.filter(|meant| !listed.any(|it| it.value == *meant)) {
             Some(meant) => self.diagnostics.push(Diagnostic::new(&library.span, message).suggest(Some(meant))),
-            None => self.warn(
+            None => self.warn_of(
+                crate::warning::Kind::UnlinkedLibrary,
                 &library.span,
                 format!("{message}; it is protected if another library or dlopen loads it under exactly that soname"),
             ),

@@ -42,9 +42,9 @@ pub fn assign(
         warnings: std::mem::take(&mut resolved.warnings),
     };
     let mut rules = assigner.add_regions(std::mem::take(&mut resolved.code), &resolved)?;
-    let Resolved { functions, data, .. } = &resolved;
-    assigner.check_inlined_copies(functions, &rules)?;
-    let assumptions = assigner.place_displaced_accesses(functions, data, &mut rules)?;
+    assigner.check_inlined_copies(&resolved.functions, &rules)?;
+    let mut assumptions = assigner.place_displaced_accesses(&resolved, &mut rules)?;
+    assumptions.append(&mut resolved.assumptions);
     assigner.add_sites(&resolved.sites, &mut rules);
     let ranges = rules
         .iter()

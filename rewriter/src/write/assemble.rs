@@ -12,7 +12,7 @@ use super::repack;
 use super::sections::{SectionId, SectionTable, header};
 use super::symbols::Addresses;
 use super::unwind::FrameIndex;
-use super::{Image, debug_info, evidence, imports, relocations, segments};
+use super::{Image, debug_info, evidence, imports, relocations, segments, thread_locals};
 use crate::codegen::{Additions, Placed};
 use crate::input::elf::consts::*;
 use crate::input::elf::{Elf, RelocationTables, Section, Segment};
@@ -69,12 +69,13 @@ pub fn write<'a>(
     let mut sections = SectionTable::new(elf);
     let paths = layout.libraries.iter().map(|name| library_path(options.runtime_dir, name));
     let import = imports::add(elf, &mut sections, &paths.collect::<Result<Vec<_>>>()?)?;
+    let thread_image = thread_locals::add(elf, &mut sections, &mut image, layout)?;
     let link_table =
         relocations::add_link_table(elf, &mut image.relocations, layout, additions, import.symbol)?;
     let tables = add_relocation_sections(elf, &mut sections, &image.relocations);
     let frame_index = reserve_frame_index(elf, &mut sections, additions)?;
     let rebuilt = sections.iter().filter(|(_, it)| it.is_allocated() && it.content.is_some());
-    let rebuilt: Vec<_> = rebuilt.map(|(id, _)| id).collect();
+    let rebuilt = Vec::from_iter(rebuilt.map(|(id, _)| id).filter(|&id| Some(id) != thread_image));
     let dynamic = add_moved_sections(elf, &mut sections, &mut image, layout, link_table)?;
     let mut read_only = add_gate_sections(&mut sections, layout, additions)?;
     read_only.end = evidence::add(elf, &mut sections, &image, layout, additions, read_only.end)?;
@@ -118,6 +119,10 @@ pub fn write<'a>(
     let headers = moved_headers.as_ref().map_or(area.range.start, |it| it.0.address);
     segments::follow_sections(elf, &mut segments, &mut sections, headers)?;
     segments::describe(&mut segments, PT_DYNAMIC, &sections[dynamic].header);
+    if let Some(id) = thread_image {
+        segments::describe(&mut segments, PT_TLS, &sections[id].header);
+        segments.iter_mut().filter(|it| it.kind == PT_TLS).for_each(|it| it.align = PAGE);
+    }
     if let Some((id, index)) = frame_index {
         sections.replace(id, index.encode(sections[id].header.address)?);
         segments::describe(&mut segments, PT_GNU_EH_FRAME, &sections[id].header);

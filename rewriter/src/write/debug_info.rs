@@ -1,6 +1,7 @@
 //! Keeps debugging working: debug sections, the build id, and the separate debug file.
 
 use std::borrow::Cow;
+use std::collections::btree_map::{BTreeMap, Entry};
 use std::io::Write;
 use std::os::unix::ffi::OsStrExt;
 
@@ -10,7 +11,7 @@ use object::{CompressedData, CompressionFormat};
 use super::bytes::{FileBytes, edited, push, put, u32_at, u64_at};
 use super::sections::{SectionId, SectionTable, header};
 use super::symbols::Addresses;
-use super::{Additions, DebugFile, Layout, dwarf, segments, unwind};
+use super::{Additions, DebugFile, Layout, dwarf, lines, segments, unwind};
 use crate::input::elf::consts::*;
 use crate::input::elf::{Elf, Section, Segment, mini_debug};
 use crate::layout::headers::HEADER_SIZE;
@@ -27,12 +28,7 @@ pub(super) fn update_sections(
     additions: &Additions,
     has_debug_file: bool,
 ) -> Result<()> {
-    update_dwarf(
-        elf,
-        sections,
-        layout,
-        if has_debug_file { &[] } else { &additions.debug_frames },
-    )?;
+    update_dwarf(elf, sections, layout, (!has_debug_file).then_some(additions))?;
     match sections.find(|it| it.name == DEBUG_LINK && it.flags & SHF_ALLOC == 0) {
         None if has_debug_file => {
             sections.add(header(DEBUG_LINK, SHT_PROGBITS, 0, 0..0, 4), None);
@@ -44,12 +40,12 @@ pub(super) fn update_sections(
     Ok(())
 }
 
-/// Points the DWARF of `owner` at the moved variables, and adds `frames` to it.
+/// Points the DWARF of `owner` at the moved variables, and describes the `additions` in it.
 fn update_dwarf(
     owner: &Elf,
     sections: &mut SectionTable,
     layout: &Layout,
-    frames: &[u8],
+    additions: Option<&Additions>,
 ) -> Result<()> {
     let find = |name: &str| {
         owner.sections.iter().position(|it| {
@@ -60,17 +56,45 @@ fn update_dwarf(
     let read = |name: &str| {
         find(name).map_or(Ok(Cow::default()), |id| decompress(owner, &owner.sections[id]))
     };
-    if !layout.blocks.is_empty() {
-        for (name, bytes, edits) in dwarf::follow_blocks(layout, &read)? {
-            match (find(name), bytes) {
-                _ if edits.is_empty() => {}
-                (Some(id), Cow::Borrowed(_)) => sections[id].edits = edits,
-                (Some(id), decompressed) => store(sections, id, edited(decompressed, &edits))?,
-                (None, _) => {}
+    let has_moves = !layout.blocks.is_empty() || layout.thread_locals.size > 0;
+    let changes = if has_moves { dwarf::follow_blocks(layout, &read)? } else { Vec::new() };
+    let changes =
+        changes.into_iter().map(|(name, bytes, edits)| (name, (bytes, edits, Vec::new())));
+    let mut changes = BTreeMap::from_iter(changes);
+    if let Some(additions) = additions.filter(|it| !it.line_tables.is_empty()) {
+        const NAMES: [&str; 3] = ["info", "abbrev", "line"];
+        for name in NAMES {
+            if let Entry::Vacant(entry) = changes.entry(name) {
+                entry.insert((read(name)?, Vec::new(), Vec::new()));
             }
         }
+        let old = NAMES.map(|name| &*changes[name].0);
+        let described =
+            old.iter().all(|it| !it.is_empty()).then(|| lines::describe(additions, old));
+        if let Some(lines::Described { tails, mut edits }) = described.flatten() {
+            for (name, tail) in NAMES.into_iter().zip(tails) {
+                changes.entry(name).and_modify(|it| it.2 = tail);
+            }
+            changes.entry("info").and_modify(|it| it.1.append(&mut edits));
+        }
     }
-    if !frames.is_empty() {
+    for (name, (bytes, mut edits, tail)) in changes {
+        edits.sort_unstable();
+        match (find(name), bytes) {
+            _ if edits.is_empty() && tail.is_empty() => {}
+            (Some(id), Cow::Borrowed(_)) => {
+                sections[id].header.size += tail.len() as u64;
+                (sections[id].edits, sections[id].tail) = (edits, tail);
+            }
+            (Some(id), decompressed) => {
+                let mut bytes = edited(decompressed, &edits);
+                bytes.extend(tail);
+                store(sections, id, bytes)?;
+            }
+            (None, _) => {}
+        }
+    }
+    if let Some(frames) = additions.map(|it| &it.debug_frames).filter(|it| !it.is_empty()) {
         let mut bytes = read("frame")?.into_owned();
         unwind::append_debug_frames(&mut bytes, frames);
         let new = || sections.add(header(".debug_frame", SHT_PROGBITS, 0, 0..0, 8), None);
@@ -167,7 +191,7 @@ pub(super) fn write_separate<'a>(
     program: &mut SectionTable<'a>,
     old: DebugFile<'a>,
 ) -> Result<FileBytes<'a>> {
-    let file = successor(output, program, old.data, &output.additions.debug_frames)?;
+    let file = successor(output, program, old.data, Some(output.additions))?;
     let mut checksum = flate2::CrcWriter::new(std::io::sink());
     file.write_to(&mut checksum)?;
     let mut link = old.name.as_bytes().to_vec();
@@ -184,7 +208,7 @@ pub(super) fn update_mini(output: &Output, program: &mut SectionTable) -> Result
     let id = program.find(|it| it.name == mini_debug::SECTION && it.flags & SHF_ALLOC == 0);
     let Some(id) = id else { return Ok(()) };
     let (old, mut new) = (mini_debug::unpack(output.elf).unwrap_or_default(), Vec::new());
-    match successor(output, program, &old, &[]) {
+    match successor(output, program, &old, None) {
         Ok(file) => {
             file.write_to(&mut new)?;
             program.replace(id, mini_debug::pack(&new)?);
@@ -194,12 +218,12 @@ pub(super) fn update_mini(output: &Output, program: &mut SectionTable) -> Result
     Ok(())
 }
 
-/// What the debug file `old` becomes, with `frames` added.
+/// What the debug file `old` becomes, with the `additions` described.
 fn successor<'a>(
     output: &Output,
     program: &SectionTable,
     old: &'a [u8],
-    frames: &[u8],
+    additions: Option<&Additions>,
 ) -> Result<FileBytes<'a>> {
     let debug = Elf::parse_debug_file(old)?;
     let mut sections = SectionTable::new(&debug);
@@ -207,7 +231,7 @@ fn successor<'a>(
         sections[id].is_removed |= section.flags & SHF_ALLOC != 0 || section.name == DEBUG_LINK;
     }
     let mut file = mirror_loaded_sections(output, program, &mut sections);
-    update_dwarf(&debug, &mut sections, output.layout, frames)?;
+    update_dwarf(&debug, &mut sections, output.layout, additions)?;
 
     let numbers = sections.numbers();
     let in_input = |section: &Section| {

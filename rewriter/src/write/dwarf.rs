@@ -31,7 +31,9 @@ pub(super) fn follow_blocks<'a>(layout: &Layout, read: &Reader<'_, 'a>) -> Resul
     let search = |name: &'static str| {
         let bytes = read(name)?;
         let operands = memchr::memchr_iter(dw::DW_OP_addr.0, &bytes).map(|opcode| opcode + 1);
-        let candidates = moved_addresses(layout, &bytes, operands);
+        let mut candidates = moved_addresses(layout, &bytes, operands);
+        candidates.extend(moved_thread_locals(layout, &bytes));
+        candidates.sort_unstable();
         Ok((name, bytes, candidates))
     };
     let mut changes: Vec<Change> =
@@ -65,7 +67,20 @@ fn moved_addresses(
     offsets.filter_map(follow).collect()
 }
 
-/// An operand of `DW_OP_addr`: an index into [`EXPRESSIONS`], and an offset in that section.
+/// The same for what looks like an offset in a thread-local block that has grown.
+fn moved_thread_locals(layout: &Layout, bytes: &[u8]) -> Vec<Edit> {
+    let block = &layout.thread_locals;
+    let follow = |opcode: usize| {
+        let user = dw::DwOp(*bytes.get(opcode + 9)?);
+        let is_offset = matches!(user, dw::DW_OP_form_tls_address | dw::DW_OP_GNU_push_tls_address);
+        let offset = u64_at(bytes, opcode + 1).filter(|&it| is_offset && it < block.old_size)?;
+        Some((opcode + 1, block.new_offset(offset)))
+    };
+    let searched = if block.size > 0 { bytes } else { &[] };
+    memchr::memchr_iter(dw::DW_OP_const8u.0, searched).filter_map(follow).collect()
+}
+
+/// An operand of `DW_OP_addr` or `DW_OP_const8u`: an index into [`EXPRESSIONS`], and an offset in that section.
 type Operand = (usize, usize);
 
 struct Parser<'a> {
@@ -176,11 +191,15 @@ impl<'a> Parser<'a> {
             return;
         }
         let start = expression.0.offset_from(Slice::new(self.sections[section], LittleEndian));
-        let mut operations = expression.operations(encoding);
+        let (mut operations, mut previous) = (expression.operations(encoding), 0);
         while let Ok(Some(operation)) = operations.next() {
-            if matches!(operation, Operation::Address { .. }) && encoding.address_size == 8 {
-                found.push((section, start + operations.offset_from(&expression) - 8));
+            let end = operations.offset_from(&expression);
+            let is_number =
+                matches!(operation, Operation::Address { .. } | Operation::UnsignedConstant { .. });
+            if is_number && end - previous == 9 {
+                found.push((section, start + end - 8));
             }
+            previous = end;
         }
     }
 }

@@ -1,7 +1,6 @@
 //! Writes the protected file.
 //!
-//! [`move_data`] makes a copy of the input that uses the layout's addresses, [`write`] adds the
-//! gates, and [`Staging`] puts the result on disk.
+//! [`write`] adds the gates to an [`Image`], and [`Staging`] puts the result on disk.
 
 mod assemble;
 mod attributes;
@@ -10,8 +9,8 @@ mod debug_info;
 mod dwarf;
 mod dynamic;
 mod evidence;
-mod image;
 mod imports;
+mod lines;
 mod relocations;
 mod repack;
 mod sections;
@@ -19,17 +18,17 @@ mod segments;
 mod staging;
 mod stray;
 mod symbols;
+mod thread_locals;
 mod unwind;
 mod waivers;
 
 pub use assemble::{DebugFile, Options, Protected, write};
 pub use attributes::Attributes;
 pub use bytes::FileBytes;
-pub use image::{Image, move_data};
 pub use staging::{Mode, Staging};
 
 pub use stray::stray_sequences;
 
 use crate::codegen::Additions;
-use crate::layout;
-pub use crate::layout::{Layout, PartitionPages};
+use crate::layout::Layout;
+pub use crate::layout::{Image, move_data};

@@ -18,6 +18,8 @@ pub(super) struct Entry<'a> {
     pub content: Option<Cow<'a, [u8]>>,
     /// Changes to `content` that wait until it is written, for a section that is not loaded.
     pub edits: Vec<Edit>,
+    /// Bytes that follow `content`, and wait likewise. The header's size includes them.
+    pub tail: Vec<u8>,
     pub is_removed: bool,
 }
 
@@ -80,18 +82,31 @@ impl<'a> SectionTable<'a> {
                 content: (!is_allocated && section.has_bytes())
                     .then(|| elf.section_bytes(section).into()),
                 edits: Vec::new(),
+                tail: Vec::new(),
                 // What --emit-relocs kept is no longer true, and would mislead an optimiser.
                 is_removed: !is_allocated && matches!(section.kind, SHT_RELA | SHT_REL),
             }
         };
         let mut entries: Vec<_> = elf.sections.iter().map(entry).collect();
         let null = header("", SHT_NULL, 0, 0..0, 0);
-        entries[0] = Entry { header: null, content: None, edits: Vec::new(), is_removed: false };
+        entries[0] = Entry {
+            header: null,
+            content: None,
+            edits: Vec::new(),
+            tail: Vec::new(),
+            is_removed: false,
+        };
         Self { entries, names: elf.section_names }
     }
 
     pub fn add(&mut self, header: Section<'a>, content: Option<Vec<u8>>) -> SectionId {
-        self.entries.push(Entry { header, content: None, edits: Vec::new(), is_removed: false });
+        self.entries.push(Entry {
+            header,
+            content: None,
+            edits: Vec::new(),
+            tail: Vec::new(),
+            is_removed: false,
+        });
         let id = self.entries.len() - 1;
         if let Some(content) = content {
             self.replace(id, content);
@@ -156,7 +171,7 @@ impl<'a> SectionTable<'a> {
             }
         }
         for &id in &order[1..] {
-            let Entry { header, content, edits, .. } = &mut self.entries[id];
+            let Entry { header, content, edits, tail, .. } = &mut self.entries[id];
             if header.flags & SHF_ALLOC != 0 {
                 continue;
             }
@@ -167,6 +182,7 @@ impl<'a> SectionTable<'a> {
                 file.place(header.offset, edited(content, edits).into());
             } else if let Cow::Borrowed(bytes) = content {
                 header.offset = file.append_edited(header.align.min(PAGE), bytes, edits);
+                file.append(1, std::mem::take(tail).into());
             } else {
                 header.offset = file.append(header.align.min(PAGE), content);
             }

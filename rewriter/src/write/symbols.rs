@@ -38,6 +38,10 @@ impl<'r> Addresses<'r> {
 
     /// The new value and section index of a symbol that the input defines in `section`.
     pub fn follow(&self, symbol: &Symbol, section: SectionId) -> (u64, u16) {
+        let block = &self.layout.thread_locals;
+        if symbol.kind == STT_TLS && block.size > 0 {
+            return (block.new_offset(symbol.address), self.in_added(self.layout.thread_image).1);
+        }
         let Some((address, number)) = self.kept[section] else { return (symbol.address, SHN_ABS) };
         let old = &self.elf.sections[section];
         let is_inside = old.range().contains(&symbol.address) || symbol.address == old.address;

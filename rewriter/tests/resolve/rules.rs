@@ -31,9 +31,8 @@ shared: {data: banner, code: variadic}"#,
     for name in ["variadic", "_start", "_init", "frame_dummy"] {
         assert_eq!(effect_at(&resolved, built.symbol(name)), Effect::NONE, "{name}");
     }
-    assert!(
-        matches!(&resolved.warnings[..], [only] if only.contains("`key_per_thread`: it is thread-local"))
-    );
+    assert_eq!(resolved.warnings, []);
+    assert!(resolved.thread_locals.size > 0);
 }
 
 #[test]
@@ -45,7 +44,6 @@ fn refusals_name_the_cause_and_the_way_out() {
         ("data: sign", &["it is a function"]),
         ("data: counter", &["unrelated statics", "`keystore.c:counter`", "`server.c:counter`"]),
         ("data: \"server.c:key\"", &["did you mean `key`"]),
-        ("data: key_per_thread", &["thread-local", "pointer per thread"]),
         ("data: stderr", &["copy relocation"]),
         ("data: table.number", &["struct member"]),
         ("data: folded_away", &["optimised out"]),

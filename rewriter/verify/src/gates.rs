@@ -17,6 +17,9 @@
 //!         cmp    eax, [caller]
 //!         jne    lower
 //! ```
+//!
+//! Inside a function, a *transition* is the first half of that, with `cmp [expected], eax` as its
+//! test. Its two values belong to one crossing, in either order.
 
 use std::mem::offset_of;
 use std::ops::Range;
@@ -167,6 +170,16 @@ fn check_inline_gates(
     let mut sound = Vec::new();
     let mut writes = writes.into_iter().peekable();
     while let Some((raise, callee)) = writes.next() {
+        let twin = values.start + ((callee - values.start) ^ 4);
+        if let Some([read, compare, branch, _]) = own[..raise].last_chunk()
+            && compare.operands == [Operand::Relative(twin), Operand::Register(X86_REG_EAX)]
+            && read.is(X86_INS_RDPKRU)
+            && compare.is(X86_INS_CMP)
+            && branch.is(X86_INS_JNE)
+        {
+            sound.push(compare.address..own[raise + 2].end);
+            continue;
+        }
         let is_raise = (callee - values.start) % 8 == 4;
         let lower = writes.next_if(|&(_, slot)| is_raise && slot + 4 == callee).map(|it| it.0);
         let lower = lower.filter(|&lower| !own[raise..lower].iter().any(leaves));

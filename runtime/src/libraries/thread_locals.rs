@@ -62,7 +62,7 @@ sealed_statics! {
     static LOADERS: Word<usize> = Word::new(0);
 }
 sealed_statics! { large
-    static BLOCKS: Table<Block, 32768> = Table::new();
+    static BLOCKS: Table<Block, 8192> = Table::new();
 }
 /// Where in [`BLOCKS`] a thread's block was last seen. It is open memory, and only a hint.
 static HINTS: [AtomicU16; 1024] = [const { AtomicU16::new(0) }; _];

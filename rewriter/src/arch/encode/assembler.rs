@@ -64,14 +64,16 @@ pub struct Assembler {
     bytes: Vec<u8>,
     labels: Vec<Option<u64>>,
     fixups: Vec<Fixup>,
+    /// The addresses of the WRPKRU instructions that were encoded, and not merely copied.
+    pub rights_writes: Vec<u64>,
     encoder: Encoder,
     error: Option<IcedError>,
 }
 
 impl Assembler {
     pub fn new(base: u64) -> Self {
-        let (bytes, labels, fixups) = Default::default();
-        Self { base, bytes, labels, fixups, encoder: Encoder::new(64), error: None }
+        let (bytes, labels, fixups, rights_writes) = Default::default();
+        Self { base, bytes, labels, fixups, rights_writes, encoder: Encoder::new(64), error: None }
     }
 
     /// The address of the next instruction.
@@ -113,6 +115,9 @@ impl Assembler {
 
     pub fn encode(&mut self, instruction: Result<Instruction, IcedError>) {
         let here = self.here();
+        if instruction.as_ref().is_ok_and(|it| it.code() == Code::Wrpkru) {
+            self.rights_writes.push(here);
+        }
         if let Err(error) = instruction.and_then(|it| self.encoder.encode(&it, here)) {
             self.error.get_or_insert(error);
         }

@@ -2,7 +2,8 @@
 //!
 //! Copied code gets no rules or exception tables of its own. Each copy is instead a frame of size
 //! zero whose "caller" is the original instruction, where the input's rules still hold. libgcc
-//! tells frames apart by their address, and accepts an empty one only as a signal frame.
+//! tells frames apart by their address, and accepts an empty one only as a signal frame. gdb
+//! shows no source for those, so `.debug_frame` has an ordinary frame that returns one byte later.
 
 use anyhow::{Context, Result};
 use gimli::write::{
@@ -21,11 +22,17 @@ pub struct Frame {
     end: u64,
     personality: Option<u64>,
     is_copy: bool,
-    rules: Vec<(u64, Rule)>,
+    rules: Vec<(u64, Change)>,
     /// The distance from the stack pointer to the frame's address.
     depth: i32,
     /// The distance from the instruction pointer to the original.
     distance: Option<i64>,
+}
+
+/// A new value for one of [`Frame`]'s last two fields.
+enum Change {
+    Depth(i32),
+    Distance(i64),
 }
 
 impl Frame {
@@ -54,7 +61,7 @@ impl Frame {
     /// From `address` on, the frame's address lies `depth` bytes above the stack pointer.
     pub fn set_depth(&mut self, address: u64, depth: i32) {
         if std::mem::replace(&mut self.depth, depth) != depth {
-            self.rules.push((address, Rule::CfaOffset(depth)));
+            self.rules.push((address, Change::Depth(depth)));
         }
     }
 
@@ -71,9 +78,7 @@ impl Frame {
 
     fn set_distance(&mut self, address: u64, distance: i64) {
         if self.distance.replace(distance) != Some(distance) {
-            let mut original = Expression::new();
-            original.op_breg(X86_64::RA, distance);
-            self.rules.push((address, Rule::ValExpression(X86_64::RA, original)));
+            self.rules.push((address, Change::Distance(distance)));
         }
     }
 
@@ -109,7 +114,7 @@ fn table(frames: &[Frame], section: Option<u64>) -> FrameTable {
     for frame in frames.iter().filter(|frame| frame.start < frame.end) {
         let encoding = Encoding { format: Format::Dwarf32, version: 1, address_size: 8 };
         let mut common = CommonInformationEntry::new(encoding, 1, -8, X86_64::RA);
-        common.signal_trampoline = frame.is_copy;
+        common.signal_trampoline = frame.is_copy && section.is_some();
         if section.is_some() {
             common.fde_address_encoding = RELATIVE;
             common.personality = frame.personality.map(|it| (RELATIVE, address(it)));
@@ -122,8 +127,16 @@ fn table(frames: &[Frame], section: Option<u64>) -> FrameTable {
         }
         let mut entry =
             FrameDescriptionEntry::new(address(frame.start), (frame.end - frame.start) as u32);
-        for (from, rule) in &frame.rules {
-            entry.add_instruction((from - frame.start) as u32, rule.clone());
+        for (from, change) in &frame.rules {
+            let rule = match *change {
+                Change::Depth(depth) => Rule::CfaOffset(depth),
+                Change::Distance(distance) => {
+                    let mut original = Expression::new();
+                    original.op_breg(X86_64::RA, distance + i64::from(section.is_none()));
+                    Rule::ValExpression(X86_64::RA, original)
+                }
+            };
+            entry.add_instruction((from - frame.start) as u32, rule);
         }
         let common = table.add_cie(common);
         table.add_fde(common, entry);

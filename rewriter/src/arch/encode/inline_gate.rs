@@ -33,10 +33,15 @@ pub struct InlineGate {
     pub frees_r11: bool,
     /// Whether the callee surely leaves PKRU alone.
     pub is_self_contained: bool,
+    /// Whether the callee is a host, which must be called from a gate even if it has its rights.
+    pub is_host: bool,
+    /// Whether the callee starts with other rights than the caller has.
+    pub changes_rights: bool,
 }
 
 impl InlineGate {
-    pub fn emit(&self, out: &mut Assembler) -> Frame {
+    /// Also returns the address that the callee returns to.
+    pub fn emit(&self, out: &mut Assembler) -> (Frame, u64) {
         let (outside, inside) = self.pkru;
         let Keeping { slots, entering, leaving } = Keeping::new(self.registers, self.frees_r11);
         let depth = 8 + 8 * slots as i32;
@@ -55,7 +60,9 @@ impl InlineGate {
         }
         compare_rights(out, outside);
         out.branch(Jne_rel32_64, stranger);
-        write_rights(out, inside);
+        if self.changes_rights {
+            write_rights(out, inside);
+        }
         for (holder, &(register, _)) in entering.iter().enumerate().filter(|(_, it)| it.1) {
             match slot(slots, holder) {
                 Some(slot) => op!(out, Mov_r64_rm64, register, slot),
@@ -63,30 +70,34 @@ impl InlineGate {
             }
         }
         out.call(self.callee);
+        let resumption = out.here();
         for (holder, &(register, _)) in leaving.iter().enumerate().filter(|(_, it)| it.1) {
             match slot(slots, holder) {
                 Some(slot) => op!(out, Mov_rm64_r64, slot, register),
                 None => op!(out, Mov_r64_rm64, Keeping::SPARE, register),
             }
         }
-        if self.is_self_contained {
+        let checks_result = self.changes_rights && !self.is_self_contained;
+        if self.changes_rights && self.is_self_contained {
             let is_still_zero = |usage: RegisterUse| usage.is_untouched && !usage.flows_in;
             for (register, usage) in [ECX, EDX].into_iter().zip(&self.registers[1..]) {
                 if !is_still_zero(*usage) {
                     op!(out, Xor_r32_rm32, register, register);
                 }
             }
-        } else {
+        } else if checks_result {
             // The callee may have changed the rights on another library's keys.
             compare_rights(out, inside);
             out.branch(Jne_rel8_64, changed);
         }
-        write_rights(out, outside);
+        if self.changes_rights {
+            write_rights(out, outside);
+        }
         out.bind(leave);
         unload(out, &mut frame, slots, &leaving);
         op!(out, Retnq);
 
-        if !self.is_self_contained {
+        if checks_result {
             frame.set_depth(out.here(), depth);
             out.bind(changed);
             call_thunk(out, &mut frame, depth, self.restore);
@@ -94,11 +105,15 @@ impl InlineGate {
         }
         frame.set_depth(out.here(), depth);
         out.bind(stranger);
-        op!(out, Cmp_r32_rm32, EAX, rip(inside));
+        if !self.is_host {
+            op!(out, Cmp_r32_rm32, EAX, rip(inside));
+        }
         unload(out, &mut frame, slots, &entering);
-        out.branch(Je_rel32_64, self.callee);
+        if !self.is_host {
+            out.branch(Je_rel32_64, self.callee);
+        }
         out.jump(self.general);
-        frame.until(out.here())
+        (frame.until(out.here()), resumption)
     }
 }
 

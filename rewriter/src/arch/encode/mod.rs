@@ -8,6 +8,7 @@ pub mod assembler;
 pub mod cfi;
 pub mod frames;
 pub mod inline_gate;
+pub mod inline_transition;
 mod keeping;
 pub mod patch;
 pub mod sequences;

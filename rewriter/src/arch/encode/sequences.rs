@@ -1,7 +1,5 @@
 //! The byte sequences that write PKRU.
 
-use iced_x86::{Decoder, DecoderOptions, Mnemonic};
-
 /// Whether `bytes` start with WRPKRU, or with XRSTOR, which can load PKRU from memory.
 fn starts_sequence(bytes: &[u8]) -> bool {
     match *bytes {
@@ -23,10 +21,4 @@ pub fn would_form(code: &[u8], next: &[u8]) -> bool {
 /// The offsets in `bytes` at which a sequence starts, inside an instruction or not.
 pub fn offsets(bytes: &[u8]) -> impl Iterator<Item = usize> {
     memchr::memchr_iter(0x0f, bytes).filter(|&at| starts_sequence(&bytes[at..]))
-}
-
-/// The addresses of the real WRPKRU instructions in `code`, which starts at `address`.
-pub fn rights_writes(code: &[u8], address: u64) -> Vec<u64> {
-    let all = Decoder::with_ip(64, code, address, DecoderOptions::NONE).into_iter();
-    all.filter(|it| it.mnemonic() == Mnemonic::Wrpkru).map(|it| it.ip()).collect()
 }

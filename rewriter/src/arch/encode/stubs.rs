@@ -4,7 +4,7 @@ use iced_x86::Register::{self, EAX, EDI, EDX, R11, R11D, RAX, RCX, RDI, RDX, RSI
 use polytope_abi::module::{MARK, RED_ZONE};
 
 use super::assembler::{at, op, rip};
-use super::{Assembler, Frame, Label};
+use super::{Assembler, Frame, Label, Target};
 
 /// Where a host's canonical frame address is: at `base + offset`, or stored there.
 pub struct HostFrame {
@@ -118,4 +118,33 @@ pub fn thunk(out: &mut Assembler, frame: Option<HostFrame>, row: u64, transition
     op!(out, Mov_rm64_r64, at(RSP, -16), R11);
     out.load_address(R11, row);
     out.jump_through(transition);
+}
+
+/// What a wrapper calls.
+#[derive(Clone, Copy)]
+pub enum Wrapped {
+    Code(Target),
+    /// The function whose address is stored here.
+    Slot(u64),
+}
+
+/// Calls `wrapped` with a copy of its own return address as the only stack argument.
+pub fn wrapper(out: &mut Assembler, wrapped: Wrapped) -> Frame {
+    let mut frame = Frame::plain(out.here());
+    op!(out, Push_rm64, at(RSP, 0));
+    frame.set_depth(out.here(), 16);
+    match wrapped {
+        Wrapped::Code(target) => out.call(target),
+        Wrapped::Slot(slot) => op!(out, Call_rm64, rip(slot)),
+    }
+    out.move_stack(8);
+    frame.set_depth(out.here(), 8);
+    op!(out, Retnq);
+    frame.until(out.here())
+}
+
+/// An instruction that does nothing, and whose last four bytes are `number`.
+pub fn number(out: &mut Assembler, number: u32) {
+    out.raw(&[0x0f, 0x1f, 0x84, 0x00]);
+    out.raw(&number.to_le_bytes());
 }

@@ -1,5 +1,7 @@
 //! A function's parameters: how the source spells them, and how much stack they can take.
 
+use std::collections::BTreeMap;
+
 use super::arrivals::Arrival;
 use super::dwarf::{DEPTH_LIMIT, Die, Entry, Units};
 use super::types::is_pointer;
@@ -16,6 +18,8 @@ pub struct RegisterSignature {
     pub integer_arguments: u8,
     /// How many of rax and rdx carry the result.
     pub integer_results: u8,
+    /// How many of xmm0 and xmm1 do.
+    pub vector_results: u8,
 }
 
 /// A function's formal parameters.
@@ -70,19 +74,51 @@ impl Program {
         let (units, details) = (self.debug.as_ref()?.units(), &self.function(id).details);
         let parameters = units.parameters(details.entry?);
         let parameters = parameters.filter(|it| !it.is_variadic && self.follows_abi(id))?;
-        let registers = |kind: Die| {
-            Some(match classify(&units.underlying(kind)?) {
-                Class::Integer => 1,
-                Class::Float => 0,
-                Class::Other => 2,
-            })
+        let arguments = units.integer_registers(&parameters)? + self.hidden_arguments(id);
+        let result = details.kind.map_or(Some(None), |it| units.underlying(it).map(Some))?;
+        let (integer_results, vector_results) = match result.as_ref().map(classify) {
+            None => (0, 0),
+            Some(Class::Integer) => (1, 0),
+            Some(Class::Float) => (0, 1),
+            Some(Class::Other) => (2, 2),
         };
-        let arguments = parameters.list.iter().map(|(kind, _)| registers((*kind)?));
-        let arguments = arguments.sum::<Option<u64>>()? + self.hidden_arguments(id);
-        Some(RegisterSignature {
-            integer_arguments: arguments.min(6) as u8,
-            integer_results: details.kind.map_or(Some(0), registers)? as u8,
-        })
+        let integer_arguments = arguments.min(6) as u8;
+        Some(RegisterSignature { integer_arguments, integer_results, vector_results })
+    }
+
+    /// For each C function that the DWARF declares with a fixed list of parameters, an upper bound
+    /// on the integer registers that carry them.
+    pub fn declared_arguments(&self) -> BTreeMap<String, u8> {
+        let Some(units) = self.debug.as_ref().map(|it| it.units()) else { return BTreeMap::new() };
+        let declared = |entry: Entry| {
+            let is_plain = entry.tag() == gimli::DW_TAG_subprogram
+                && entry.flag(gimli::DW_AT_declaration)
+                && !entry.has(gimli::DW_AT_calling_convention);
+            // gcc declares its built-in functions without their parameters.
+            let parameters = is_plain.then(|| units.parameters(entry.die))??;
+            let parameters =
+                Some(parameters).filter(|it| !it.is_variadic && !it.list.is_empty())?;
+            let result = entry.reference(gimli::DW_AT_type).and_then(|it| units.underlying(it));
+            let hidden = result.is_some_and(|it| classify(&it) == Class::Other);
+            let count = (units.integer_registers(&parameters)? + u64::from(hidden)).min(6);
+            let name =
+                entry.string(gimli::DW_AT_linkage_name).or(entry.string(gimli::DW_AT_name))?;
+            Some((name.into_owned(), count as u8))
+        };
+        let of_unit = |unit| {
+            Ok(Vec::from_iter(units.root(unit)?.children()?.into_iter().filter_map(declared)))
+        };
+        let mut all = Vec::from_iter(units.each(of_unit).unwrap_or_default().into_iter().flatten());
+        all.sort_by_key(|it| it.1);
+        all.into_iter().collect()
+    }
+
+    /// The size of the function's result, if that is a structure in memory whose bytes can be moved.
+    pub fn copyable_result(&self, id: FunctionId) -> Option<u32> {
+        let (units, kind) = (self.debug.as_ref()?.units(), self.function(id).details.kind?);
+        let is_structure = units.underlying(kind)?.tag() != gimli::DW_TAG_base_type;
+        let size = units.size_of(kind).filter(|&size| size > 16 && is_structure)?;
+        units.is_plain_data(kind, DEPTH_LIMIT).then(|| size.try_into().ok())?
     }
 
     /// Whether LLVM may have given it a convention of its own, as it does, unannounced, to any
@@ -166,6 +202,47 @@ fn classify(kind: &Entry) -> Class {
 }
 
 impl Units<'_> {
+    /// An upper bound on the integer registers that the parameters take.
+    fn integer_registers(&self, parameters: &Parameters) -> Option<u64> {
+        let registers = |kind: Option<Die>| {
+            Some(match classify(&self.underlying(kind?)?) {
+                Class::Integer => 1,
+                Class::Float => 0,
+                Class::Other => 2,
+            })
+        };
+        parameters.list.iter().map(|it| registers(it.0)).sum()
+    }
+
+    /// Whether the type surely has no vector in it, and no constructor or destructor that could
+    /// keep its address.
+    fn is_plain_data(&self, kind: Die, depth: usize) -> bool {
+        let Some(entry) = self.underlying(kind).filter(|_| depth > 0) else { return false };
+        let holds_plain_data = |it: &Entry| {
+            it.reference(gimli::DW_AT_type).is_some_and(|it| self.is_plain_data(it, depth - 1))
+        };
+        let name = entry.string(gimli::DW_AT_name).unwrap_or_default();
+        let is_plain = |it: &Entry| match it.tag() {
+            gimli::DW_TAG_member | gimli::DW_TAG_inheritance => {
+                it.flag(gimli::DW_AT_declaration) || holds_plain_data(it)
+            }
+            gimli::DW_TAG_subprogram => it.string(gimli::DW_AT_name).is_some_and(|method| {
+                !method.starts_with('~') && method.split('<').next() != name.split('<').next()
+            }),
+            _ => true,
+        };
+        match entry.tag() {
+            gimli::DW_TAG_array_type => {
+                !entry.has(gimli::DW_AT_GNU_vector) && holds_plain_data(&entry)
+            }
+            gimli::DW_TAG_structure_type | gimli::DW_TAG_class_type | gimli::DW_TAG_union_type => {
+                !entry.flag(gimli::DW_AT_declaration)
+                    && entry.children().is_ok_and(|it| it.iter().all(is_plain))
+            }
+            _ => true,
+        }
+    }
+
     /// Reads the end of the chain from `die`, since a concrete copy may list only some.
     pub(super) fn parameters(&self, die: Die) -> Option<Parameters> {
         let mut function = self.entry(die).ok()?;

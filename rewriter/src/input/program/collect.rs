@@ -305,7 +305,8 @@ impl<'a> Reader<'_, 'a> {
                 add_linkage_name(&variable.name, &mut variable.aliases, linkage_name);
             }
             match storage {
-                Storage::ThreadLocal => {
+                Storage::ThreadLocal(offset) => {
+                    variable.thread_storage = offset.map(|offset| offset..offset);
                     variable.is_thread_local = true;
                     // Rust's `thread_local!` declares a constant, with the storage deep inside it.
                     variable

@@ -11,8 +11,8 @@ use super::dwarf::{DwarfUnit, Slice};
 
 /// Where a variable lives.
 pub enum Storage {
-    /// In each thread's own block.
-    ThreadLocal,
+    /// In each thread's own block, at this offset if that is known.
+    ThreadLocal(Option<u64>),
     /// At fixed addresses.
     Static(Vec<Piece>),
 }
@@ -32,11 +32,17 @@ pub fn decode<'a>(home: &DwarfUnit<'a>, expression: Expression<Slice<'a>>) -> Op
     let mut operations = expression.operations(home.unit.encoding());
     let mut pieces = Vec::new();
     let mut current: Option<Piece> = None;
-    let mut offset = 0u64;
+    let (mut offset, mut constant) = (0u64, None);
     while let Some(operation) = operations.next().ok()? {
         let whole = |address| Some(Piece { address, size: None, offset: Some(offset) });
         match (operation, &mut current) {
-            (Operation::TLS, _) => return Some(Storage::ThreadLocal),
+            (Operation::TLS, _) => {
+                return Some(Storage::ThreadLocal(constant.or(current.map(|it| it.address))));
+            }
+            (Operation::UnsignedConstant { value }, None) => constant = Some(value),
+            (Operation::ConstantIndex { index }, None) => {
+                constant = home.dwarf.address(&home.unit, index).ok()
+            }
             (Operation::Address { address }, None) => current = whole(address),
             (Operation::AddressIndex { index }, None) => {
                 current = whole(home.dwarf.address(&home.unit, index).ok()?);

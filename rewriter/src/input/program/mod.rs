@@ -15,11 +15,13 @@ mod files;
 mod inline_sites;
 mod inlined;
 mod layout;
+mod line_tables;
 mod lines;
 mod location;
 pub mod names;
 mod outline;
 mod positions;
+mod prototypes;
 pub mod scope;
 mod source_map;
 mod symbols;
@@ -41,8 +43,10 @@ pub use files::DEBUG_SIZE_LIMIT;
 pub use inline_sites::{InlineSite, Place, ValueKind};
 pub use inlined::InlinedCopy;
 pub use layout::{TypeLayout, WordKind};
+pub use line_tables::{LineRow, LineTable};
 pub use lines::{LineCode, LineIndex, LineSpan, SourceLine};
 pub use positions::Positions;
+pub use prototypes::{Pointee, Word};
 pub use source_map::{Frame, SourceMap};
 pub use type_graph::{TypeForm, TypeGraph, TypeId};
 
@@ -124,6 +128,8 @@ pub struct Variable {
     pub is_external: bool,
     /// Whether each thread has its own. It then has no pieces.
     pub is_thread_local: bool,
+    /// For such a one, its offsets in the block of the module, if a symbol confirms them.
+    pub thread_storage: Option<Range<u64>>,
     /// The function around it, if it is a function's static.
     pub function: Option<FunctionId>,
     /// The addresses it occupies: several if the compiler split it, none if it has no storage.

@@ -3,7 +3,7 @@
 
 use std::sync::OnceLock;
 
-use foldhash::{HashMap, HashMapExt, HashSet};
+use foldhash::{HashMap, HashMapExt};
 
 use super::collect::is_symbol_of;
 use super::{Body, Function, FunctionId, Program, UnitId, Variable, coalesce, names};
@@ -182,16 +182,37 @@ fn add_variables(
             }
         }
     }
-    let described = variables.iter().filter(|variable| variable.is_thread_local);
-    let described: HashSet<String> = described
-        .flat_map(|it| it.aliases.iter().map(String::as_str).chain(it.name.rsplit("::").take(1)))
-        .map(str::to_owned)
-        .collect();
-    for symbol in &table.thread_locals {
-        let name = names::source_name(symbol.name);
-        let own_name = name.rsplit([':', '.']).next().unwrap_or_default();
-        if !described.contains(own_name) && !described.contains(names::base_name(symbol.name)) {
-            variables.push(Variable { is_thread_local: true, ..new_variable(symbol) });
+    // The entry of a discarded variable may give any offset, so only a symbol confirms one.
+    let mut described: HashMap<u64, Vec<usize>> = HashMap::new();
+    for (index, variable) in variables.iter_mut().enumerate() {
+        if let Some(storage) = variable.thread_storage.take() {
+            described.entry(storage.start).or_default().push(index);
+        }
+    }
+    for symbol in table.thread_locals.iter().filter(|it| it.size > 0) {
+        let storage = Some(symbol.address..symbol.address.saturating_add(symbol.size));
+        let here = described.entry(symbol.address).or_default();
+        let is_own = |it: &Variable| {
+            is_symbol_of(symbol.name, &it.name)
+                || it.aliases.iter().any(|it| it == names::base_name(symbol.name))
+        };
+        match here
+            .iter()
+            .find(|&&it| is_own(&variables[it]) || variables[it].thread_storage == storage)
+        {
+            Some(&index) => {
+                let variable = &mut variables[index];
+                variable.thread_storage = storage;
+                add_alias(&variable.name, &mut variable.aliases, symbol.name);
+            }
+            None => {
+                here.push(variables.len());
+                variables.push(Variable {
+                    is_thread_local: true,
+                    thread_storage: storage,
+                    ..new_variable(symbol)
+                });
+            }
         }
     }
 }

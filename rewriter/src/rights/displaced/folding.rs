@@ -177,16 +177,23 @@ impl Host<'_> {
     /// The loads inside a copy that must fetch an argument, with the rights of the code around it.
     fn argument_loads(&self, site: &InlineSite, around: &[&InlineSite]) -> Vec<Claim> {
         let own = self.own_effect(site);
-        if inherits(own) || self.setting.has_one_partition {
-            return Vec::new();
-        }
         let parameters = self.setting.ir.program.parameter_kinds(site.copy.function);
         let takes_addresses = parameters.iter().any(|kind| *kind != ValueKind::Scalar);
         let claim = |index: usize| {
             let stated = self.effect_at(index);
             let enclosing = around.iter().filter(|outer| self.is_in(outer, index));
             let outer = enclosing.fold(self.rule.effect, |it, site| it.then(self.own_effect(site)));
-            let could_be_argument = stated.exchange == own.exchange
+            let is_hosts = !takes_addresses
+                && stated == outer.then(own)
+                && parameters.iter().any(|&kind| self.can_carry(index, kind))
+                && self.destination(index) == Destination::Unknown
+                && self.is_through_hosts_own(site, index);
+            if is_hosts {
+                return Some(Claim::Foreign(index, outer));
+            }
+            let could_be_argument = !inherits(own)
+                && !self.setting.has_one_partition
+                && stated.exchange == own.exchange
                 && outer.exchange != own.exchange
                 && parameters.iter().any(|&kind| self.can_carry(index, kind));
             let is_argument = could_be_argument

@@ -11,7 +11,9 @@ use super::{added, both, same_rights};
 use crate::arch::{Flow, Lifter, Register, STACK_POINTER, Semantics};
 use crate::input::program::{InlineSite, Place, Positions, ValueKind};
 use crate::ir::{Function, Ir, Location, Op, Value, cfg::Block};
-use crate::resolve::{CodeRule, FunctionRules, Placement, Region, Toolchain, placement_at};
+use crate::resolve::{
+    CodeRule, FunctionRules, Placement, Region, ThreadLocals, Toolchain, placement_at,
+};
 
 /// What all hosts share.
 pub struct Setting<'a> {
@@ -19,6 +21,7 @@ pub struct Setting<'a> {
     pub toolchain: &'a Toolchain<'a>,
     pub functions: &'a FunctionRules,
     pub data: &'a [Placement],
+    pub thread_locals: &'a ThreadLocals,
     pub promotions: Promotions,
     pub positions: Positions,
     pub defaults: Rights,
@@ -67,6 +70,8 @@ pub enum Claim {
     Shown(usize, Effect),
     /// It may, or may be the host's own.
     Doubtful(usize, Effect),
+    /// It belongs to code with this effect, and not to the copy that it lies in.
+    Foreign(usize, Effect),
 }
 
 impl<'a> Host<'a> {
@@ -88,8 +93,12 @@ impl<'a> Host<'a> {
     /// The instructions that get more rights than DWARF gives them, and those that may need more.
     pub fn displaced_accesses(&self) -> (Vec<Region>, Vec<u64>) {
         let (mut effects, mut doubtful) = (BTreeMap::new(), BTreeMap::new());
-        for claim in [self.moved_accesses(), self.folded_loads(), self.promoted_loads()].concat() {
+        let mut claims =
+            [self.moved_accesses(), self.folded_loads(), self.promoted_loads()].concat();
+        claims.sort_by_key(|claim| matches!(claim, Claim::Foreign(..)));
+        for claim in claims {
             match claim {
+                Claim::Foreign(index, effect) => _ = effects.insert(index, effect),
                 Claim::Shown(index, other) => {
                     let effect = effects.entry(index).or_insert_with(|| self.effect_at(index));
                     *effect = both(*effect, other);
@@ -176,7 +185,12 @@ impl<'a> Host<'a> {
         let Some(memory) = self.access(index).and(self.lifted[index].memory) else {
             return Destination::Open;
         };
-        let Setting { ir, toolchain, data, .. } = *self.setting;
+        let Setting { ir, toolchain, data, thread_locals, .. } = *self.setting;
+        if memory.is_thread_local {
+            return thread_locals
+                .partition_at(memory.displacement)
+                .map_or(Destination::Open, Destination::Partition);
+        }
         let function = &self.function;
         let field = |value| match function.op(value) {
             Op::Field(operand) => Some(ir.code.operands[operand as usize].target),
@@ -215,6 +229,17 @@ impl<'a> Host<'a> {
         let given = self.arguments(site).into_iter().filter(|it| it.0 != ValueKind::Scalar);
         let given = Vec::from_iter(given.flat_map(|it| ir.origins(&self.function, it.1)));
         !origins.is_empty() && origins.iter().all(|it| given.contains(it))
+    }
+
+    /// Whether the instruction's pointer is a parameter of the host that no argument of the copy
+    /// is computed from.
+    pub fn is_through_hosts_own(&self, site: &InlineSite, index: usize) -> bool {
+        let (ir, origins) = (self.setting.ir, self.origins(index));
+        let is_given =
+            |(_, value)| ir.origins(&self.function, value).iter().any(|it| origins.contains(it));
+        !origins.is_empty()
+            && origins.iter().all(|&it| self.function.op(it) == Op::Entry)
+            && !self.arguments(site).into_iter().any(is_given)
     }
 
     /// Whether what the instruction loads is, by DWARF, an argument of the copy.

@@ -22,16 +22,14 @@ use self::host::{Host, Setting};
 use super::Assigner;
 use super::regions::overlay;
 use crate::input::program::{InlineSite, coalesce};
-use crate::resolve::FunctionRules;
-use crate::resolve::{CodeRule, Placement, sized, some_of};
+use crate::resolve::{CodeRule, Resolved, sized, some_of};
 use crate::warning::{Kind, Warning};
 
 impl Assigner<'_> {
     /// Gives each displaced access a region, and says so in a sentence for each host.
     pub(super) fn place_displaced_accesses(
         &mut self,
-        functions: &FunctionRules,
-        data: &[Placement],
+        Resolved { functions, data, thread_locals, .. }: &Resolved,
         rules: &mut Vec<CodeRule>,
     ) -> Result<Vec<String>> {
         let program = self.program;
@@ -60,6 +58,7 @@ impl Assigner<'_> {
             toolchain: &self.toolchain,
             functions,
             data,
+            thread_locals,
             promotions,
             positions: program.positions(&ranges)?,
             defaults: defaults.fold(Rights::NONE, Rights::union),

@@ -5,9 +5,7 @@ use std::ops::Range;
 
 use anyhow::{Context, Result};
 
-use super::Layout;
-use super::bytes::put;
-use super::layout::{Fixup, Move};
+use super::{Fixup, Layout, Move};
 use crate::input::elf::consts::*;
 use crate::input::elf::{Elf, Relocation, RelocationTables, Segment};
 use crate::ir::Code;
@@ -16,13 +14,13 @@ use crate::symbolize::{Analysis, Form};
 /// The input after its data has moved, and before the gates are added.
 pub struct Image {
     /// The file up to the end of its segments.
-    pub(super) file: Vec<u8>,
+    pub(crate) file: Vec<u8>,
     /// The content of each of the layout's data sections; empty for one of zeros.
-    pub(super) data_sections: Vec<Vec<u8>>,
+    pub(crate) data_sections: Vec<Vec<u8>>,
     /// The content of each GOT section that moved.
-    pub(super) got: Vec<Vec<u8>>,
+    pub(crate) got: Vec<Vec<u8>>,
     /// The relocations, at their new places.
-    pub(super) relocations: RelocationTables,
+    pub(crate) relocations: RelocationTables,
     loads: Vec<Segment>,
 }
 
@@ -63,7 +61,7 @@ impl Image {
         self.file.get(self.offsets(range)?)
     }
 
-    pub(super) fn bytes_mut(&mut self, range: Range<u64>) -> Option<&mut [u8]> {
+    pub(crate) fn bytes_mut(&mut self, range: Range<u64>) -> Option<&mut [u8]> {
         let offsets = self.offsets(range)?;
         self.file.get_mut(offsets)
     }
@@ -134,7 +132,8 @@ impl Image {
             let Some(old) = self.bytes_mut(block.from.clone()) else { continue };
             let index = sections.partition_point(|section| section.range.end <= block.to);
             if !sections[index].is_zero {
-                put(&mut contents[index], (block.to - sections[index].range.start) as usize, old);
+                let offset = (block.to - sections[index].range.start) as usize;
+                contents[index][offset..offset + old.len()].copy_from_slice(old);
             }
             old.fill(0);
         }

@@ -1,5 +1,8 @@
 //! Debian's own stripped programs, each in one partition with a library of its own in another.
 
+mod confined;
+mod stripped;
+
 use std::fs;
 use std::path::Path;
 
