@@ -21,9 +21,12 @@ use crate::ir::Code;
 use crate::policy::{Diagnostic, Policy, Selector, Spanned};
 use crate::warning::Kind;
 
+/// The partition that a policy lists a library under, and that entry.
+type Listing<'a> = (PartitionId, &'a Spanned<String>);
+
 /// The libraries on this machine, if the policy has any use for them.
 pub struct Installed<'a> {
-    libraries: Vec<(Library, Option<(PartitionId, &'a Spanned<String>)>)>,
+    libraries: Vec<(Library, Option<Listing<'a>>)>,
     /// The first definition of each symbol.
     definitions: HashMap<String, Definition>,
 }

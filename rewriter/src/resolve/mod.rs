@@ -119,10 +119,6 @@ struct Resolver<'a> {
 }
 
 impl<'a> Resolver<'a> {
-    fn warn(&mut self, span: &Span, message: String) {
-        self.warn_of(warning::Kind::Other, span, message);
-    }
-
     fn warn_of(&mut self, kind: warning::Kind, span: &Span, message: String) {
         let place = self.policy.source.position(span);
         self.warnings.push(Warning::new(kind, format!("{place}: {message}")));

@@ -49,7 +49,6 @@ fn check_cpp(compiler: &str) {
     assert_eq!(moved(&built, "store::cached"), cached(""));
     assert_eq!(moved(&built, "vault::Session::master_*").len(), 1);
     for (data, expected) in [
-        ("store::depth", "thread-local"),
         ("store::pair.first_half", "struct member"),
         ("store::Pair::first_half", "struct member"),
         ("master_key", "did you mean `vault::Session::master_key`"),

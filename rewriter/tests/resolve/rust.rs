@@ -57,10 +57,9 @@ fn optimised() {
         let first = *built.symbols(|name| name.ends_with(part)).first().unwrap();
         assert_eq!(effect_at(&resolved, first), SHARES, "{part}");
     }
-    built.refuses(
-        "partitions: {vault: {data: [modules::vault::DEPTH, '<usize as *']}}",
-        &["`modules::vault::DEPTH` cannot move: it is thread-local", "`<usize as *` matches no"],
-    );
+    let resolved = built.resolve("partitions: {vault: {data: modules::vault::DEPTH}}");
+    assert!(!resolved.thread_locals.variables.is_empty());
+    built.refuses("partitions: {vault: {data: '<usize as *'}}", &["`<usize as *` matches no"]);
 }
 
 #[test]

@@ -62,9 +62,8 @@ impl Host<'_> {
                 ..self.runs.partition_point(|&it| it <= run);
             let (own, others): (Vec<_>, Vec<_>) = all.partition(|&index| self.is_in(site, index));
             let is_used_outside = |user, is_address: bool| !is_address && !self.is_in(site, user);
-            let has_delivered = own
-                .iter()
-                .any(|&index| self.any_linked(index, Direction::ToUsers, is_used_outside));
+            let has_delivered =
+                own.iter().any(|&index| self.any_linked(index, Direction::Users, is_used_outside));
             let (mut linked, mut unlinked) = (Vec::new(), Vec::new());
             for index in others.into_iter().filter(|&index| self.can_carry(index, result)) {
                 let stated = self.effect_at(index);
@@ -131,7 +130,7 @@ impl Host<'_> {
         let mut users = Vec::from_iter(site.traces.iter().map(|&at| self.index_from(at)));
         users.retain(|&index| index < self.lifted.len());
         for own in self.instructions_of(site) {
-            self.follow(own, Direction::ToUsers, |index, is_address| {
+            self.follow(own, Direction::Users, |index, is_address| {
                 users.extend((!is_address && !self.is_in(site, index)).then_some(index));
                 false
             });
@@ -240,7 +239,7 @@ impl Host<'_> {
     /// Whether code of one partition fetched the pointer that the instruction reads through.
     fn is_addressed_in(&self, partition: Exchange, load: usize) -> bool {
         let mut is_found = false;
-        self.follow(load, Direction::ToAddress, |maker, _| {
+        self.follow(load, Direction::Address, |maker, _| {
             let fetches = self.access(maker).is_some() || self.is_call(maker);
             is_found |= fetches && self.effect_at(maker).exchange == partition;
             !fetches

@@ -56,11 +56,11 @@ pub enum Destination {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Direction {
     /// From an instruction to those that use its result.
-    ToUsers,
+    Users,
     /// To those that made its operands, other than its address.
-    ToMakers,
+    Makers,
     /// To those that made its address, and on to their operands.
-    ToAddress,
+    Address,
 }
 
 /// What the evidence says of an instruction.
@@ -307,11 +307,11 @@ impl<'a> Host<'a> {
             }))
         };
         let values_of = |index: usize, direction| match direction {
-            Direction::ToUsers => Vec::from_iter(function.made_by(index)),
+            Direction::Users => Vec::from_iter(function.made_by(index)),
             _ => (function.made_by(index).filter(|&it| function.op(it) != Op::Call))
                 .flat_map(|it| function.inputs(it))
                 .filter(|it| !matches!(it.from, Location::Temporary))
-                .filter(|it| is_address(index, it.from) == (direction == Direction::ToAddress))
+                .filter(|it| is_address(index, it.from) == (direction == Direction::Address))
                 .map(|it| it.value)
                 .collect(),
         };
@@ -320,12 +320,12 @@ impl<'a> Host<'a> {
             if !seen.insert(value) {
                 continue;
             }
-            if direction != Direction::ToUsers {
+            if direction != Direction::Users {
                 match function.op(value) {
                     Op::Entry | Op::Undefined => {}
                     Op::Phi => pending.extend(function.inputs(value).iter().map(|it| it.value)),
                     _ if visit(function.index(value), false) => {
-                        pending.extend(values_of(function.index(value), Direction::ToMakers));
+                        pending.extend(values_of(function.index(value), Direction::Makers));
                     }
                     _ => {}
                 }
@@ -366,6 +366,6 @@ impl<'a> Host<'a> {
 
     /// Whether the copy made the address that the instruction reads.
     pub fn is_addressed_by(&self, site: &InlineSite, load: usize) -> bool {
-        self.any_linked(load, Direction::ToAddress, |maker, _| self.is_in(site, maker))
+        self.any_linked(load, Direction::Address, |maker, _| self.is_in(site, maker))
     }
 }

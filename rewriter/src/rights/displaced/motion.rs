@@ -109,7 +109,7 @@ impl Host<'_> {
 
     /// The instructions with other rights that use what this one loads, or made what it stores.
     fn partners(&self, start: usize) -> BTreeSet<usize> {
-        let direction = if self.is_store(start) { Direction::ToMakers } else { Direction::ToUsers };
+        let direction = if self.is_store(start) { Direction::Makers } else { Direction::Users };
         let mut found = BTreeSet::new();
         self.follow(start, direction, |index, _| {
             let is_partner = !same_rights(self.effect_at(index), self.effect_at(start));

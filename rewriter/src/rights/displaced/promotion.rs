@@ -113,7 +113,7 @@ impl Host<'_> {
                             let is_argument = is_read
                                 || self.runs[index] == self.runs[call]
                                     && !self
-                                        .any_linked(index, Direction::ToUsers, |it, _| it != call);
+                                        .any_linked(index, Direction::Users, |it, _| it != call);
                             if is_argument && self.destination(index) != Destination::Open {
                                 let effect = self.effect_at(index).then(reading(promotion.rights));
                                 claims.push(Claim::Shown(index, effect));
