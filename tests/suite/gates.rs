@@ -218,3 +218,30 @@ fn malloc_is_recognised_however_it_is_called() {
     let is_told = told.stderr.contains("[unknown-callee]") || told.end == End::Exit(1);
     assert!(is_told || Job::new(&protected).arg("peek").run().denial().is_some(), "{told}");
 }
+
+#[test]
+fn only_its_result_leaves_a_private_stack_and_that_may_enter_another() {
+    let source = r#"int printf(const char *, ...);
+        struct big { long part[5]; };
+        long key = 0x5ec2e7;
+        __attribute__((noipa)) struct big in_make(long n) { return (struct big){{n, 2, 3, 4, key % 7}}; }
+        __attribute__((noipa)) void in_touch(void) { __asm__ volatile("" : : "a"(key), "d"(key)); }
+        int main(int argc, char **argv) {
+            struct big made = in_make(argc);
+            long rax = 0, rdx = 0;
+            __asm__ volatile("call in_touch" : "+a"(rax), "+d"(rdx) : : "memory");
+            printf("%ld %ld %d\n", made.part[0], made.part[4], (rax == 0x5ec2e7) + (rdx == 0x5ec2e7));
+        }"#;
+    let scratch = Scratch::new("results");
+    let (original, protected) = (scratch.join("original"), scratch.join("protected"));
+    Build::named("gcc-O2").compile(&[scratch.write("results.c", source)], &original, &[]);
+    let policy = "{version: 1, partitions: {app: {code: main, stack: private}, \
+        vault: {data: key, code: 'in_*', stack: private}}}";
+    let result = format!("1 {}", 0x5ec2e7 % 7);
+    assert_eq!(Job::new(&original).run().stdout, format!("{result} 2\n"));
+    for backend in Backend::selected() {
+        protect(&original, &scratch.write("policy.yaml", policy), &protected, backend);
+        let outcome = Job::new(&protected).run_on(backend).expect_success();
+        assert_eq!(outcome.stdout, format!("{result} 0\n"));
+    }
+}
