@@ -1,6 +1,8 @@
 //! Assembles and installs seccomp filters.
 
 use core::ops::Range;
+use core::sync::atomic::AtomicBool;
+use core::sync::atomic::Ordering::Relaxed;
 
 use libc::{
     BPF_ABS, BPF_JA, BPF_JEQ, BPF_JGE, BPF_JGT, BPF_JMP, BPF_LD, BPF_MEM, BPF_RET, sock_filter,
@@ -168,8 +170,10 @@ impl Filter {
                 )
             };
             // Older versions of systemd allow only `prctl`, which filters one thread.
-            let has_seccomp =
-                probe::survives(&|| _ = seccomp(0)) && seccomp(0) == -libc::EFAULT as isize;
+            static HAS_WORKED: AtomicBool = AtomicBool::new(false);
+            let has_seccomp = HAS_WORKED.load(Relaxed)
+                || (probe::survives(&|| _ = seccomp(0)) && seccomp(0) == -libc::EFAULT as isize);
+            HAS_WORKED.store(has_seccomp, Relaxed);
             let older =
                 [libc::PR_SET_SECCOMP as usize, libc::SECCOMP_MODE_FILTER as usize, program];
             let install = || match has_seccomp {

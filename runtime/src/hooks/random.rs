@@ -3,7 +3,7 @@
 //! Since 2.41, glibc makes them in the vDSO, from a state in open memory that holds the next bytes
 //! and the key to all that follow.
 
-use core::ffi::c_uint;
+use core::ffi::{c_int, c_uint};
 
 use crate::base::{Pointer, sys};
 use crate::model::regions;
@@ -26,6 +26,19 @@ unsafe extern "C" fn getrandom(buffer: Pointer, size: usize, flags: c_uint) -> i
             }
             false => next!(getrandom)(buffer, size, flags),
         }
+    }
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn getentropy(buffer: Pointer, size: usize) -> c_int {
+    /// libc refuses more, and the kernel gives this much in one piece.
+    const MOST: usize = 256;
+    // SAFETY: the program's own arguments.
+    unsafe {
+        if size <= MOST && is_for_partition(buffer) && getrandom(buffer, size, 0) == size as isize {
+            return 0;
+        }
+        next!(getentropy)(buffer, size)
     }
 }
 

@@ -12,13 +12,13 @@ use libc::{aiocb, sigevent};
 use polytope_abi::module::Backend;
 
 use super::notifications::{expect_threads, redirect, with_copy, without_rights};
-use crate::backend;
 use crate::backend::pages;
 use crate::base::{Pointer, address, alias, local, sys};
 use crate::hooks::signal::mask;
 use crate::model::regions;
 use crate::model::state::StateId;
 use crate::objects::next::{Name, next};
+use crate::{backend, lockdown};
 
 /// Where glibc keeps a request's error and result.
 const ERROR_OFFSET: usize = 112;
@@ -33,8 +33,10 @@ fn is_in_partition(start: usize, size: usize) -> bool {
     regions::overlaps(&(start..start.saturating_add(size.max(1))))
 }
 
+/// A worker also blocks the signal by which lockdown checks some offsets.
 fn is_private(request: &aiocb) -> bool {
-    is_in_partition(core::ptr::from_ref(request) as usize, size_of::<aiocb>())
+    lockdown::files::may_trap(request.aio_offset as usize)
+        || is_in_partition(core::ptr::from_ref(request) as usize, size_of::<aiocb>())
         || is_in_partition(request.aio_buf as usize, request.aio_nbytes)
 }
 

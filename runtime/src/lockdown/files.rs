@@ -15,6 +15,7 @@ use crate::base::ranges::Ranges;
 use crate::base::sealed::{Word, Writer};
 use crate::base::sys::PAGE;
 use crate::base::{sealed_statics, sys};
+use crate::objects::modules;
 
 /// What the filter's SIGSYS carries in `si_errno`, to tell it from the program's own filters'.
 pub const MARK: i32 = 0x706d;
@@ -29,6 +30,16 @@ sealed_statics! {
 /// Whether the filter raises SIGSYS.
 pub fn is_watching() -> bool {
     IS_WATCHING.get()
+}
+
+/// Whether a call with this offset may raise SIGSYS.
+pub fn may_trap(offset: usize) -> bool {
+    let is_low = || {
+        modules::ALL
+            .find(|it| offset < it.end.next_multiple_of(PAGE) && it.end < LOWEST_MAPPING)
+            .is_some()
+    };
+    is_watching() && offset >= PAGE && (offset >= LOWEST_MAPPING || is_low())
 }
 
 /// Decides whether to watch. The process must no longer be dumpable.

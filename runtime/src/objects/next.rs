@@ -142,6 +142,7 @@ functions! {
     sigwaitinfo();
     sigtimedwait();
     getrandom(Pointer, usize, c_uint) -> isize;
+    getentropy(Pointer, usize) -> c_int;
     arc4random_buf(Pointer, usize);
     setcontext(*const ucontext_t) -> c_int;
     exit(c_int) -> !;

@@ -4,7 +4,9 @@ use std::env;
 use std::path::PathBuf;
 
 use polytope_tests::case::Case;
-use polytope_tests::{Build, Job, Scratch, cached, root};
+use polytope_tests::{Build, End, Job, Scratch, cached, rewriter, root};
+
+use super::{compile, policy};
 
 const COMMIT: &str = "4c33a5b";
 
@@ -33,4 +35,23 @@ fn the_first_releases_cases_pass_with_this_runtime() {
         let case = Case::load(&scratch.join("fixtures").join(folder), name).protected_by(&tool);
         case.check_in(&["gcc-O2", "gcc-nopie"].map(Build::named));
     }
+}
+
+#[test]
+#[ignore = "builds the first release"]
+fn the_first_releases_audit_builds_run_with_the_audit_runtime_preloaded() {
+    let scratch = Scratch::new("released");
+    let (program, log) = (scratch.join("audited"), scratch.join("log"));
+    let job = Job::new(released_tool()).arg(compile(&scratch, "services.c")).arg("--audit");
+    let job = job.arg("--policy").arg(scratch.write("policy.yaml", policy("")));
+    job.arg("-o").arg(&program).run().expect_success();
+    for options in [&[][..], &["--audit"]] {
+        let job = Job::new(rewriter()).arg("runtime").args(options);
+        job.arg("-o").arg(&*scratch).run().expect_success();
+    }
+    let job = Job::new(&program).arg("peek").env(polytope_abi::audit::LOG_VARIABLE, &log);
+    let refused = job.run();
+    assert!(refused.end == End::Exit(127) && refused.stderr.contains("LD_PRELOAD"), "{refused}");
+    job.env("LD_PRELOAD", scratch.join(polytope_abi::AUDIT_RUNTIME_SONAME)).run().expect_success();
+    assert!(std::fs::read_to_string(log).unwrap().contains("v1 denied 1 read vault"));
 }
