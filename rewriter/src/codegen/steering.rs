@@ -6,8 +6,7 @@ use super::patches::Redirection;
 use super::{Builder, Input, links};
 use crate::arch::encode::Label;
 use crate::arch::{self, Decoded, Instruction, Target};
-use crate::layout::Layout;
-use crate::write::Image;
+use crate::layout::{Image, Layout};
 
 /// The branches of the plan's steered allocations, as the image has them.
 pub fn branches(input: &Input, image: &Image) -> Result<Vec<Instruction>> {
