@@ -77,6 +77,11 @@ pub fn nginx(bench: &Bench, report: &mut Report) {
     let [on_private, on_shared, defended] = [&private, &shared, &defended]
         .map(|policy| bench.protect(&original, policy, Backend::Keys));
     let on_pages = bench.protect(&original, &shared, Backend::Pages);
+    let [[before], [after]] = race(bench.budget(30.0), [&original, &on_private], |server| {
+        printed(&load(server, 320).env("HANDSHAKES", "1"))
+    });
+    let what = "nginx HTTPS request with a full handshake, private stack";
+    report.rows.push(Row::new(what, bench.keys, "µs", [&before, &after]));
     let servers = [&original, &on_private, &on_shared, &defended, &on_pages];
     let [[before], [on_private], [on_shared], [defended], [on_pages]] =
         race(bench.budget(120.0), servers, |server| printed(&load(server, 9600)));

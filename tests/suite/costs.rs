@@ -13,7 +13,12 @@ fn a_round_trip_writes_the_rights_twice_and_other_calls_are_untouched() {
     assert!(direct.writes == 2 && direct.instructions <= 24, "{direct:?}");
     assert_eq!(count(Route::NESTED), direct);
     assert_eq!(count(Route::HELPER), Counts { instructions: 0, writes: 0 });
-    for (route, most) in [(Route::POINTER, 24), (Route::INLINED, 24), (Route::LIBRARY, 64)] {
+    for (route, most) in [
+        (Route::POINTER, 24),
+        (Route::INLINED, 24),
+        (Route::LIBRARY, 60),
+        (Route::PRIVATE_LIBRARY, 180),
+    ] {
         let counts = count(route);
         assert!(counts.writes == 2 && counts.instructions <= most, "{}: {counts:?}", route.title);
     }

@@ -319,6 +319,8 @@ fn map_stack(partition: PartitionId) -> usize {
     if extent >= HOME_SIZE / 2 || !memory::map(end - size..end, partition, Kind::Stack) {
         line::fatal("out of memory for a private stack");
     }
+    // A huge page would make 2 MiB resident at the first call.
+    sys::advise(&(end - size..end), libc::MADV_NOHUGEPAGE);
     regions::STACK_EXTENTS[partition].set(&writer, extent);
     let stack =
         Stack { end: ((end - regions::HOMES.get()) / GRAIN) as u32, pages: (size / PAGE) as u32 };

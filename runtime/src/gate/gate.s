@@ -156,6 +156,25 @@
     mov rdi, [rsp + FRAME_RDI - FRAME_RETURN - \shift]
 .endm
 
+// Records in the strand that the shared stack is left at the frame in rbx.
+.macro PUSH_LINK strand, scratch
+    mov \scratch, [\strand + {strand_shared}]
+    mov [rbx + LINK_PREVIOUS], \scratch
+    mov \scratch, [\strand + {strand_depth}]
+    mov [rbx + LINK_DEPTH], \scratch
+    inc qword ptr [\strand + {strand_depth}]
+    mov [\strand + {strand_shared}], rbx
+.endm
+
+// Undoes that, with two scratch registers.
+.macro POP_LINK strand, scratch
+    mov \strand, fs:[{local} + {strand}]
+    mov \scratch, [rbx + LINK_PREVIOUS]
+    mov [\strand + {strand_shared}], \scratch
+    mov \scratch, [rbx + LINK_DEPTH]
+    mov [\strand + {strand_depth}], \scratch
+.endm
+
 // Zeroes the x87 registers, but for up to two results. Changes ax.
 .macro CLEAR_X87
     fnstsw ax
@@ -325,12 +344,7 @@ FUNCTION polytope_enter_keys
     .cfi_offset rbx, FRAME_RBX - FRAME_SIZE
     mov rbx, rsp
     .cfi_def_cfa_register rbx
-    mov r9, [rax + {strand_shared}]
-    mov [rbx + LINK_PREVIOUS], r9
-    mov r9, [rax + {strand_depth}]
-    mov [rbx + LINK_DEPTH], r9
-    inc qword ptr [rax + {strand_depth}]
-    mov [rax + {strand_shared}], rbx
+    PUSH_LINK rax, r9
 
     lea r9, [rip + polytope_other_stack_stubs + {stub_size}]
     lea r9, [r9 + {stub_size} * rcx]
@@ -521,11 +535,7 @@ FUNCTION polytope_change_back
     mov rsp, rbx
     .cfi_remember_state
     .cfi_def_cfa_register rsp
-    mov rdi, fs:[{local} + {strand}]
-    mov rax, [rbx + LINK_PREVIOUS]
-    mov [rdi + {strand_shared}], rax
-    mov rax, [rbx + LINK_DEPTH]
-    mov [rdi + {strand_depth}], rax
+    POP_LINK rdi, rax
     movzx r11d, r11b
     lea rdi, [rip + {cleared}]
     SET_RIGHTS r11, r11b

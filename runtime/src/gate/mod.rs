@@ -169,7 +169,7 @@ global_asm!(
 unsafe extern "C" {
     fn polytope_enter_keys();
     fn polytope_enter();
-    safe static polytope_library_gates: [i32; MAX_PARTITIONS];
+    safe static polytope_library_gates: [[i32; 2]; MAX_PARTITIONS];
     fn polytope_transition_keys();
     fn polytope_transition();
     /// Checks the target of an indirect branch.
@@ -224,13 +224,12 @@ pub fn entry_points() -> [usize; 2] {
 /// The gate for the thunks of a partition's libraries.
 pub fn library_entry(partition: PartitionId) -> usize {
     let inside = transitions::after(StateId::DEFAULT, transitions::entering(partition));
-    match backend::is_primary(inside) && inside.get().stack.get().is_none() {
-        true => polytope_library_gates
-            .as_ptr()
-            .addr()
-            .wrapping_add_signed(polytope_library_gates[partition.index()] as isize),
-        false => entry_points()[0],
+    if !backend::is_primary(inside) {
+        return entry_points()[0];
     }
+    let is_private = inside.get().stack.get().is_some();
+    let distance = polytope_library_gates[partition.index()][usize::from(is_private)];
+    polytope_library_gates.as_ptr().addr().wrapping_add_signed(distance as isize)
 }
 
 /// Tells those gates the values of PKRU, which change when partitions are added. A gate that is not

@@ -30,6 +30,7 @@ cases! {
     operators;
     own_operators;
     private_contexts;
+    private_library: "gcc-O0";
     requests;
     routes: "gcc-hardened";
     signal_masks;
