@@ -290,7 +290,8 @@ pub fn begin_thread() {
         return;
     }
     for (partition, bytes) in settings(program, tags::THREAD_PAGES) {
-        let (&[distance, size], true) = (bytes.as_chunks().0, thread.is_multiple_of(sys::PAGE)) else {
+        let (&[distance, size], true) = (bytes.as_chunks().0, thread.is_multiple_of(sys::PAGE))
+        else {
             line::fatal("a thread's variables are not where the rewriter put them")
         };
         let [distance, size] = [distance, size].map(|it| u32::from_le_bytes(it) as usize);
