@@ -18,8 +18,7 @@ use crate::resolve::{Resolved, resolve};
 use crate::rights;
 use crate::symbolize::{Analysis, analyse};
 use crate::warning::Warning;
-use crate::write::{Attributes, Staging};
-use crate::{Outcome, Rewrite};
+use crate::write::Attributes;
 
 /// Called with a few words as each pass starts.
 pub type Progress<'a> = &'a dyn Fn(&str);
@@ -130,15 +129,6 @@ impl<'a> Passes<'a> {
         progress("finding crossings");
         let plan = plan(elf, program, code, &resolved, &analysis)?;
         Ok(Self { binary, policy, resolved, analysis, plan })
-    }
-
-    /// Builds the output and drops it, to meet whatever a real rewrite would refuse.
-    pub fn rehearse(&self) -> Result<Outcome> {
-        let mut rewrite =
-            Rewrite::new(&self.binary.file.path, &self.policy.source.name, "/dev/null");
-        // Whether a privileged program gets a runtime folder is no matter of its policy.
-        rewrite.runtime_dir = Some("/usr/lib".into());
-        rewrite.stage(self, &mut Staging::default(), &|_| {})
     }
 
     /// The policy's `secrets`.

@@ -6,12 +6,12 @@ use anyhow::{Result, bail};
 use polytope_abi::module::Backend;
 
 use crate::advise;
+use crate::advise::words::few;
 use crate::codegen::{self, Gates, Lowered, Variation};
 use crate::input::program::DebugSource;
-use crate::layout::{Layout, Needs};
+use crate::layout::{self, Layout, Needs};
 use crate::passes::{Binary, InputFile, Passes, Progress};
 use crate::policy::Policy;
-use crate::report::text::few;
 use crate::runtime;
 use crate::warning::{Kind, Warning};
 use crate::write::{self, DebugFile, Mode, Protected, Staging};
@@ -169,7 +169,7 @@ impl Rewrite {
             )
         };
         let mut all_warnings = passes.warnings();
-        all_warnings.extend(layout.warnings.iter().cloned().map(Warning::from));
+        all_warnings.extend(layout.warnings.iter().cloned());
         all_warnings.extend(advise::rewrite_warnings(passes));
         let warnings = passes.policy.unaccepted(&all_warnings);
         all_warnings.extend(stray_warning(&stray_sequences));
@@ -217,7 +217,7 @@ impl Rewrite {
         let layout = Layout::new(elf, code, resolved, analysis, needs)?;
         let mut variation = Variation::default();
         loop {
-            let image = write::move_data(elf, code, analysis, &layout)?;
+            let image = layout::move_data(elf, code, analysis, &layout)?;
             let lowered = gates.lower(&layout, &image, &variation)?;
             let protected = write::write(elf, image, &layout, &lowered.additions, options)?;
             let stray_sequences =

@@ -14,10 +14,10 @@ use super::frames::{Frame, Routine};
 use super::helpers::MANY_CALLERS;
 use super::spelling::{Draft, Speller};
 use super::trace::{Chain, Holder, Secret, is_separable};
+use crate::advise::words::few;
 use crate::input::program::VariableId;
 use crate::ir::Callee;
 use crate::policy::amend::{Addition, scalar};
-use crate::report::text::few;
 
 /// Numbers of blocks that differ by less than this factor count as the same.
 const ALIKE: u64 = 8;

@@ -8,7 +8,7 @@ use polytope_abi::rights::PartitionId;
 use super::Study;
 use super::charge::Charger;
 use super::dispatch::RequestPath;
-use super::frames::Frame;
+use super::frames::{Frame, Routine};
 use super::helpers::MANY_CALLERS;
 use super::scope::Traffic;
 use super::trace::{Chain, Flow, Holder, Life, Route, Secret, Sighting, Trace};
@@ -217,6 +217,23 @@ impl<'s, 'a> Survey<'s, 'a> {
                 sites(&self.trace.relays),
             ),
         }
+    }
+
+    /// The functions that may have left something below the first one of `chain`: those that it
+    /// leads to, and those of `maker`, which was running shortly before.
+    pub fn functions_near(&self, chain: &Chain, maker: &Chain) -> Vec<Routine> {
+        let ir = self.study.ir();
+        let callees = |entry| {
+            ir.calls_of(entry).into_iter().filter_map(|it| match it.callee {
+                Callee::Local(callee) => Some(callee),
+                _ => None,
+            })
+        };
+        let entries = ir
+            .reachable(chain.stack.first().copied(), callees)
+            .chain(self.sites(maker))
+            .chain(self.sites(chain));
+        entries.filter_map(|it| self.study.routine_at(it)).collect()
     }
 
     /// The function of the C library that allocates for itself on this chain, as for a stream.

@@ -9,11 +9,11 @@ use polytope_abi::rights::{Access, Heap, PartitionId, Steering};
 use super::Study;
 use super::frames::Routine;
 use super::needs::Need;
+use crate::advise::words::{access_name, few};
 use crate::arch::{ARGUMENTS, FRAME_POINTER, Lifter, Operand, Operation, RESULTS, STACK_POINTER};
 use crate::input::program::WordKind;
 use crate::ir::libc::{self, Argument};
 use crate::ir::{Callee, Function, Location, Op, Use, UseKind, Value};
-use crate::report::text::{access_name, few};
 use crate::resolve::Selectors;
 use crate::warning::{Kind, Warning};
 

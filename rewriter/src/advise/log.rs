@@ -9,7 +9,7 @@ use polytope_abi::audit::FORMAT;
 use polytope_abi::rights::Access;
 
 use super::trace::Trace;
-use crate::report::text::counted;
+use crate::advise::words::counted;
 use crate::warning::{Kind, Warning};
 
 /// The longest record, in bytes.

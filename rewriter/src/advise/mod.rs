@@ -10,6 +10,7 @@ mod dispatch;
 pub(crate) mod frames;
 mod helpers;
 mod imports;
+mod lending;
 pub mod log;
 pub mod needs;
 mod outgrowth;
@@ -24,6 +25,7 @@ mod symbols;
 pub mod trace;
 pub mod usage;
 mod warnings;
+pub mod words;
 
 use std::cell::RefCell;
 use std::collections::HashMap;
@@ -53,7 +55,7 @@ pub struct Study<'a> {
     pub(crate) resolved: &'a Resolved,
     pub(crate) analysis: &'a Analysis,
     pub(crate) map: SourceMap<'a>,
-    toolchain: Toolchain<'a>,
+    pub(crate) toolchain: Toolchain<'a>,
     /// The partition of each function that a partition's library defines.
     imports: HashMap<String, PartitionId>,
     /// The libraries that the input has from the start.

@@ -9,10 +9,10 @@ use polytope_abi::rights::{Exchange, Heap, PartitionId, Steering};
 
 use super::Study;
 use super::outgrowth::STRING_METHODS;
+use crate::advise::words::few;
 use crate::arch::{ARGUMENTS, STACK_POINTER};
 use crate::input::program::{VariableId, WordKind};
 use crate::ir::{AddressOperand, Callee, Function, Location, Op, UseKind, Value, libc};
-use crate::report::text::few;
 use crate::resolve::Selectors;
 use crate::warning::{Kind, Warning};
 

@@ -54,7 +54,7 @@ impl<'a> Study<'a> {
 
     /// What `calls` reach, through code that keeps its caller's rights.
     pub(super) fn borrowers(&self, calls: Vec<Call<'a>>) -> Borrowers {
-        let own = Rc::new(self.loans(calls));
+        let own = Rc::new(self.rights_lent_by(calls));
         let entries = BTreeSet::from_iter(self.reached(&own));
         let all = Vec::from_iter(entries.iter().map(|entry| self.loans_of(*entry)).chain([own]));
         let imports =
@@ -68,7 +68,7 @@ impl<'a> Study<'a> {
 
     /// The entries among [`Self::borrowers`], found only as far as they are asked for.
     pub(super) fn borrowing_entries(&self, calls: Vec<Call<'a>>) -> impl Iterator<Item = u64> {
-        self.reached(&self.loans(calls))
+        self.reached(&self.rights_lent_by(calls))
     }
 
     /// Whether `calls` reach a call of another module's function that `is_wanted` accepts.
@@ -77,7 +77,7 @@ impl<'a> Study<'a> {
         calls: Vec<Call<'a>>,
         is_wanted: impl Fn(u64, &str) -> bool,
     ) -> bool {
-        let own = self.loans(calls);
+        let own = self.rights_lent_by(calls);
         let has_one = |loans: &Loans| loans.imports.iter().any(|it| is_wanted(it.0, it.1));
         has_one(&own) || self.reached(&own).any(|entry| has_one(&self.loans_of(entry)))
     }
@@ -96,12 +96,12 @@ impl<'a> Study<'a> {
         let find = || {
             let ranges = self.ir().body_at(entry).map_or(&[][..], |body| &body.ranges);
             let calls = self.calls_in(ranges).into_iter().chain(self.callbacks_in(ranges));
-            Rc::new(self.loans(calls.filter(|call| self.inherits(call.site)).collect()))
+            Rc::new(self.rights_lent_by(calls.filter(|call| self.inherits(call.site)).collect()))
         };
         Rc::clone(self.loans.borrow_mut().entry(entry).or_insert_with(find))
     }
 
-    fn loans(&self, calls: Vec<Call<'a>>) -> Loans<'a> {
+    fn rights_lent_by(&self, calls: Vec<Call<'a>>) -> Loans<'a> {
         let mut loans = Loans::default();
         for Call { site, callee, .. } in calls {
             match callee {

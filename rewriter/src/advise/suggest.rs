@@ -20,11 +20,11 @@ use super::spelling::{Draft, Speller};
 use super::trace::{Secret, is_separable};
 use super::usage::Usage;
 use super::{Study, assured};
+use crate::advise::words::{access_name, counted, few};
 use crate::input::program::{VariableId, names};
 use crate::ir::Callee;
 use crate::policy::Policy;
 use crate::policy::amend::{self, Addition, scalar};
-use crate::report::text::{access_name, counted, few};
 use crate::resolve::{Resolved, Selectors};
 
 /// A policy with what it lacked.
@@ -115,6 +115,7 @@ pub(crate) fn complete(
     findings.needs.sort_by_key(|need| need.site);
     let needs = study.lift_from_clones(std::mem::take(&mut findings.needs));
 
+    let loans = study.loans_for(&findings.borrowers, &mut findings.notes);
     let writer = Writer { study, speller: Speller::new(study), shows_counts: knowledge.is_none() };
     let traffic = knowledge.map(|it| it.traffic.clone()).unwrap_or_default();
     let mut grain = Grain { has_lines, traffic, ..Grain::default() };
@@ -126,6 +127,7 @@ pub(crate) fn complete(
             findings.shared.iter().map(|it| writer.shared_variable(it)),
         )?;
         draft.append(&["grants"], proposals.iter().map(|it| writer.grant(it)))?;
+        draft.append(&["loans"], loans.iter().cloned())?;
         let allocations = findings.allocations.iter();
         draft.append(
             &["allocations"],
@@ -183,6 +185,8 @@ struct Findings {
     kept: BTreeMap<(Frame, PartitionId), BTreeSet<String>>,
     /// The variables that must leave their partition, with who uses them.
     shared: BTreeMap<VariableId, BTreeSet<String>>,
+    /// The partitions whose libraries were denied, with what they wanted.
+    borrowers: BTreeMap<PartitionId, BTreeSet<String>>,
     notes: BTreeSet<String>,
 }
 
@@ -206,6 +210,14 @@ impl Findings {
             };
             let stack = charger.complete(&access.stack, access.via.is_some(), partition);
             if study.allows(access, &stack, partition) {
+                continue;
+            }
+            // A library in a partition gets none of its caller's rights, so no grant would help.
+            if let Some(library) = study.confined(access) {
+                self.borrowers
+                    .entry(library)
+                    .or_default()
+                    .insert(study.memory_name(&access.memory));
                 continue;
             }
             let owner = knowledge.and_then(|it| charger.allocator_among(access, &it.scratch));

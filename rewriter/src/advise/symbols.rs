@@ -7,11 +7,11 @@ use anyhow::{Result, anyhow};
 use rayon::prelude::*;
 use serde::Serialize;
 
+use crate::advise::words::{Printable, few};
 use crate::input::program::{FunctionId, SourceMap, VariableId, names};
 use crate::ir::{Callee, Ir};
 use crate::passes::Binary;
 use crate::policy::Selector;
-use crate::report::text::{Printable, few};
 use crate::resolve::{Kind, Selectors, Toolchain, describe_function, function_around};
 
 /// Variables, then functions, each in the order of their selectors. It displays as a table.

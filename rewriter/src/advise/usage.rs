@@ -148,7 +148,7 @@ impl Study<'_> {
         }
         let sites = subject.sites.iter();
         subjects.extend(sites.map(|it| {
-            (it.span.clone(), Vec::from_iter([*it.start()..it.end().saturating_add(1)]))
+            (it.span.clone(), Vec::from_iter(Some(*it.start()..it.end().saturating_add(1))))
         }));
         Ok(subjects)
     }

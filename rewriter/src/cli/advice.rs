@@ -4,9 +4,9 @@ use std::process::ExitCode;
 
 use anyhow::{Result, ensure};
 use polytope_rewrite::advise::log::Log;
+use polytope_rewrite::advise::words::{Printable, counted};
 use polytope_rewrite::advise::{self, Study};
 use polytope_rewrite::passes::{Binary, InputFile, Passes};
-use polytope_rewrite::report::text::{Printable, counted};
 use polytope_rewrite::report::{MissingRight, Picture, Report};
 
 use super::arguments::{Check, Suggest, Symbols};

@@ -5,9 +5,9 @@ use std::process::ExitCode;
 use anyhow::{Result, bail};
 use clap::CommandFactory;
 use clap::error::ErrorKind;
+use polytope_rewrite::advise::words::counted;
 use polytope_rewrite::learn::{self, Lesson, PLACEHOLDER};
 use polytope_rewrite::passes::{Binary, InputFile};
-use polytope_rewrite::report::text::counted;
 use polytope_rewrite::scan::{self, Secrets};
 
 use super::arguments::{Arguments, Learn, Scan};

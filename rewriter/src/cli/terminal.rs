@@ -9,8 +9,8 @@ use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
+use polytope_rewrite::advise::words::Printable;
 use polytope_rewrite::policy::PolicyError;
-use polytope_rewrite::report::text::Printable;
 
 /// Work that ends sooner than this shows no progress.
 const PATIENCE: Duration = Duration::from_millis(200);

@@ -9,7 +9,7 @@ use super::bench::Run;
 use super::evidence::Evidence;
 use crate::advise::copies::{Place, Standing, Survey};
 use crate::advise::trace::{Holder, Secret};
-use crate::report::text::{Printable, counted, few};
+use crate::advise::words::{Printable, counted, few};
 
 /// The outcome of learning. It holds no part of a secret.
 pub struct Account {
@@ -118,9 +118,26 @@ impl Account {
         }
         let mut crossings = Vec::from_iter(crossings.into_iter().map(|it| (it.1, it.0)));
         crossings.sort_by(|a, b| b.cmp(a));
+        let closed = BTreeSet::from_iter(
+            places.get(&Fate::Closed).into_iter().flatten().flat_map(|it| &it.1.secrets),
+        );
+        let unkept = Vec::from_iter(
+            evidence.secrets().map(|it| evidence.name_of(&it)).filter(|it| !closed.contains(it)),
+        );
+        let unkept = (!unkept.is_empty() && !places.contains_key(&Fate::Open(Standing::Stored))).then(|| format!(
+            "no copy of {} is closed, since the program keeps none; if it keeps a hash or an \
+             encrypted form, give that as a secret too, or name it in `secrets`",
+            few(unkept, 3)
+        ));
         let log_warnings = audit.log.warnings.iter().map(ToString::to_string);
-        let warnings =
-            last.warnings.iter().chain(evidence.notes()).cloned().chain(log_warnings).collect();
+        let warnings = last
+            .warnings
+            .iter()
+            .chain(evidence.notes())
+            .cloned()
+            .chain(log_warnings)
+            .chain(unkept)
+            .collect();
         Ok(Self { text, warnings, runs, places, crossings, scans: last.scans.count })
     }
 

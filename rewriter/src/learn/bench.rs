@@ -135,6 +135,9 @@ impl<'a> Bench<'a> {
         let mut log = Log::default();
         // An enforcing build carries no fingerprint.
         log.add("the trace", &*records, if is_audit { binary.fingerprint() } else { 0 })?;
+        let is_cut =
+            memchr::memmem::find(&ended.output, b"polytope: the audit log cannot be written");
+        ensure!(is_cut.is_none(), "the program could not write its audit log; make room in TMPDIR");
         let mut failure = ended.failure;
         match is_audit {
             true => log.add("the audit log", &*logged, binary.fingerprint())?,

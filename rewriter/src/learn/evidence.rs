@@ -15,12 +15,14 @@ use crate::advise::frames::Routine;
 use crate::advise::log::{Accessed, Log, Memory};
 use crate::advise::spelling::Draft;
 use crate::advise::trace::{Holder, Secret, Trace, is_separable};
+use crate::advise::words::few;
 use crate::advise::{Knowledge, Study, complete};
 use crate::input::program::VariableId;
 use crate::passes::Passes;
 use crate::policy::Policy;
-use crate::report::text::few;
 use crate::resolve::Resolved;
+
+const LEAVES_COPY: &str = "may leave a secret on its stack";
 
 pub struct Evidence<'a> {
     pub lesson: &'a Lesson<'a>,
@@ -108,17 +110,10 @@ impl<'a> Evidence<'a> {
     }
 
     pub fn add(&mut self, run: &Run) {
-        let mut trace = run.log.trace.clone();
-        // An audit steps through signal handlers, whose frames hold what the registers did.
-        if !run.log.accesses.is_empty() {
-            trace.copies.retain(|it, _| {
-                !is_leftover(&it.holder)
-                    || !it.maker.stack.is_empty() && matches!(it.holder, Holder::Frame(_))
-            });
-        }
+        let trace = &run.log.trace;
         self.seen.extend(trace.copies.keys().map(|it| it.secret.clone()));
         self.seen.extend(run.scans.closed.keys().map(|it| Secret::Value(*it)));
-        self.trace.merge(&trace);
+        self.trace.merge(trace);
         self.runs += 1;
         self.add_denials(run);
         self.is_denied = if run.is_audit { run.denials() > 0 } else { self.is_denied };
@@ -161,23 +156,48 @@ impl<'a> Evidence<'a> {
         self.log.accesses.retain(|it, _| charger.allocator_among(it, &dropped).is_none());
     }
 
+    /// The readers that can have their own stack: those that are never inlined, and serve no requests.
+    fn possible_members(&self, survey: &Survey) -> Vec<(Routine, PartitionId, bool)> {
+        let (study, traffic) = (self.study, survey.traffic().lines);
+        let is_inlined = |function| matches!(function, Routine::Named(id) if study.program.function(id).is_inlined);
+        let is_possible = |function| {
+            !traffic.contains_key(&function) && !study.is_main(function) && !is_inlined(function)
+        };
+        self.readers.iter().copied().filter(|it| is_possible(it.0)).collect()
+    }
+
+    /// Takes in the readers with locals near which a copy turned up on the stack. Whether such a copy
+    /// lasts, and whether it is the client's or the program's own, depends on the workload.
+    fn suspect_readers(&mut self) -> bool {
+        let (survey, known) = (Survey::new(self.study, &self.trace), self.further.remedies.len());
+        let unexplained = self.trace.copies.keys().filter_map(|it| match &it.holder {
+            Holder::Stack(chain) if self.closing.obstacles.contains_key(&it.holder) => {
+                Some((chain, &it.maker))
+            }
+            _ => None,
+        });
+        let near = BTreeSet::from_iter(
+            unexplained.flat_map(|(chain, maker)| survey.functions_near(chain, maker)),
+        );
+        for (function, partition, is_whole) in self.possible_members(&survey) {
+            if is_whole && near.contains(&function) && self.study.has_locals(function) {
+                self.further.add(Remedy::Code(function), partition, LEAVES_COPY);
+            }
+        }
+        self.further.remedies.len() > known
+    }
+
     /// Widens the search for what leaves a copy on the stack. Only code that can read a secret
     /// can, but it may do so through the C library, which spills registers.
     fn suspect_more(&mut self) {
         let known = self.further.remedies.len();
-        let traffic = Survey::new(self.study, &self.trace).traffic().lines;
-        let may_enter =
-            |function| !traffic.contains_key(&function) && !self.study.is_main(function);
+        let members = self.possible_members(&Survey::new(self.study, &self.trace));
         for (is_whole, needs_locals) in [(true, true), (true, false), (false, true)] {
-            let readers = self.readers.iter().filter(|it| it.2 == is_whole && may_enter(it.0));
+            let readers = members.iter().filter(|it| it.2 == is_whole);
             for &(function, partition, _) in
                 readers.filter(|it| !needs_locals || self.study.has_locals(it.0))
             {
-                self.further.add(
-                    Remedy::Code(function),
-                    partition,
-                    "may leave a secret on its stack",
-                );
+                self.further.add(Remedy::Code(function), partition, LEAVES_COPY);
             }
             if self.further.remedies.len() > known {
                 return;
@@ -275,13 +295,11 @@ impl<'a> Evidence<'a> {
                 }
             }
         };
-        let code = |closing: &Closing| {
-            let all = closing.remedies.keys().cloned();
-            Vec::from_iter(all.filter(|it| {
-                matches!(it, Remedy::Library(_) | Remedy::Code(_) | Remedy::Mapper(_))
-            }))
+        // What a library did from outside says nothing once it is inside.
+        let is_new = |it: &Remedy| {
+            matches!(it, Remedy::Library(_)) && !self.closing.remedies.contains_key(it)
         };
-        if code(&closing) != code(&self.closing) {
+        if closing.remedies.keys().any(is_new) {
             self.log.accesses.clear();
         }
         let grounds = (placed.source.text.clone(), self.log.accesses.len());
@@ -306,7 +324,7 @@ impl<'a> Evidence<'a> {
         self.exposures = self.exposures(&survey, &suggestion.resolved);
         (self.closing, self.readers, self.grounds) = (closing, suggestion.readers, grounds);
         (self.undone, self.text) = (suggestion.notes, suggestion.text);
-        Ok(self.text.clone())
+        if self.suspect_readers() { self.policy() } else { Ok(self.text.clone()) }
     }
 
     /// What the user should know of the latest policy.

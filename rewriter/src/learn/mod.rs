@@ -26,9 +26,9 @@ use self::bench::{Bench, Run};
 use self::evidence::Evidence;
 pub use self::workload::PLACEHOLDER;
 use crate::advise::Study;
+use crate::advise::words::counted;
 use crate::passes::{Binary, Passes};
 use crate::policy::Policy;
-use crate::report::text::counted;
 use crate::scan::Secrets;
 
 /// A policy that still changes after this many runs is not going to settle.

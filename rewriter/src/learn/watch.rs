@@ -18,6 +18,9 @@ const TICK: Duration = Duration::from_millis(10);
 /// How long a process's other threads have to come to rest.
 const SETTLING: Duration = Duration::from_millis(20);
 
+/// How long scans may take, beyond a quarter of the run, before only news get one.
+const ADVANCE: Duration = Duration::from_secs(3);
+
 /// What the scans of one run found.
 #[derive(Default)]
 pub struct Scans {
@@ -37,6 +40,9 @@ pub struct Watch<'a> {
     /// The partitions that other code may not read.
     closed: BTreeSet<String>,
     scans: Scans,
+    begun: Instant,
+    /// The time that scans have taken.
+    spent: Duration,
 }
 
 impl<'a> Watch<'a> {
@@ -53,7 +59,16 @@ impl<'a> Watch<'a> {
         });
         let map = map.context("cannot write to the temporary folder")?;
         let (path, build) = (path.to_owned(), build.to_owned());
-        Ok(Self { map, path, build, secrets, closed, scans: Scans::default() })
+        Ok(Self {
+            map,
+            path,
+            build,
+            secrets,
+            closed,
+            scans: Scans::default(),
+            begun: Instant::now(),
+            spent: Duration::ZERO,
+        })
     }
 
     fn channel(&self) -> &Channel {
@@ -69,10 +84,15 @@ impl<'a> Watch<'a> {
             if slot.state.load(Acquire) != Slot::ASKED {
                 continue;
             }
-            let closed = self.answer(slot)?;
+            // A workload may start the program, or have it fork, thousands of times.
+            let is_routine = slot.has_news.load(Relaxed) == 0 || slot.thread.load(Relaxed) == 0;
+            let is_late = self.spent > ADVANCE + self.begun.elapsed() / 4;
+            let asked = Instant::now();
+            let closed = if is_routine && is_late { None } else { self.answer(slot)? };
             slot.state
                 .store(if closed.is_some() { Slot::ANSWERED } else { Slot::DECLINED }, Release);
             channel::wake(&slot.state);
+            self.spent += asked.elapsed();
             self.scans.count += u64::from(closed.is_some());
             for (secret, count) in closed.into_iter().flatten() {
                 let most = self.scans.closed.entry(secret).or_default();

@@ -5,13 +5,14 @@ use std::collections::{BTreeMap, BTreeSet, HashSet};
 use anyhow::Result;
 use polytope_abi::rights::{Effect, Exchange, Heap, PartitionId};
 
-use super::text::{access_name, backend_name, few};
+use super::text::backend_name;
 use super::*;
 use crate::advise::Study;
 use crate::advise::log::Log;
 use crate::advise::needs::Need;
 use crate::advise::trace;
 use crate::advise::usage::Usage;
+use crate::advise::words::{access_name, few};
 use crate::passes::Passes;
 use crate::resolve::Selectors;
 use crate::resolve::secrets::NamedSecret;
@@ -49,6 +50,7 @@ impl Report {
         };
         let all = warnings.iter().cloned().chain(missing_rights.iter().map(MissingRight::warning));
         let accepted_warnings = all.filter_map(accepted).collect();
+        let crossings = crossings(study, passes, log);
         Ok(Self {
             version: VERSION,
             release: env!("CARGO_PKG_VERSION"),
@@ -58,7 +60,9 @@ impl Report {
             lockdown: passes.resolved.lockdown,
             partitions,
             grants: grants(study, &Usage::new(study, &needs, log), log)?,
-            crossings: crossings(study, passes, log),
+            cost: review::cost(study, log, &crossings),
+            crossings,
+            open_routes: review::open_routes(study),
             stored_allocations: stored.collect(),
             references: passes.analysis.tiers.iter().map(|it| reference(study, it)).collect(),
             missing_rights,
@@ -125,6 +129,7 @@ fn partition(study: &Study, id: PartitionId, outcome: &Outcome) -> Partition {
             .chain(inlined.map(|(_, it)| it.name.clone()))
             .collect(),
         libraries: settings.libraries.clone(),
+        libraries_reach: review::reach(study, id),
         unassigned_code: UnassignedCode {
             functions: borrowers.entries.iter().map(|entry| program.locate(*entry)).collect(),
             imports: borrowers.imports,

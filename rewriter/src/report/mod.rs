@@ -3,6 +3,8 @@
 
 mod gather;
 mod picture;
+mod rehearsal;
+mod review;
 pub mod text;
 
 use std::collections::BTreeSet;
@@ -36,6 +38,10 @@ pub struct Report {
     pub grants: Vec<Grant>,
     /// The edges on which rights, the heap or the stack change.
     pub crossings: Vec<Crossing>,
+    /// What the logged crossings cost; absent without any.
+    pub cost: Option<Cost>,
+    /// The routes around the partitions that one more line of policy would close.
+    pub open_routes: Vec<OpenRoute>,
     /// The calls whose memory goes to a partition because a variable there holds it.
     pub stored_allocations: Vec<StoredAllocation>,
     /// Every field that may hold the address of moved data, and how that was settled.
@@ -48,6 +54,41 @@ pub struct Report {
     pub accepted_warnings: Vec<Accepted>,
     /// What was decided without proof.
     pub assumptions: Vec<String>,
+}
+
+/// An estimate, from round trips that were timed on one machine.
+#[derive(Debug, Serialize)]
+pub struct Cost {
+    /// How many crossings the logs count.
+    pub crossings: u64,
+    /// The time that they add with protection keys, in nanoseconds.
+    pub keys_ns: u64,
+    /// The same on the pages backend.
+    pub pages_ns: u64,
+    /// The callee that is crossed into most.
+    pub hottest: Option<String>,
+}
+
+/// A route of the threat model.
+#[derive(Debug, Serialize)]
+pub struct OpenRoute {
+    /// The partition that it leads into, or none for all.
+    pub partition: Option<String>,
+    /// What it goes through.
+    pub route: &'static str,
+    /// The line of policy that closes it.
+    pub closed_by: &'static str,
+}
+
+/// What a confined library can reach, besides its own partition.
+#[derive(Debug, Serialize)]
+pub struct Reach {
+    /// What it can read and write.
+    pub writes: Vec<String>,
+    /// What it can only read.
+    pub reads: Vec<String>,
+    /// Its functions that borrow buffers for a call.
+    pub borrowers: Vec<String>,
 }
 
 /// A warning that the policy accepts.
@@ -99,6 +140,8 @@ pub struct Partition {
     pub code: BTreeSet<String>,
     /// Its libraries.
     pub libraries: Vec<String>,
+    /// What those can still reach, if another partition takes the rest of the program.
+    pub libraries_reach: Option<Reach>,
     /// The code in no partition that can run with rights to it.
     pub unassigned_code: UnassignedCode,
 }

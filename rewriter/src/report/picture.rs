@@ -7,8 +7,8 @@
 use std::collections::BTreeMap;
 use std::fmt::{self, Display, Formatter, Write};
 
-use super::text::counted;
 use super::{Crossing, Grant, Partition, Report};
+use crate::advise::words::counted;
 use crate::input::program::names;
 
 const MARGIN: usize = 20;

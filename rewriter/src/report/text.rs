@@ -1,11 +1,13 @@
 //! Results as text for a terminal.
 
-use std::fmt::{self, Display, Write};
+use std::fmt::{self, Display};
+use std::time::Duration;
 
 use polytope_abi::audit::LOG_VARIABLE;
-use polytope_abi::rights::{Access, Exchange};
+use polytope_abi::rights::Exchange;
 
-use super::{Crossing, MissingRight, Partition, Report};
+use super::{Cost, Crossing, MissingRight, Partition, Report};
+use crate::advise::words::{Printable, counted, few};
 use crate::passes::Passes;
 use crate::symbolize::Tier;
 use crate::{Backend, Outcome, Rewrite};
@@ -14,46 +16,6 @@ use crate::{Backend, Outcome, Rewrite};
 const SHOWN: usize = 40;
 /// The columns that its lists fill.
 const WIDTH: usize = 100;
-
-/// Text from the input, with nothing left in it that a terminal would act on.
-pub struct Printable<'a>(pub &'a str);
-
-impl Display for Printable<'_> {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        self.0.chars().try_for_each(|letter| match letter.is_control() {
-            true => write!(f, "{}", letter.escape_default()),
-            false => f.write_char(letter),
-        })
-    }
-}
-
-/// Up to `limit` of `items`, and how many more there are.
-pub fn few(items: impl IntoIterator<Item = impl Display>, limit: usize) -> String {
-    let mut items = items.into_iter();
-    let shown = Vec::from_iter(items.by_ref().take(limit).map(|item| item.to_string())).join(", ");
-    match items.count() {
-        0 => shown,
-        more => format!("{shown} and {more} more"),
-    }
-}
-
-/// Such as `1 byte` or `4,096 bytes`.
-pub fn counted(count: impl TryInto<u64>, noun: &str) -> String {
-    let mut digits = count.try_into().unwrap_or(u64::MAX).to_string();
-    for position in (1..digits.len()).rev().skip(2).step_by(3) {
-        digits.insert(position, ',');
-    }
-    format!("{digits} {noun}{}", if digits == "1" { "" } else { "s" })
-}
-
-/// Rights as a policy spells them.
-pub fn access_name(access: Access) -> &'static str {
-    match access {
-        Access::None => "none",
-        Access::Read => "read",
-        Access::ReadWrite => "read-write",
-    }
-}
 
 /// A backend as `--backend` spells it.
 pub fn backend_name(backend: Backend) -> &'static str {
@@ -172,6 +134,11 @@ impl Display for Partition {
         row(f, "secrets", &few(secrets, SHOWN))?;
         row(f, "code", &few(&self.code, SHOWN))?;
         row(f, "libraries", &few(&self.libraries, SHOWN))?;
+        if let Some(reach) = &self.libraries_reach {
+            row(f, "can write", &reach.writes.join(", "))?;
+            row(f, "can read", &reach.reads.join(", "))?;
+            row(f, "borrows in", &few(&reach.borrowers, SHOWN))?;
+        }
         let pointers = counted(unassigned.indirect_calls, "indirect call");
         let pointers =
             (unassigned.indirect_calls > 0).then(|| format!("the targets of {pointers}"));
@@ -231,6 +198,27 @@ impl Display for Report {
         let mut crossings: Vec<_> = self.crossings.iter().collect();
         crossings.sort_by_key(|crossing| std::cmp::Reverse((crossing.count, crossing.calls.len())));
         list(f, "crossings", crossings.iter().map(ToString::to_string).collect())?;
+        if let Some(Cost { crossings, keys_ns, pages_ns, hottest }) = &self.cost {
+            let [keys, pages] = [keys_ns, pages_ns].map(|it| Duration::from_nanos(*it));
+            let hottest = hottest
+                .as_ref()
+                .map(|it| format!("; most into {}", Printable(it)))
+                .unwrap_or_default();
+            let crossings = counted(*crossings, "logged crossing");
+            writeln!(
+                f,
+                "estimated cost of {crossings}: {keys:.1?} with keys, {pages:.1?} with pages{hottest}"
+            )?;
+        }
+        let routes = self.open_routes.iter().map(|it| {
+            format!(
+                "{}: {} ({} closes that)",
+                it.partition.as_deref().unwrap_or("all"),
+                it.route,
+                it.closed_by
+            )
+        });
+        list(f, "open routes", routes.collect())?;
         let stored = self.stored_allocations.iter().map(|it| {
             format!(
                 "{} ({}) -> {}",
@@ -251,18 +239,5 @@ impl Display for Report {
             self.accepted_warnings.iter().map(|it| format!("{}: {}", it.warning, it.reason));
         list(f, "accepted warnings", accepted.collect())?;
         list(f, "assumptions", self.assumptions.clone())
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn numbers_and_lists_read_well() {
-        let counts = [0, 1, 999, 1000, 1_234_567u64].map(|count| counted(count, "byte"));
-        assert_eq!(counts, ["0 bytes", "1 byte", "999 bytes", "1,000 bytes", "1,234,567 bytes"]);
-        assert_eq!([few(["a", "b"], 2), few(["a", "b", "c"], 2)], ["a, b", "a, b and 1 more"]);
-        assert_eq!(Printable("a\x1b[2J\né").to_string(), "a\\u{1b}[2J\\né");
     }
 }

@@ -15,7 +15,7 @@ use serde::Serialize;
 use self::locate::Locator;
 use self::process::Process;
 pub use self::secrets::Secrets;
-use crate::report::text::{Printable, counted};
+use crate::advise::words::{Printable, counted};
 
 /// What a scan found. It holds no part of a secret.
 #[derive(Debug, Serialize)]

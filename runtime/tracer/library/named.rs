@@ -146,8 +146,9 @@ impl Walk<'_> {
             return;
         }
         secret.into_iter().for_each(|secret| self.record(pointer, secret));
-        let is_array =
-            block.is_some_and(|it| it.0 == pointer) && size > 0 && (limit - pointer) % size == 0;
+        let is_array = block.is_some_and(|it| it.0 == pointer)
+            && size > 0
+            && (limit - pointer).is_multiple_of(size);
         if !self.graph.types[kind as usize].fields.is_empty() {
             let starts = (pointer..if is_array { limit } else { pointer + 1 }).step_by(size.max(1));
             self.pending.extend(starts.map(|start| Objects { start, limit, kind, secret }));

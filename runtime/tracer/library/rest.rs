@@ -32,7 +32,8 @@ pub extern "C" fn before_ending() {
 }
 
 fn rest(is_end: bool) {
-    let Some(Some((channel, events, begun))) = enter(|tracker| tracker.resting(is_end)) else {
+    let resting = enter(|tracker| Some((tracker.resting(is_end)?, tracker.has_news)));
+    let Some(Some(((channel, events, begun), has_news))) = resting else {
         return;
     };
     let is_free =
@@ -45,6 +46,7 @@ fn rest(is_end: bool) {
         slot.process.store(sys::call(sys::GETPID, []) as u32, Relaxed);
         slot.thread.store(if is_end { 0 } else { sys::call(sys::GETTID, []) as u32 }, Relaxed);
     }
+    slot.has_news.store(has_news.into(), Relaxed);
     slot.state.store(Slot::ASKED, Release);
     channel.bell.fetch_add(1, Release);
     channel::wake(&channel.bell);

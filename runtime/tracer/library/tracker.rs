@@ -271,8 +271,8 @@ impl Tracker {
             if flow == Flow::In {
                 let is_new = runs.iter().any(|(_, secret)| self.known >> (secret % 64) & 1 == 0);
                 self.requests += u64::from(runs.is_empty());
-                let is_followed =
-                    self.requests % REQUEST_STRIDE == 0 || self.requests < 8 * REQUEST_STRIDE;
+                let is_followed = self.requests.is_multiple_of(REQUEST_STRIDE)
+                    || self.requests < 8 * REQUEST_STRIDE;
                 if is_followed || !runs.is_empty() {
                     self.thread.skips = 0;
                 }

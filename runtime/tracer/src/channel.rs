@@ -30,6 +30,8 @@ pub struct Slot {
     pub process: AtomicU32,
     /// The thread, or 0 if the others need not be at rest.
     pub thread: AtomicU32,
+    /// 1 if a new kind of copy has appeared since the last scan.
+    pub has_news: AtomicU32,
     /// How many of `copies` are filled in.
     pub count: AtomicU32,
     /// The start, the end and the secret of each open copy.
@@ -42,7 +44,7 @@ impl Slot {
     pub const TAKEN: u32 = 1;
     pub const ASKED: u32 = 2;
     pub const ANSWERED: u32 = 3;
-    /// No answer, since another thread was at work.
+    /// No answer, since another thread was at work or time is short.
     pub const DECLINED: u32 = 4;
 }
 

@@ -225,3 +225,37 @@ fn it_opens_no_secret_by_way_of_a_helper_or_a_wrapper() {
         }
     }
 }
+
+#[test]
+fn it_lends_a_confined_library_its_buffers_and_check_says_what_is_left() {
+    let scratch = Scratch::new("suggest");
+    let (build, program) = (polytope_tests::Build::named("gcc-O2"), scratch.join("program"));
+    build.compile_library(&[fixture("cases/loans.lib.c")], &scratch.join("libloans.so"), &[]);
+    let folder = scratch.display();
+    let flags = [&*format!("-L{folder}"), &format!("-Wl,-rpath,{folder}"), "-lloans"];
+    build.compile(&[fixture("cases/loans.c")], &program, &flags);
+    let seed = "version: 1\npartitions:\n  app: {rest: true, stack: private}\n  \
+        parser: {libraries: [libloans.so], default: read-write}\n";
+    let [audited, log, policy] = ["audited", "log", "policy.yaml"].map(|name| scratch.join(name));
+    let seed = scratch.write("seed", seed);
+    rewrite(&program, &seed, &audited).arg("--audit").run().expect_success();
+    Job::new(&audited).env("POLYTOPE_AUDIT_LOG", &log).run().expect_success();
+    let said = suggest(&program, &seed, &log, &policy).expect_success().stdout;
+    expect_all(&said, &["loans: {to: [", "buffer: arg1->in, size: arg1->available, rights: read}"]);
+    assert!(!said.contains("grants") && !said.contains("note:"), "{said}");
+    // A prototype cannot show that this argument is a result, and no length.
+    let text = fs::read_to_string(&policy).unwrap();
+    fs::write(&policy, text.replace("size: arg2->0:4", "size: string")).unwrap();
+
+    let protected = scratch.join("protected");
+    protect(&program, &policy, &protected, Backend::Pages);
+    Job::new(&protected).run().expect_same(&Job::new(&program).run());
+    Job::new(&protected).arg("write").run().expect_denied();
+    let review = command("check", &program).arg("--policy").arg(&policy).arg("--log").arg(&log);
+    let review = review.run().expect_success().stdout;
+    expect_all(
+        &review,
+        &["can write", "the ordinary heap", "borrows in", "parser_run", "estimated cost of"],
+    );
+    assert!(!review.contains("the program's stack"), "{review}");
+}

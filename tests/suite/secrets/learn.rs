@@ -181,3 +181,10 @@ fn it_copes_with_a_bare_environment_and_a_program_that_is_left_running() {
     let left = std::fs::read_to_string(warden.scratch.join("left")).unwrap();
     assert!(!std::path::Path::new("/proc").join(left.trim()).exists());
 }
+
+#[test]
+fn it_says_so_when_the_program_keeps_no_copy() {
+    let warden = Warden::new("gcc-O2", &[]);
+    let outcome = warden.learn(&SECRET, "generated").expect_success();
+    expect_all(&outcome.stderr, &["no copy of password is closed"]);
+}
