@@ -65,7 +65,9 @@ impl Builder<'_> {
             let (overwritten, next) = match instruction.flow() {
                 Flow::Next => (it.overwrites, Some(instruction.next_ip())),
                 Flow::Jump(Target::Direct(to)) => (Registers::NONE, Some(to)),
-                Flow::Call(target) => (self.ignored_by(target), None),
+                Flow::Call(target) => {
+                    (self.ignored_by(target) - set_up(&instructions[..index]), None)
+                }
                 Flow::Return => (Registers::FLAGS, None),
                 _ => (Registers::NONE, None),
             };
@@ -103,4 +105,16 @@ impl Builder<'_> {
         });
         unused | Registers::FLAGS
     }
+}
+
+/// The general registers that the end of `before` writes and does not read again. They are meant
+/// for the call that follows, whatever its declaration says: gcc's does not show `ms_abi`.
+fn set_up(before: &[Instruction]) -> Registers {
+    let (mut lifter, mut read, mut unread) = (Lifter::default(), Registers::NONE, Registers::NONE);
+    for instruction in before.iter().rev().take(LOOKAHEAD).take_while(|it| !it.is_call()) {
+        let it = lifter.lift(instruction);
+        unread |= it.writes - read;
+        read |= it.inputs();
+    }
+    unread & Registers::GENERAL
 }
