@@ -30,5 +30,4 @@ pub use staging::{Mode, Staging};
 pub use stray::stray_sequences;
 
 use crate::codegen::Additions;
-use crate::layout::Layout;
-pub use crate::layout::{Image, move_data};
+use crate::layout::{Image, Layout};
