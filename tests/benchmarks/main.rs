@@ -2,6 +2,7 @@
 
 mod cpu;
 mod crossings;
+mod learning;
 mod measure;
 mod overheads;
 mod plot;
@@ -22,7 +23,7 @@ use report::{Basis, Report};
 
 type Group = fn(&Bench, &mut Report);
 
-const GROUPS: [(&str, Group); 10] = [
+const GROUPS: [(&str, Group); 11] = [
     ("crossings", crossings::keys),
     ("shell", programs::never_crossing),
     ("speedtest1", programs::speedtest1),
@@ -33,6 +34,7 @@ const GROUPS: [(&str, Group); 10] = [
     ("size", rewriting::size),
     ("rewriting", rewriting::speed),
     ("pages", crossings::pages),
+    ("learn", learning::speed),
 ];
 
 static STAND_IN: LazyLock<PathBuf> = LazyLock::new(stand_in::build);
