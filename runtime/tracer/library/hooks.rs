@@ -261,12 +261,21 @@ pub unsafe fn stream_buffer(stream: Pointer) -> Range<usize> {
 
 /// Reads from a `FILE`. `taken` says where the bytes went, given the result.
 fn take(call: Call, stream: usize, taken: impl Fn(usize) -> Range<usize>) -> usize {
-    // SAFETY: the program passes an open stream.
-    let is_stream =
-        enter(|_| unsafe { fileno(stream as Pointer) }).is_some_and(|it| before_input(it, true));
+    // A read that the buffer serves is no wait, and the kernel need not be asked again.
+    let known = || enter(|tracker| tracker.last_stream.filter(|it| it.0 == stream)).flatten();
+    let known = if unread(stream).is_empty() { None } else { known() };
+    let is_stream = known.map_or_else(
+        // SAFETY: the program passes an open stream.
+        || {
+            enter(|_| unsafe { fileno(stream as Pointer) })
+                .is_some_and(|it| before_input(it, unread(stream).is_empty()))
+        },
+        |it| it.1,
+    );
     let result = call.make();
     enter(|tracker| {
-        if is_stream {
+        tracker.last_stream = Some((stream, is_stream));
+        if is_stream && known.is_none() {
             // SAFETY: as above.
             tracker.note_buffer(unsafe { stream_buffer(stream as Pointer) }, Flow::In, true);
         }
@@ -275,11 +284,17 @@ fn take(call: Call, stream: usize, taken: impl Fn(usize) -> Range<usize>) -> usi
     result
 }
 
-/// Reading one letter matters only if the buffer, whose rest two words of the `FILE` give, is empty.
+/// What is left in the buffer of a `FILE`, as two of its words say.
+fn unread(stream: usize) -> Range<usize> {
+    word(stream + 8)..word(stream + 16)
+}
+
+/// Reading one letter matters only if the buffer is empty.
 fn take_letter(call: Call, stream: usize) -> usize {
-    let unread = || word(stream + 8)..word(stream + 16);
-    match unread().is_empty() {
-        true => take(call, stream, |letter| if letter as c_int == -1 { 0..0 } else { unread() }),
+    match unread(stream).is_empty() {
+        true => {
+            take(call, stream, |letter| if letter as c_int == -1 { 0..0 } else { unread(stream) })
+        }
         false => call.make(),
     }
 }

@@ -16,8 +16,9 @@ const FREED_LIMIT: usize = 4 << 20;
 
 /// Once time is short, this many steps go unwatched for each that is watched.
 const SKIPS: u32 = 255;
-/// After the first few hundred requests, one in this many is followed.
-const REQUEST_STRIDE: u64 = 32;
+/// So many requests are all followed, and after them one in [`REQUEST_STRIDE`].
+const FIRST_REQUESTS: u64 = 256;
+const REQUEST_STRIDE: u64 = 128;
 
 /// What is known of a thread. It starts as zeros.
 #[derive(Clone, Default)]
@@ -86,6 +87,8 @@ pub struct Tracker {
     pub scanned_at: u64,
     /// Whether a new kind of copy has appeared since.
     pub has_news: bool,
+    /// The `FILE` that was read last, and whether it is a stream.
+    pub last_stream: Option<(usize, bool)>,
     pub stack_budget: Budget,
     pub rest_budget: Budget,
     pub walk_budget: Budget,
@@ -111,6 +114,7 @@ impl Tracker {
             events: 1,
             scanned_at: 0,
             has_news: false,
+            last_stream: None,
             stack_budget: Budget::new(),
             rest_budget: Budget::new(),
             walk_budget: Budget::new(),
@@ -271,8 +275,8 @@ impl Tracker {
             if flow == Flow::In {
                 let is_new = runs.iter().any(|(_, secret)| self.known >> (secret % 64) & 1 == 0);
                 self.requests += u64::from(runs.is_empty());
-                let is_followed = self.requests.is_multiple_of(REQUEST_STRIDE)
-                    || self.requests < 8 * REQUEST_STRIDE;
+                let is_followed =
+                    self.requests.is_multiple_of(REQUEST_STRIDE) || self.requests < FIRST_REQUESTS;
                 if is_followed || !runs.is_empty() {
                     self.thread.skips = 0;
                 }
@@ -291,7 +295,9 @@ impl Tracker {
                 let site = self.site();
                 self.records.count(Record::Replies(site));
             }
-            self.note_buffer(range, flow, runs.is_empty());
+            if self.thread.request != 0 || !runs.is_empty() || self.requests < FIRST_REQUESTS {
+                self.note_buffer(range, flow, runs.is_empty());
+            }
         }
         match flow {
             Flow::In => self.written(runs, is_stream.then_some(flow)),
