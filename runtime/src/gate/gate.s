@@ -69,7 +69,8 @@
     and rsp, -16
 .endm
 
-// Loads the frame at rbx and leaves rsp at its return address.
+// Loads the frame at rbx and leaves rsp at its return address. What may be a partition's result
+// need not be one, and must not stay on the stack.
 .macro RESTORE
     mov rsp, rbx
     .cfi_def_cfa_register rsp
@@ -78,6 +79,9 @@
     .endr
     mov r11, [rsp + FRAME_R11]
     EACH_REGISTER LOAD
+    .irp place, FRAME_RAX, FRAME_RDX, FRAME_XMM, FRAME_XMM+8, FRAME_XMM+16, FRAME_XMM+24
+    mov qword ptr [rsp + \place], 0
+    .endr
     lea rsp, [rsp + FRAME_RETURN]
     .cfi_def_cfa_offset 8
     .cfi_restore rbx

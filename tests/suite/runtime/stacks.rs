@@ -22,6 +22,7 @@ fn check(policy: &str, modes: &[(&str, [&str; 2])]) {
 fn nothing_stays_in_registers_or_memory_and_locking_fits_the_limit() {
     let modes = [
         ("registers", ["11", "00"]),
+        ("result", ["0"; 2]),
         ("abandon", ["0"; 2]),
         ("ended", ["0"; 2]),
         ("lock", ["0"; 2]),
