@@ -6,8 +6,7 @@ use std::path::{Path, PathBuf};
 use polytope_tests::root;
 
 /// Each may import those before it.
-const LAYERS: [&str; 22] = [
-    "text",
+const LAYERS: [&str; 21] = [
     "warning",
     "arch",
     "input",

@@ -32,6 +32,9 @@ pub struct Function {
     pub(super) live_before: Vec<Registers>,
     pub(super) live_after: Vec<Registers>,
     pub(super) guards: OnceLock<Guards>,
+    pub(super) natures: OnceLock<Vec<OnceLock<super::Nature>>>,
+    /// For each block, whether a branch on constants keeps control from it.
+    pub(super) unreachable: OnceLock<Vec<bool>>,
 }
 
 /// The number of a node, which stands for its result.

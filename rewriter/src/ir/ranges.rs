@@ -88,17 +88,43 @@ impl<'a> Ranges<'a> {
     }
 
     /// Whether a branch on constants keeps control from `block`.
-    pub fn is_unreachable(&mut self, block: Block) -> bool {
+    pub fn is_unreachable(ir: Ir, function: &Function, block: Block) -> bool {
+        let all = function.unreachable.get_or_init(|| {
+            let (mut ranges, cfg) = (Ranges::new(ir, function), &function.cfg);
+            let mut all = vec![false; cfg.block_count()];
+            for &block in cfg.order() {
+                let above = cfg.dominators(block).nth(1);
+                all[block] = above.is_some_and(|it| all[it]) || ranges.is_never_entered(block);
+            }
+            all
+        });
+        all[block]
+    }
+
+    fn is_never_entered(&mut self, to: Block) -> bool {
         let function = self.function;
-        function.cfg.dominators(block).any(|to| {
-            let &[from] = function.cfg.predecessors(to) else { return false };
-            relations(function, from, to).into_iter().any(|(value, guard)| {
+        let &[from] = function.cfg.predecessors(to) else { return false };
+        // Compilers fold a test of constants, unless the linker supplies them.
+        let is_linked = |value| {
+            let value = function.original(value);
+            let inner =
+                matches!(function.op(value), Op::Extend { .. }).then(|| function.input(value, 0));
+            !matches!(
+                function.op(inner.unwrap_or(value)),
+                Op::Load(_) | Op::Phi | Op::Entry | Op::Result | Op::Other
+            )
+        };
+        relations(function, from, to).into_iter().filter(|it| is_linked(it.0)).any(
+            |(value, guard)| {
                 let mut side =
                     |value| self.of(value, from).truncated(guard.bytes, is_signed(guard.condition));
-                let (subject, other) = (side(value), guard.other.map_or(Interval::only(0), side));
-                subject.exact().is_some() && subject.given(guard.condition, other).is_none()
-            })
-        })
+                let subject = side(value);
+                subject.exact().is_some()
+                    && subject
+                        .given(guard.condition, guard.other.map_or(Interval::only(0), side))
+                        .is_none()
+            },
+        )
     }
 
     fn wide(&mut self, value: Value, at: Point) -> Interval {
@@ -130,6 +156,7 @@ impl<'a> Ranges<'a> {
             Op::Constant(number) => Interval::only(number),
             Op::Field(operand) => self.ir.field_range(operand),
             Op::Copy => input(0),
+            Op::Add if function.input(value, 0) == function.input(value, 1) => input(0).times(2),
             Op::Add => input(0).plus(input(1)),
             Op::Subtract => input(0).minus(input(1)),
             Op::Scale(factor) => input(0).times(factor),
@@ -324,7 +351,13 @@ impl<'a> Ranges<'a> {
         // One bound can make another, of the other signedness, usable.
         for guard in guards.iter().chain(guards.iter().filter(|_| guards.len() > 1)) {
             let fits = || range.truncated(guard.bytes, range.low < 0) == range;
-            if range.exact().is_some() || guard.bytes > bytes || guard.bytes < bytes && !fits() {
+            // A compiler would have used the constant, had the path been one that can be taken.
+            let is_special = guard.condition == Condition::Equal && self.source.is_some();
+            if is_special
+                || range.exact().is_some()
+                || guard.bytes > bytes
+                || guard.bytes < bytes && !fits()
+            {
                 continue;
             }
             let sign = match guard.condition {

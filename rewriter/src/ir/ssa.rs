@@ -44,7 +44,7 @@ impl Function {
         let before = |(live, it): (&Registers, &Demand)| (*live - it.overwrites) | it.reads;
         let live_before = Vec::from_iter(live_after.iter().zip(&demands).map(before));
 
-        let (nodes, inputs, users, first_user, guards) = Default::default();
+        let (nodes, inputs, users, first_user, guards, natures, unreachable) = Default::default();
         let made = vec![0..0; lifted.len()];
         let function = Self {
             body,
@@ -59,6 +59,8 @@ impl Function {
             live_before,
             live_after,
             guards,
+            natures,
+            unreachable,
         };
         let current = vec![UNDEFINED; Registers::CAPACITY + function.frame.slots.len()];
         let mut builder = Builder { ir, function, current, index: 0, block: ROOT };

@@ -1,5 +1,8 @@
 //! Follows a pointer through one function: forwards to its uses, and backwards to its origins.
 
+use std::cell::OnceCell;
+use std::sync::OnceLock;
+
 use foldhash::{HashMap, HashSet};
 
 use super::function::{Function, Input, Location, Op, Value};
@@ -19,6 +22,8 @@ pub struct Trace {
     derived: HashMap<Value, bool>,
     /// The ones that something may have been added to, or cut from.
     modified: HashSet<Value>,
+    /// The ones that may come from another pointer instead; found on first use.
+    merged: OnceCell<HashSet<Value>>,
 }
 
 /// One thing that is done with a traced value.
@@ -82,6 +87,35 @@ impl Trace {
         self.contains(value) && !self.modified.contains(&value)
     }
 
+    /// Whether `value` can come from nothing but the source.
+    pub fn is_alone(&self, function: &Function, value: Value) -> bool {
+        let merged = self.merged.get_or_init(|| {
+            let is_other = |it: &Input| {
+                it.from != Location::Flags
+                    && !self.contains(it.value)
+                    && function.op(it.value) != Op::Undefined
+            };
+            let merges = |&it: &Value| {
+                matches!(function.op(it), Op::Phi | Op::Select)
+                    && function.inputs(it).iter().any(is_other)
+            };
+            self.downstream(function, merges)
+        });
+        !merged.contains(&value)
+    }
+
+    /// The derived values that `is_first` accepts, and all that are computed from those.
+    fn downstream(&self, function: &Function, is_first: impl Fn(&Value) -> bool) -> HashSet<Value> {
+        let (mut pending, mut found) =
+            (Vec::from_iter(self.values().filter(is_first)), HashSet::default());
+        while let Some(value) = pending.pop() {
+            if value != self.source && self.contains(value) && found.insert(value) {
+                pending.extend(function.users(value));
+            }
+        }
+        found
+    }
+
     /// The source and the values that may be computed from it, in no order.
     pub fn values(&self) -> impl Iterator<Item = Value> {
         self.derived.keys().copied()
@@ -96,6 +130,7 @@ impl Ir<'_> {
             uses: Vec::new(),
             derived: HashMap::default(),
             modified: HashSet::default(),
+            merged: OnceCell::new(),
         };
         // Distances come last, so that a value that may be a pointer is followed as one.
         let mut pending = [vec![source], Vec::new()];
@@ -132,12 +167,7 @@ impl Ir<'_> {
             }
             _ => it != source,
         };
-        let mut pending = Vec::from_iter(trace.values().filter(changes));
-        while let Some(value) = pending.pop() {
-            if value != source && trace.contains(value) && trace.modified.insert(value) {
-                pending.extend(function.users(value));
-            }
-        }
+        trace.modified = trace.downstream(function, changes);
         trace.uses.sort_by_key(|it| (it.user, it.input.from));
         trace
     }
@@ -199,8 +229,11 @@ impl Ir<'_> {
 
     /// Whether `value` is a number or a pointer, by how it is made or else by how it is used.
     pub fn nature(self, function: &Function, value: Value) -> Nature {
-        self.nature_within(function, value, &mut Vec::new(), &mut { NATURE_BUDGET })
-            .unwrap_or(Nature::Unknown)
+        let natures = function.natures.get_or_init(|| vec![OnceLock::new(); function.nodes.len()]);
+        *natures[value.0 as usize].get_or_init(|| {
+            self.nature_within(function, value, &mut Vec::new(), &mut { NATURE_BUDGET })
+                .unwrap_or(Nature::Unknown)
+        })
     }
 
     /// None stands for a cycle, which adds nothing.
@@ -255,7 +288,7 @@ impl Ir<'_> {
             _ => Some(Unknown),
         };
         path.pop();
-        made.map(|it| if it == Unknown && is_dereferenced(function, value) { Pointer } else { it })
+        made.map(|it| if it == Unknown && function.is_dereferenced(value) { Pointer } else { it })
     }
 
     /// Whether the field at this index of the operands lies in the image, or counts from the code.
@@ -304,6 +337,21 @@ impl Function {
             })
     }
 
+    /// Whether memory is accessed at `value`, or at a constant distance from it.
+    pub fn is_dereferenced(&self, value: Value) -> bool {
+        let accesses = |value| {
+            let is_access = |&it: &Value| {
+                matches!(self.op(it), Op::Load(_) | Op::Store(_)) && self.input(it, 0) == value
+            };
+            self.users(value).iter().any(is_access)
+        };
+        let is_nearby = |&&it: &&Value| match self.op(it) {
+            Op::Add => matches!(self.op(self.input(it, 1)), Op::Constant(_)),
+            op => op == Op::Copy,
+        };
+        accesses(value) || self.users(value).iter().filter(is_nearby).any(|&it| accesses(it))
+    }
+
     /// Whether an earlier argument register is unset at `call`, so that this one carries nothing.
     pub fn is_past_the_arguments(&self, call: Value, position: usize) -> bool {
         let is_unset = |register: &Register| {
@@ -314,21 +362,6 @@ impl Function {
         };
         ARGUMENTS[..position].iter().any(is_unset)
     }
-}
-
-/// Whether memory is accessed at `value`, or at a constant distance from it.
-fn is_dereferenced(function: &Function, value: Value) -> bool {
-    let accesses = |value| {
-        let is_access = |&it: &Value| {
-            matches!(function.op(it), Op::Load(_) | Op::Store(_)) && function.input(it, 0) == value
-        };
-        function.users(value).iter().any(is_access)
-    };
-    let is_nearby = |&&it: &&Value| match function.op(it) {
-        Op::Add => matches!(function.op(function.input(it, 1)), Op::Constant(_)),
-        op => op == Op::Copy,
-    };
-    accesses(value) || function.users(value).iter().filter(is_nearby).any(|&it| accesses(it))
 }
 
 /// Whether the instruction of `node` keeps its inputs whole, somewhere other than a general register.
@@ -358,6 +391,8 @@ fn is_table_entry(function: &Function, entry: Value, table: Value, ir: Ir) -> bo
             _ => None,
         })
     };
-    function.op(entry) == Op::Load(4)
-        && targets(function.input(entry, 0)).any(|it| targets(table).any(|own| own == it))
+    let is_table = |own: u64| {
+        targets(table).all(|it| it == own) && targets(function.input(entry, 0)).any(|it| it == own)
+    };
+    function.op(entry) == Op::Load(4) && targets(table).next().is_some_and(is_table)
 }

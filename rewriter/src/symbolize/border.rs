@@ -198,6 +198,11 @@ impl Owners<'_> {
         let is_round = target.wrapping_add(1) % crate::input::elf::consts::PAGE <= 1;
         match () {
             _ if evidence.is_pointer => (true, true),
+            _ if cell.is_none() && evidence.is_indexed && !evidence.is_number && !is_round => {
+                let image = &self.input.ir.code.image;
+                let is_about = (image.start / 2..image.end * 2).contains(&target);
+                (is_about, !is_about)
+            }
             _ if cell.is_none() || !evidence.is_used && !evidence.is_open => (false, true),
             _ if evidence.is_number => (false, !names_variable),
             // Whether it is a number or this variable's address, it stays.

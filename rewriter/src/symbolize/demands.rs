@@ -8,7 +8,7 @@ use super::evidence::{Evidence, Follower, is_equality, is_unmodified};
 use super::owners::{Bounds, Fates, Owners};
 use crate::arch::{ARGUMENTS, Decoded, Lifter, RESULTS, STACK_POINTER};
 use crate::ir::{
-    Function, Interval, Location, Nature, Op, Ranges, Trace, Usage, Use, UseKind, Value,
+    Function, Interval, Ir, Location, Nature, Op, Ranges, Trace, Usage, Use, UseKind, Value,
 };
 
 /// One use, and the fates that would make it right.
@@ -35,8 +35,8 @@ pub enum Kind {
     Comparison,
     /// The same with another operand of this function, which must then go the same way.
     Link,
-    /// Something is added to it in a vector register, where it cannot be followed.
-    VectorSum,
+    /// Its offset is taken out again where that cannot be followed, as in a vector register.
+    Untraceable,
 }
 
 /// One operand and all its uses.
@@ -70,21 +70,35 @@ impl<'a> Study<'a> {
             let mut range = || ranges.sometime(value, function.block(usage.user));
             let is_own =
                 |&it: &Value| it == source || function.op(it) == Op::Spill && trace.contains(it);
+            // `p - table + n` may be computed as `n - table + p`.
+            let addends = addends_of_negation(ir, function, &usage);
+            let origins = Vec::from_iter(addends.iter().flat_map(|&it| ir.origins(function, it)));
+            let fields = Vec::from_iter(origins.iter().filter_map(|&it| operand_of(function, it)));
+            links.extend(&fields);
             let (kind, range) = match usage.kind {
+                UseKind::Arithmetic if !fields.is_empty() => (Kind::Link, Interval::ANY),
+                _ if fields.is_empty() && !origins.is_empty() => {
+                    let range = range();
+                    let is_edge = |at: i64| {
+                        let edges = owners.natural().map(|it| &owners.cell(it).range);
+                        edges.is_some_and(|it| [it.start, it.end].contains(&(at as u64)))
+                    };
+                    match range.exact().is_some_and(is_edge) {
+                        true => (Kind::Escape, range),
+                        false => (Kind::Untraceable, Interval::ANY),
+                    }
+                }
                 UseKind::Access { .. } if is_offset(&owners, function, value, source) => continue,
                 UseKind::Access { .. } => (Kind::Access, range()),
-                UseKind::TableBase => (Kind::Access, field),
+                UseKind::TableBase => (Kind::Access, range()),
                 UseKind::Opaque if is_summed_in_vectors(function, usage.user) => {
-                    (Kind::VectorSum, Interval::ANY)
+                    (Kind::Untraceable, Interval::ANY)
                 }
                 UseKind::Arithmetic if is_narrow(function, usage.user) => continue,
                 UseKind::Comparison(position) | UseKind::Difference(position) => {
                     let other = function.input(usage.user, 1 - position);
                     let origins = ir.origins(function, other);
-                    let operand = |&it: &Value| match function.op(it) {
-                        Op::Field(operand) => Some(operand),
-                        _ => None,
-                    };
+                    let operand = |&it: &Value| operand_of(function, it);
                     let is_identity =
                         is_equality(function, usage.user) && is_unmodified(function, other);
                     let is_local = origins.iter().all(|it| is_own(it) || operand(it).is_some());
@@ -150,8 +164,9 @@ impl<'a> Study<'a> {
     /// Lets each use that always comes before another speak for it too, and drops those that never run.
     pub fn narrow(&mut self) {
         let (function, owners) = (self.function, self.owners);
-        let mut ranges = Ranges::new(owners.input.ir, function);
-        self.demands.retain(|it| !ranges.is_unreachable(function.block(it.usage.user)));
+        self.demands.retain(|it| {
+            !Ranges::is_unreachable(owners.input.ir, function, function.block(it.usage.user))
+        });
         for it in self.demands.iter_mut().filter(|it| it.kind == Kind::Escape) {
             it.is_definite = match it.usage.kind {
                 UseKind::Store => true,
@@ -210,6 +225,9 @@ impl<'a> Study<'a> {
             let is_cut = matches!(function.op(value), Op::Extend { .. })
                 && function.input(value, 0) != self.trace.source
                 || function.op(demand.usage.user) == Op::Compare(4);
+            all.is_indexed |= demand.kind == Kind::Escape
+                && demand.bounds.range.exact().is_none()
+                && (it.is_used || it.is_open);
             all.is_pointer |= it.is_pointer;
             all.is_number |= it.is_number || is_cut && (it.is_used || it.is_open);
             all.is_integer |= it.is_integer;
@@ -323,7 +341,9 @@ impl<'a> Study<'a> {
                 let strides = owners
                     .input
                     .strides_at(cell, border.clamp(cell.range.start, cell.range.end - 1));
-                strides.is_none_or(|all| all.iter().any(|&it| range.stride % it == 0))
+                strides.is_none_or(|all| {
+                    all.iter().any(|&it| range.stride % it == 0 || it % range.stride.max(1) == 0)
+                })
             };
             let is_possible = |it: &usize| {
                 owners.admits(&demand.bounds, *it) && (*it == natural || steps_through(it))
@@ -421,10 +441,12 @@ fn is_offset(owners: &Owners, function: &Function, address: Value, source: Value
         return false;
     }
     let base = function.cfg.instructions[function.index(source)].memory_base();
+    if base == STACK_POINTER && owners.site.usage == Some(Usage::Indexed) {
+        return true;
+    }
     let is_pointer = |it: &Value| *it != source && ir.nature(function, *it) == Nature::Pointer;
-    let origins = ir.origins(function, address);
-    base == STACK_POINTER && owners.site.usage == Some(Usage::Indexed)
-        || !origins.contains(&source) && origins.iter().any(is_pointer)
+    !ir.code.image.contains(&owners.site.target)
+        && ir.origins(function, address).iter().any(is_pointer)
 }
 
 /// Whether `node` sees no more than the low two bytes of its input, which are mostly what was left
@@ -446,4 +468,47 @@ fn is_summed_in_vectors(function: &Function, node: Value) -> bool {
         }
     }
     false
+}
+
+fn operand_of(function: &Function, value: Value) -> Option<u32> {
+    match function.op(value) {
+        Op::Field(operand) => Some(operand),
+        _ => None,
+    }
+}
+
+/// If `usage` subtracts its value from what may be no pointer, the values that may be one and are
+/// added to the result, other than to make an address that is accessed.
+fn addends_of_negation(ir: Ir, function: &Function, usage: &Use) -> Vec<Value> {
+    let is_negated = match function.op(usage.user) {
+        Op::Subtract => {
+            let [first, second] = [0, 1].map(|it| function.input(usage.user, it));
+            second == usage.input.value
+                && first != second
+                && ir.nature(function, first) != Nature::Pointer
+        }
+        op => op == Op::Scale(-1),
+    };
+    let (mut pending, mut seen) =
+        (Vec::from_iter(is_negated.then_some(usage.user)), foldhash::HashSet::default());
+    let mut addends = Vec::new();
+    while let Some(value) = pending.pop() {
+        for &user in function.users(value).iter().filter(|&&it| seen.insert(it)) {
+            match function.op(user) {
+                Op::Add if function.is_dereferenced(user) => {}
+                Op::Add => {
+                    let others =
+                        function.inputs(user).iter().map(|it| it.value).filter(|&it| it != value);
+                    addends.extend(others.filter(|&it| ir.nature(function, it) != Nature::Number));
+                    pending.push(user);
+                }
+                Op::Subtract if function.input(user, 0) == value => pending.push(user),
+                Op::Copy | Op::Phi | Op::Spill | Op::Extend { bytes: 4.., .. } => {
+                    pending.push(user)
+                }
+                _ => {}
+            }
+        }
+    }
+    addends
 }

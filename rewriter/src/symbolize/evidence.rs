@@ -12,6 +12,8 @@ use crate::ir::{Callee, Function, Interval, Location, Op, Ranges, Use, UseKind, 
 
 /// How many values are traced for one pointer. What is left makes the evidence open.
 const BUDGET: u32 = 48;
+/// The same for the uses of each.
+const MOST_USES: usize = 256;
 
 /// What is done with a value after it has escaped.
 #[derive(Debug, Default)]
@@ -28,6 +30,8 @@ pub struct Evidence {
     pub is_number: bool,
     /// Whether it is computed with, or has an integer's type, as a pointer seldom has.
     pub is_integer: bool,
+    /// Whether it is handed on with an index added, whose offset may have carried it anywhere.
+    pub is_indexed: bool,
     /// Whether any use was seen.
     pub is_used: bool,
     /// Whether there may be uses that were not seen.
@@ -83,13 +87,14 @@ impl<'a> Follower<'a> {
         let leaves =
             |it: &&Use| matches!(it.kind, UseKind::Argument(_) | UseKind::Return | UseKind::Store);
         let (later, first): (Vec<&Use>, Vec<_>) = trace.uses.iter().partition(leaves);
-        for usage in first.into_iter().chain(later).filter(|it| !it.may_be_distance) {
+        self.evidence.is_open |= trace.uses.len() > MOST_USES;
+        for usage in first.into_iter().chain(later).take(MOST_USES).filter(|it| !it.may_be_distance)
+        {
             let value = usage.input.value;
-            let range = ranges.sometime(value, function.block(usage.user));
-            let is_own = |it: &Value| *it == source || function.op(*it) == Op::Spill;
-            let is_alone = ir.origins(function, value).iter().all(is_own);
             // Where other pointers take the same path, this one may never do so.
-            self.escape(function, usage, if is_alone { range } else { Interval::ANY });
+            let is_alone = trace.is_alone(function, value);
+            let range = is_alone.then(|| ranges.sometime(value, function.block(usage.user)));
+            self.escape(function, usage, range.unwrap_or(Interval::ANY));
         }
     }
 
@@ -159,7 +164,7 @@ impl<'a> Follower<'a> {
             Callee::Import(name) => {
                 let signature = Signature::of(name);
                 if let Some(caller) = ir.program.function_at(site).filter(|_| signature.is_none()) {
-                    self.declared(ir.program.imported_word(caller, name, position), range);
+                    self.declared(self.input.types.imported(ir, caller, name, position), range);
                 }
                 let format = signature.and_then(|it| ARGUMENTS.get(it.format_position()?));
                 let format =
@@ -179,11 +184,11 @@ impl<'a> Follower<'a> {
             }
             Callee::Local(entry) if ir.entry_of(entry) == Some(entry) => {
                 let id = ir.program.function_at(entry);
-                let signature = id.and_then(|it| ir.program.register_signature(it));
+                let signature = id.and_then(|it| self.input.types.signature(ir, it));
                 if signature.is_some_and(|it| position >= it.integer_arguments.into()) {
                     return;
                 }
-                self.declared(id.and_then(|it| ir.program.argument_word(it, position)), range);
+                self.declared(id.and_then(|it| self.input.types.argument(ir, it, position)), range);
                 let Some(callee) = ir.function_at(entry).filter(|_| self.budget > 0) else {
                     return self.evidence.is_open = true;
                 };
@@ -202,7 +207,7 @@ impl<'a> Follower<'a> {
         let Location::Register(register) = from else { return };
         let id = ir.program.function_at(entry);
         let count =
-            id.and_then(|it| ir.program.register_signature(it)).map(|it| it.integer_results);
+            id.and_then(|it| self.input.types.signature(ir, it)).map(|it| it.integer_results);
         let position = crate::arch::RESULTS.iter().position(|&it| it == register);
         if position.zip(count).is_some_and(|(position, count)| position >= count.into()) {
             return;
@@ -238,27 +243,49 @@ impl<'a> Follower<'a> {
         };
         let pointee_size = ir.program.layout_at(id, place).and_then(|it| it.pointee_size);
         self.declared(Some((ir.program.word_kind(id, place), pointee_size)), range);
-        let is_exported =
-            || ir.elf.dynamic_symbols.iter().any(|it| cell.range.contains(&it.address));
+        let is_exported = || self.input.types.is_exported(*ir, &cell.range);
         self.evidence.is_open |= ir.program.variable(id).is_external && is_exported();
         let calls = std::mem::take(&mut self.calls);
         for &(target, site, is_direct) in targets.within(*ir, cell.range.clone()) {
-            // A wider load may hold the word too.
-            let is_around = target <= place && place - target < 64;
-            let function = ir.function_at(site).filter(|_| is_direct && self.budget > 0);
-            let load =
-                function.as_ref().and_then(|it| it.find(site, |it| matches!(it.op, Op::Load(_))));
-            match function.zip(load).map(|(it, load)| (it.op(load), it, load)) {
-                Some((Op::Load(8), function, load)) if target == place => {
-                    self.value(&function, load, range)
-                }
-                Some((Op::Load(size), ..)) => {
-                    self.evidence.is_open |= is_around && place - target < size.into()
-                }
-                _ => self.evidence.is_open |= !is_direct || self.budget == 0,
+            // A wider load may hold the word too, though none is wider than this.
+            if is_direct && !(target..target.saturating_add(64)).contains(&place) {
+                continue;
+            }
+            match ir.function_at(site).filter(|_| self.budget > 0) {
+                Some(function) => self.loads(&function, site, place, range),
+                None => self.evidence.is_open = true,
             }
         }
         self.calls = calls;
+    }
+
+    /// Follows the loads of the word at `place` that the operand of the instruction at `site` leads to.
+    fn loads(&mut self, function: &Arc<Function>, site: u64, place: u64, range: Interval) {
+        let ir = self.input.ir;
+        let Some(source) = function.find(site, |it| matches!(it.op, Op::Field(_))) else { return };
+        let Op::Field(operand) = function.op(source) else { return };
+        let trace = ir.trace(function, source);
+        let mut addresses = Ranges::along(ir, function, &trace, ir.field_range(operand));
+        for usage in &trace.uses {
+            let UseKind::Access { size, is_write } = usage.kind else {
+                let is_handed_on = matches!(usage.kind, UseKind::Argument(_) | UseKind::Return);
+                self.evidence.is_open |= !is_handed_on || {
+                    let mut inner = Self { budget: self.budget.min(4), ..Self::new(self.input) };
+                    (self.budget > 4).then(|| inner.escape(function, usage, Interval::ANY));
+                    self.budget <= 4 || inner.evidence.is_used || inner.evidence.is_open
+                };
+                continue;
+            };
+            let address = addresses.of(usage.input.value, function.block(usage.user));
+            let first = if size == 0 { i64::MIN } else { place as i64 - i64::from(size) + 1 };
+            if is_write || address.within(first, place as i64 + 7).is_none() {
+                continue;
+            }
+            match (address.exact() == Some(place as i64), function.op(usage.user)) {
+                (true, Op::Load(8)) => self.value(function, usage.user, range),
+                _ => self.evidence.is_open = true,
+            }
+        }
     }
 
     /// Notes where `value` comes from, in the function that `depth` calls have led to.

@@ -13,6 +13,7 @@
 
 mod allocations;
 mod border;
+mod declarations;
 mod demands;
 mod evidence;
 mod got;
@@ -33,6 +34,7 @@ use std::ops::Range;
 use anyhow::{Result, bail};
 use polytope_abi::rights::{Heap, PartitionId};
 
+use self::declarations::Declarations;
 use self::kept::KeptRelocations;
 use self::owners::{Fate, Scopes};
 use self::sites::{Site, Targets};
@@ -278,6 +280,7 @@ struct Input<'a> {
     overrides: HashMap<u64, Option<VariableId>>,
     scopes: Scopes,
     targets: Targets,
+    types: Declarations,
 }
 
 impl<'a> Input<'a> {
@@ -290,6 +293,7 @@ impl<'a> Input<'a> {
             overrides: resolved.overrides.iter().map(|it| (it.site, it.variable)).collect(),
             scopes: Scopes::default(),
             targets: Targets::default(),
+            types: Declarations::default(),
         })
     }
 

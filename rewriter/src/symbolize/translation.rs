@@ -137,12 +137,8 @@ impl<'a> Translator<'a> {
                 .filter(|&&it| function.op(it) != Op::Phi && !is_idle(it));
             reloads.extend(users.map(|&it| function.index(it)));
         }
-        for usage in &study.trace.uses {
-            let demand = study
-                .demands
-                .iter()
-                .find(|it| (it.usage.user, it.usage.input) == (usage.user, usage.input));
-            let Some(demand) = demand else { continue };
+        for demand in &study.demands {
+            let usage = demand.usage;
             let index = function.index(usage.user);
             let edit = |place, direction, likely| (index, Edit { place, direction, likely });
             match (demand.kind, usage.kind) {
@@ -161,7 +157,7 @@ impl<'a> Translator<'a> {
                     }
                 }
                 _ if demand.fates == Fates::None || demand.fates.stay() && !shares => {}
-                (Kind::VectorSum, _) => return None,
+                (Kind::Untraceable, _) => return None,
                 // It is in the output's layout already.
                 (Kind::Escape, _) if shares && self.is_exposed(usage.input.from) => {
                     reloads.retain(|&it| it != index)

@@ -330,6 +330,7 @@ fn substitute(it: &mut Instruction, place: Place, holder: Register) -> Option<()
     it.set_code(match it.code() {
         Code::Cmp_RAX_imm32 => Code::Cmp_rm64_imm32,
         Code::Cmp_EAX_imm32 => Code::Cmp_rm32_imm32,
+        Code::Sub_RAX_imm32 if place == Place::Immediate => Code::Sub_rm64_imm32,
         Code::Test_RAX_imm32 => Code::Test_rm64_imm32,
         Code::Test_EAX_imm32 => Code::Test_rm32_imm32,
         Code::Mov_moffs64_RAX => Code::Mov_rm64_r64,
@@ -359,6 +360,7 @@ fn substitute(it: &mut Instruction, place: Place, holder: Register) -> Option<()
         Place::Immediate => {
             it.set_code(match it.code() {
                 Code::Mov_rm64_imm32 => Code::Mov_rm64_r64,
+                Code::Sub_rm64_imm32 => Code::Sub_rm64_r64,
                 Code::Pushq_imm32 => Code::Push_r64,
                 _ => return None,
             });
