@@ -156,3 +156,16 @@ fn a_full_heap_fails_as_the_original_does_and_misuse_aborts() {
         }
     }
 }
+
+#[test]
+fn the_rewrite_warns_of_an_own_filter_and_of_a_collector() {
+    let scratch = Scratch::new("clashes");
+    let policy = scratch.write("policy.yaml", policy(""));
+    for (source, is_warned) in [("clashes.c", true), ("daemon.c", false)] {
+        let job = rewrite(&compile(&scratch, source), &policy, &scratch.join("output"));
+        let outcome = job.run().expect_success();
+        for name in ["[own-filter]", "[conservative-collector]"] {
+            assert_eq!(outcome.stderr.contains(name), is_warned, "{outcome}");
+        }
+    }
+}
