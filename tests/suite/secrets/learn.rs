@@ -121,7 +121,7 @@ fn its_policy_survives_a_rebuild() {
 
 #[test]
 fn it_names_code_by_address_in_a_stripped_program() {
-    let said = Warden::new("gcc-O2", &["-s"]).close("request", &[Backend::Pages]);
+    let said = Warden::new("gcc-O2", &["-s"]).close("file", &[Backend::Pages]);
     expect_all(&said, &["build_id: ", "- \"0x", "(calls "]);
 }
 
