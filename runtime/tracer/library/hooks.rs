@@ -264,14 +264,10 @@ fn take(call: Call, stream: usize, taken: impl Fn(usize) -> Range<usize>) -> usi
     // A read that the buffer serves is no wait, and the kernel need not be asked again.
     let known = || enter(|tracker| tracker.last_stream.filter(|it| it.0 == stream)).flatten();
     let known = if unread(stream).is_empty() { None } else { known() };
-    let is_stream = known.map_or_else(
-        // SAFETY: the program passes an open stream.
-        || {
-            enter(|_| unsafe { fileno(stream as Pointer) })
-                .is_some_and(|it| before_input(it, unread(stream).is_empty()))
-        },
-        |it| it.1,
-    );
+    // SAFETY: the program passes an open stream.
+    let file = || enter(|_| unsafe { fileno(stream as Pointer) });
+    let ask = || file().is_some_and(|it| before_input(it, unread(stream).is_empty()));
+    let is_stream = known.map_or_else(ask, |it| it.1);
     let result = call.make();
     enter(|tracker| {
         tracker.last_stream = Some((stream, is_stream));
