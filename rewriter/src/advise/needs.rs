@@ -154,11 +154,12 @@ impl Finder<'_, '_> {
         let (study, site) = (self.study, operand.site);
         let Some(function) = study.ir().function_at(site) else { return Vec::new() };
         let is_field = |op| matches!(op, Op::Field(index) if std::ptr::eq(&study.code.operands[index as usize], operand));
-        let source = match study.in_got_slot(operand) == Some(target) {
-            true => function.find(site, |it| it.op == Op::Load(8)),
-            false => function.find(site, |it| is_field(it.op)),
-        };
-        source.map_or_else(Vec::new, |source| self.uses(&function, source, 0))
+        let is_slot = study.in_got_slot(operand) == Some(target);
+        let is_source = |op| if is_slot { op == Op::Load(8) } else { is_field(op) };
+        // An instruction that reads and then writes forms its address twice.
+        let nodes = function.cfg.index_of(site).into_iter().flat_map(|it| function.made_by(it));
+        let sources = nodes.filter(|it| is_source(function.op(*it)));
+        sources.flat_map(|source| self.uses(&function, source, 0)).collect()
     }
 
     /// What `function` does with the pointer `source`.
