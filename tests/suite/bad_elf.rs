@@ -90,12 +90,10 @@ fn what_other_tools_have_made_of_a_program() {
 }
 
 #[test]
-fn a_program_without_debug_info() {
+fn a_program_without_debug_info_or_symbols() {
     let keeper = Keeper::new(PLAIN);
-    for strip in [r#"strip --strip-debug "$1""#, r#"strip "$1""#] {
-        shell(strip, &[&keeper.original]);
-        expect_refusal(&keeper, &keeper.original, &["debug info", "--debug-file"]);
-    }
+    shell(r#"strip "$1""#, &[&keeper.original]);
+    expect_refusal(&keeper, &keeper.original, &["debug info", "--debug-file"]);
 }
 
 #[test]

@@ -43,20 +43,32 @@ impl Layout {
         let origins = blocks.iter().map(|block| origin(elf, block)).collect::<Result<Vec<_>>>()?;
         self.block_addresses = vec![0; blocks.len()];
         let mut next = elf.loads().last().map_or(0, |last| last.range().end).next_multiple_of(PAGE);
+        let most_zeros = elf.loads().map(|it| it.memory_size.saturating_sub(it.file_size)).max();
+        // Small sections are padded in the file instead.
+        let most_zeros = most_zeros.unwrap_or(0).max(16 * PAGE);
         for (id, partition) in resolved.partitions.iter().enumerate() {
             let mut pages = PartitionPages::default();
             let classes =
                 [(Class::Constant, "rodata"), (Class::Initialised, "data"), (Class::Zero, "bss")];
             for (class, stem) in classes {
                 let (mut start, mut align) = (next, 1);
+                let section = |range: Range<u64>, align: u64| DataSection {
+                    name: format!(".polytope.{stem}.{}", partition.name),
+                    align: align.min(PAGE).min(1 << range.start.trailing_zeros()),
+                    range,
+                    is_zero: class == Class::Zero,
+                };
                 for (index, (block, origin)) in blocks.iter().zip(&origins).enumerate() {
                     if block.partition.index() == id && origin.0 == class {
+                        let end = next;
                         next += 2 * analysis.margin;
                         // The compiler may rely on any alignment that the old address had.
                         next += block.range.start.wrapping_sub(next) % origin.1;
-                        // Without padding in front, the zeros never outgrow the input's `.bss`,
-                        // which `segments::offset_of_zeros` needs.
-                        if class == Class::Zero && align == 1 {
+                        // No section of zeros outgrows the input's, which `offset_of_zeros` needs.
+                        let size = next - start + (block.range.end - block.range.start);
+                        if class == Class::Zero && (align == 1 || size > most_zeros) {
+                            self.data_sections
+                                .extend((align > 1).then(|| section(start..end, align)));
                             start = next;
                         }
                         self.block_addresses[index] = next;
@@ -69,12 +81,7 @@ impl Layout {
                     pages.constants = start..next;
                 }
                 if next > start {
-                    self.data_sections.push(DataSection {
-                        name: format!(".polytope.{stem}.{}", partition.name),
-                        range: start..next,
-                        align: align.min(PAGE).min(1 << start.trailing_zeros()),
-                        is_zero: class == Class::Zero,
-                    });
+                    self.data_sections.push(section(start..next, align));
                 }
             }
             next = next.next_multiple_of(PAGE);

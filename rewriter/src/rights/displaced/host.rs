@@ -2,6 +2,7 @@
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
+use std::rc::Rc;
 
 use foldhash::{HashMap, HashSet};
 use polytope_abi::rights::{Access, Effect, PartitionId, Rights};
@@ -39,6 +40,8 @@ pub struct Host<'a> {
     pub runs: Vec<usize>,
     /// What a register may hold at the start of a block.
     arriving: RefCell<HashMap<(Block, Register), Vec<Value>>>,
+    /// The origins of each value that was asked about, sorted.
+    traced: RefCell<HashMap<Value, Rc<[Value]>>>,
 }
 
 /// Where an access goes.
@@ -87,7 +90,16 @@ impl<'a> Host<'a> {
             Some(*run)
         });
         let runs = runs.collect();
-        Self { setting, rule, sites, function, lifted, runs, arriving: RefCell::default() }
+        Self {
+            setting,
+            rule,
+            sites,
+            function,
+            lifted,
+            runs,
+            arriving: RefCell::default(),
+            traced: RefCell::default(),
+        }
     }
 
     /// The instructions that get more rights than DWARF gives them, and those that may need more.
@@ -177,7 +189,16 @@ impl<'a> Host<'a> {
 
     /// The pointers that the instruction's address is computed from.
     pub fn origins(&self, index: usize) -> Vec<Value> {
-        self.access(index).map_or(Vec::new(), |it| self.setting.ir.origins(&self.function, it))
+        self.access(index).map_or(Vec::new(), |it| self.origins_of(it).to_vec())
+    }
+
+    fn origins_of(&self, value: Value) -> Rc<[Value]> {
+        let trace = || {
+            let mut origins = self.setting.ir.origins(&self.function, value);
+            origins.sort_unstable();
+            origins.into()
+        };
+        Rc::clone(self.traced.borrow_mut().entry(value).or_insert_with(trace))
     }
 
     /// Where the instruction's access goes on every path.
@@ -225,18 +246,21 @@ impl<'a> Host<'a> {
 
     /// Whether the instruction's pointer is, by DWARF, one that the copy was given.
     pub fn is_through_argument(&self, site: &InlineSite, index: usize) -> bool {
-        let (ir, origins) = (self.setting.ir, self.origins(index));
+        let origins = self.origins(index);
         let given = self.arguments(site).into_iter().filter(|it| it.0 != ValueKind::Scalar);
-        let given = Vec::from_iter(given.flat_map(|it| ir.origins(&self.function, it.1)));
-        !origins.is_empty() && origins.iter().all(|it| given.contains(it))
+        let given = Vec::from_iter(given.map(|it| self.origins_of(it.1)));
+        !origins.is_empty()
+            && origins.iter().all(|it| given.iter().any(|all| all.binary_search(it).is_ok()))
     }
 
     /// Whether the instruction's pointer is a parameter of the host that no argument of the copy
     /// is computed from.
     pub fn is_through_hosts_own(&self, site: &InlineSite, index: usize) -> bool {
-        let (ir, origins) = (self.setting.ir, self.origins(index));
-        let is_given =
-            |(_, value)| ir.origins(&self.function, value).iter().any(|it| origins.contains(it));
+        let origins = self.origins(index);
+        let is_given = |(_, value)| {
+            let given = self.origins_of(value);
+            origins.iter().any(|it| given.binary_search(it).is_ok())
+        };
         !origins.is_empty()
             && origins.iter().all(|&it| self.function.op(it) == Op::Entry)
             && !self.arguments(site).into_iter().any(is_given)
