@@ -161,12 +161,13 @@ impl<'a> Study<'a> {
         self.demands.iter().fold(Fates::None, |all, it| all.or(it.fates))
     }
 
-    /// Lets each use that always comes before another speak for it too, and drops those that never run.
+    /// Lets each use that always comes before another speak for it too, and drops escapes that never run.
     pub fn narrow(&mut self) {
         let (function, owners) = (self.function, self.owners);
-        self.demands.retain(|it| {
-            !Ranges::is_unreachable(owners.input.ir, function, function.block(it.usage.user))
-        });
+        let is_dead = |it: &Demand| {
+            Ranges::is_unreachable(owners.input.ir, function, function.block(it.usage.user))
+        };
+        self.demands.retain(|it| it.kind == Kind::Access || !is_dead(it));
         for it in self.demands.iter_mut().filter(|it| it.kind == Kind::Escape) {
             it.is_definite = match it.usage.kind {
                 UseKind::Store => true,

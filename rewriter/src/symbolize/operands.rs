@@ -75,9 +75,30 @@ fn in_body(input: &Input, body: &Body) -> (Vec<Decision>, Vec<Translation>) {
             )),
         }
     }
+    // Two constants in one variable that meet at run time are addresses: numbers would be folded.
+    let mut addresses = Vec::new();
+    for study in &studies {
+        let cell = study.owners.natural().map(|it| study.owners.cell(it));
+        let Some(range) = cell.filter(|it| it.variable.is_some()).map(|it| &it.range) else {
+            continue;
+        };
+        let is_inside = |&&it: &&u32| {
+            Some(it) != study.owners.site.operand
+                && (range.start..=range.end).contains(&code.operands[it as usize].target)
+        };
+        addresses.extend(
+            study
+                .links
+                .iter()
+                .filter(is_inside)
+                .flat_map(|&it| [Some(it), study.owners.site.operand]),
+        );
+    }
     for study in studies.iter_mut().filter(|it| !it.fates().stay()) {
         study.narrow();
-        study.read_as_number_or_address();
+        if !addresses.contains(&study.owners.site.operand) {
+            study.read_as_number_or_address();
+        }
     }
     let given = Vec::from_iter(
         decisions.iter().filter(|it| !it.site.is_direct()).map(|it| (it.site.operand, it.fate)),

@@ -18,11 +18,11 @@ const BUILDS: [[&str; 2]; 4] =
     [["gcc", "pie"], ["gcc", "nopie"], ["clang", "pie"], ["clang", "nopie"]];
 
 /// Measures cached builds of Debian packages: (package, compiler, placement, optimisation).
-/// `POLYTOPE_TEST_BUILD` picks those whose names contain it.
+/// `POLYTOPE_TEST_PACKAGE` picks those whose names contain it.
 fn measure_packages<'a>(builds: impl IntoIterator<Item = [&'a str; 4]>) -> Score {
     println!("{}", Score::HEADING);
     let mut total = Score::default();
-    let wanted = std::env::var("POLYTOPE_TEST_BUILD").unwrap_or_default();
+    let wanted = std::env::var("POLYTOPE_TEST_PACKAGE").unwrap_or_default();
     for build in builds.into_iter().filter(|it| it.join(" ").contains(&wanted)) {
         let job = Job::new(root().join("tests/attribution/build")).args(build).hung_after(3600);
         let exercise = root().join("tests/attribution/exercise");
