@@ -184,6 +184,9 @@ impl<'a> Ranges<'a> {
             self.budget -= 1;
             return self.narrow(function.input(value, 0), bytes, is_signed, at);
         }
+        if self.budget == 0 {
+            return Interval::ANY.truncated(bytes, is_signed);
+        }
         let wide = self.wide(value, at);
         if wide.is_address && bytes >= 4 && !self.ir.elf.is_position_independent {
             return wide;

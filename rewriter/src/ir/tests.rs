@@ -139,6 +139,12 @@ fn uses_are_told_apart() {
 }
 
 #[test]
+fn a_pushed_argument_escapes_though_its_slot_is_popped() {
+    let code = "f: lea table(%rip),%rax; push %rax; xor %eax,%eax; call puts@PLT; pop %rcx; ret";
+    with_program(code, |it| assert!(it.uses().iter().any(|it| it.0 == UseKind::Spill)));
+}
+
+#[test]
 fn a_register_survives_a_callee_that_leaves_it_alone() {
     let caller = "f: lea table(%rip),%r8; call g; mov (%r8),%eax; ret";
     assert_eq!(accessed(&format!("{caller} | g: mov $1,%eax; ret"))[0], (0, 0));

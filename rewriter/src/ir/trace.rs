@@ -7,7 +7,7 @@ use foldhash::{HashMap, HashSet};
 
 use super::function::{Function, Input, Location, Op, Value};
 use super::{Ir, Usage};
-use crate::arch::{ARGUMENTS, Register, Registers};
+use crate::arch::{ARGUMENTS, Lifter, Operation, Register, Registers};
 
 /// How many nodes are visited to learn whether a value is a pointer.
 const NATURE_BUDGET: u32 = 64;
@@ -176,10 +176,22 @@ impl Ir<'_> {
     fn effect(self, function: &Function, user: Value, position: usize) -> (Option<UseKind>, bool) {
         let (node, input) = (function.node(user), function.inputs(user)[position]);
         let other = || self.nature(function, function.input(user, 1 - position));
-        let is_unread =
-            matches!(node.location, Location::Slot(_)) && function.users(user).is_empty();
+        // A stack argument is never read back, but a pop may free its slot.
+        let is_pop = |&it: &Value| {
+            let instruction = &function.cfg.instructions[function.index(it)];
+            function.op(it) != Op::Phi
+                && Lifter::default().lift(instruction).operation == Operation::Pop
+        };
+        let is_popped = |it: &Value| {
+            is_pop(it) || function.op(*it) == Op::Phi && function.users(*it).iter().all(is_pop)
+        };
+        let is_unread = || {
+            matches!(node.location, Location::Slot(_)) && function.users(user).iter().all(is_popped)
+        };
         let kind = match node.op {
-            Op::Copy | Op::Extend { bytes: 4.., .. } if is_unread => UseKind::Spill,
+            Op::Copy | Op::Extend { bytes: 4.., .. } if is_unread() => {
+                return (Some(UseKind::Spill), true);
+            }
             Op::Add
                 if is_table_entry(
                     function,

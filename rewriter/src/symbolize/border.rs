@@ -7,6 +7,7 @@ use super::Doubt;
 use super::evidence::Evidence;
 use super::owners::{Fates, Owners};
 use super::storage::distance;
+use crate::input::program::TypeLayout;
 use crate::ir::Interval;
 
 /// The cells that a pointer with one known value may belong to.
@@ -194,6 +195,11 @@ impl Owners<'_> {
         let is_member = || {
             layout.as_ref().is_none_or(|it| it.leaf.as_ref().is_some_and(|it| it.start == target))
         };
+        // Any number hits some element of a large array, but few hit a member outside one.
+        let is_field = || {
+            let is_outside = |it: &TypeLayout| it.arrays.iter().all(|it| it.0.start == target);
+            is_member() && layout.as_ref().is_some_and(is_outside)
+        };
         // Sizes and masks are far more often round than addresses are.
         let is_round = target.wrapping_add(1) % crate::input::elf::consts::PAGE <= 1;
         match () {
@@ -203,8 +209,9 @@ impl Owners<'_> {
                 let is_about = (image.start / 2..image.end * 2).contains(&target);
                 (is_about, !is_about)
             }
-            _ if cell.is_none() || !evidence.is_used && !evidence.is_open => (false, true),
-            _ if evidence.is_number => (false, !names_variable),
+            _ if cell.is_none() => (false, true),
+            _ if !evidence.is_used && !evidence.is_open => (names_variable, true),
+            _ if evidence.is_number => (false, !names_variable && (is_round || !is_field())),
             // Whether it is a number or this variable's address, it stays.
             _ if names_variable
                 && storage.block_at(target).is_none()
@@ -213,7 +220,10 @@ impl Owners<'_> {
                 (true, true)
             }
             _ if names_variable => (true, false),
-            _ => (!evidence.is_integer && !is_round && is_member(), false),
+            _ if self.site.operand.is_none() => {
+                (!evidence.is_integer && !is_round && is_field(), false)
+            }
+            _ => (!is_round && (is_field() || !evidence.is_integer && is_member()), false),
         }
     }
 }

@@ -152,8 +152,9 @@ impl<'a> Study<'a> {
             .demands
             .iter()
             .find_map(|it| it.borders.first().filter(|_| it.candidates.is_some())?.1);
-        let as_number =
-            Doubt { chosen: chosen.or(self.owners.natural()), rival: None, is_even: false };
+        let moving = || self.demands.iter().find_map(|it| self.owners.moving(&it.bounds).next());
+        let chosen = chosen.or(self.owners.natural()).or_else(moving);
+        let as_number = Doubt { chosen, rival: None, is_even: false };
         self.doubt.or((may_move && self.may_be_number).then_some(as_number))
     }
 

@@ -171,7 +171,7 @@ fn settle(group: &mut [Study], pinned: Fates, translator: &mut Translator) -> Ve
         }
         (Fates::None, _) => decide_all(&|it| {
             let is_dead = it.demands.is_empty() && !it.trace.uses.is_empty();
-            natural(it).filter(|_| !is_dead && (!it.owners.site.may_be_number || is_start(it)))
+            natural(it).filter(|_| is_start(it) || !is_dead && !it.owners.site.may_be_number)
         }),
         _ if pinned.stay() && translator.add(group) => {
             let likely = |it: &Study| match it.fates() {

@@ -23,13 +23,13 @@ fn word(input: &Input, site: Site) -> Option<Decision> {
     let Input { ir, storage, .. } = input;
     // A slot holds a symbol's own address.
     if ir.elf.section_at(site.place).is_some_and(|it| it.name.starts_with(".got")) {
-        let fate = storage.block_at(site.target).filter(|_| site.place % 8 == 0);
+        let fate = storage.block_at(site.target).filter(|_| site.place.is_multiple_of(8));
         return Some(Decision::new(site, fate, Tier::Proved, None));
     }
     let holder = ir.program.variable_at(site.place);
     let kind = holder.map_or(WordKind::Unknown, |it| ir.program.word_kind(it, site.place));
     let may_be_number = site.may_be_number && kind != WordKind::Pointer && !input.kept.holds(&site);
-    if may_be_number && (kind == WordKind::NotPointer || site.place % 8 != 0) {
+    if may_be_number && (kind == WordKind::NotPointer || !site.place.is_multiple_of(8)) {
         return None;
     }
     let nameable = input.nameable_at(site.place);
@@ -71,6 +71,13 @@ fn word(input: &Input, site: Site) -> Option<Decision> {
     let fate = owners.fate(choice.cell);
     let (is_address, is_certain) =
         if may_be_number { owners.is_address(&evidence) } else { (true, true) };
+    // A string of up to three letters, with the padding after it, looks like an address.
+    let is_text = |it: &u8| *it == 0 || it.is_ascii_graphic();
+    let is_literal = holder.is_none()
+        && storage.cell_at(site.place).is_some_and(|it| !it.is_writable)
+        && site.target.to_le_bytes().iter().all(is_text)
+        && owners.natural().is_none_or(|it| owners.cell(it).range.start != site.target);
+    let is_address = is_address && (is_certain || !is_literal);
     let guess = |chosen, rival| {
         (!is_certain && fate.is_some()).then_some(Doubt { chosen, rival, is_even: false })
     };

@@ -226,8 +226,7 @@ impl Subject<'_> {
             Job::new(rewriter()).arg("verify").arg(&output),
         ];
         let failure = jobs.into_iter().map(|it| it.run()).find(|it| !it.succeeded());
-        let outcome = failure.unwrap_or_else(|| run(&output));
-        outcome
+        failure.unwrap_or_else(|| run(&output))
     }
 
     /// The sites that are refused or assumed, each with its field.
