@@ -85,7 +85,9 @@ impl<'a> Extra<'a> {
             3 => Self::Takes(id, Strings::Variable(text()?)),
             4 => Self::Takes(id, Strings::After(text()?)),
             5 => Self::Takes(id, Strings::Prefix(text()?)),
-            crate::libraries::LOAN..=crate::libraries::SHARED_VARIABLE => Self::Library(tag, id, text()?),
+            crate::libraries::LOAN..=crate::libraries::SHARED_VARIABLE => {
+                Self::Library(tag, id, text()?)
+            }
             _ => return None,
         };
         *bytes = rest;
