@@ -92,7 +92,7 @@ impl<'a> Follower<'a> {
         {
             let value = usage.input.value;
             // Where other pointers take the same path, this one may never do so.
-            let is_alone = trace.is_alone(function, value);
+            let is_alone = range != Interval::ANY && trace.is_alone(function, value);
             let range = is_alone.then(|| ranges.sometime(value, function.block(usage.user)));
             self.escape(function, usage, range.unwrap_or(Interval::ANY));
         }
@@ -245,6 +245,8 @@ impl<'a> Follower<'a> {
         self.declared(Some((ir.program.word_kind(id, place), pointee_size)), range);
         let is_exported = || self.input.types.is_exported(*ir, &cell.range);
         self.evidence.is_open |= ir.program.variable(id).is_external && is_exported();
+        // What a callee stores there comes from any caller, so the loads say nothing of this one.
+        let range = if self.calls.is_empty() { range } else { Interval::ANY };
         let calls = std::mem::take(&mut self.calls);
         for &(target, site, is_direct) in targets.within(*ir, cell.range.clone()) {
             // A wider load may hold the word too, though none is wider than this.

@@ -297,6 +297,20 @@ impl<'a> Input<'a> {
         })
     }
 
+    /// The policy's answer for the site. An instruction may have a displacement and an immediate.
+    /// The answer is then for the one that is nearer to the variable, or else for the immediate.
+    fn answer_for(&self, site: &Site) -> Option<Option<VariableId>> {
+        let variable = *self.overrides.get(&site.at)?;
+        let pieces = variable.map_or(&[][..], |it| &self.ir.program.variable(it).pieces);
+        let distance =
+            |it: &Site| pieces.iter().map(|piece| storage::distance(piece, it.target)).min();
+        let first = self.ir.code.first_operand_from(site.at);
+        let count = self.ir.code.operands_in(&(site.at..site.at + 1)).len();
+        let fields = (first..first + count).rev().map(|it| Site::of_operand(self.ir, it));
+        let meant = fields.filter(|it| !it.is_direct()).min_by_key(distance);
+        meant.is_none_or(|it| it.place == site.place).then_some(variable)
+    }
+
     /// What the site's own instruction, the policy or a kept relocation says, if any does.
     fn given(&self, site: Site) -> Option<Decision> {
         let storage = &self.storage;
@@ -306,7 +320,7 @@ impl<'a> Input<'a> {
                 storage.block_at(site.target),
                 if self.kept.holds(&site) { Tier::Exact } else { Tier::Proved },
             )
-        } else if let Some(variable) = self.overrides.get(&site.at) {
+        } else if let Some(variable) = self.answer_for(&site) {
             let distance = |piece: &&Range<u64>| storage::distance(piece, site.target);
             let piece = |id| self.ir.program.variable(id).pieces.iter().min_by_key(distance);
             (variable.and_then(piece).and_then(|it| storage.block_at(it.start)), Tier::Answered)
