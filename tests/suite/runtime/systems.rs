@@ -219,7 +219,9 @@ fn the_manual_lists_every_system_call_that_the_runtime_adds() {
                 names.filter(is_call).filter(|it| !it.starts_with("syscall_")).map(str::to_owned),
             )
         };
-        let added = &calls(&program) - &calls(&original);
+        let mut added = &calls(&program) - &calls(&original);
+        // The program's own thread gets that far only if the process does not end first.
+        added.remove("exit");
         let missing =
             Vec::from_iter(added.iter().filter(|name| !manual.contains(&format!("`{name}`"))));
         assert!(added.contains("madvise") || added.contains("mlock2"), "{added:?}");
