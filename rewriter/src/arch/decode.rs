@@ -105,6 +105,8 @@ pub trait Decoded {
     fn has_hidden_effects(&self) -> bool;
     /// Whether it adds or subtracts vectors of 64-bit numbers, which may be pointers.
     fn is_vector_sum(&self) -> bool;
+    /// Whether it inverts every bit, which is to negate and subtract one.
+    fn is_complement(&self) -> bool;
 }
 
 impl Decoded for Instruction {
@@ -187,6 +189,10 @@ impl Decoded for Instruction {
             && self.len() == 2
             && (self.memory_base(), self.op1_register()) == (Register::RAX, Register::AL);
         !self.is_invalid() && !is_two_zeros && (!self.is_privileged() || self.code() == Code::Hlt)
+    }
+
+    fn is_complement(&self) -> bool {
+        self.mnemonic() == Mnemonic::Not
     }
 
     fn is_vector_sum(&self) -> bool {

@@ -489,6 +489,7 @@ fn addends_of_negation(ir: Ir, function: &Function, usage: &Use) -> Vec<Value> {
                 && first != second
                 && ir.nature(function, first) != Nature::Pointer
         }
+        Op::Other => function.cfg.instructions[function.index(usage.user)].is_complement(),
         op => op == Op::Scale(-1),
     };
     let (mut pending, mut seen) =
@@ -505,6 +506,9 @@ fn addends_of_negation(ir: Ir, function: &Function, usage: &Use) -> Vec<Value> {
                     pending.push(user);
                 }
                 Op::Subtract if function.input(user, 0) == value => pending.push(user),
+                Op::Other if function.index(user) == function.index(usage.user) => {
+                    pending.push(user)
+                }
                 Op::Copy | Op::Phi | Op::Spill | Op::Extend { bytes: 4.., .. } => {
                     pending.push(user)
                 }

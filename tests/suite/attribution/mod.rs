@@ -82,6 +82,12 @@ fn generated_programs() {
     measure_generated((0..generate::build_count()).step_by(3)).assert(950);
 }
 
+/// An unrolled loop that counts its turns from the complement of a pointer.
+#[test]
+fn a_complemented_pointer() {
+    measure_generated([700_017].into_iter()).assert(950);
+}
+
 /// `POLYTOPE_TEST_SEED` is the first seed, and `POLYTOPE_TEST_PROGRAMS` their number.
 #[test]
 #[ignore = "compiles each of four programs in every way"]
