@@ -18,6 +18,8 @@ pub struct Partition {
     pub default: Access,
     pub private_heap: bool,
     pub private_stack: bool,
+    /// Whether it also holds a library, which the route [`Route::Library`] passes through.
+    pub has_library: bool,
 }
 
 /// Function `n` is `fn`, and calls only later ones.
@@ -70,6 +72,12 @@ pub enum Route {
     Coroutine,
     /// In a thread, which ends before the caller goes on.
     Thread,
+    /// Through a function of this partition's library, which may call on by a tail call.
+    Library {
+        partition: usize,
+        by_pointer: bool,
+        is_tail: bool,
+    },
 }
 
 pub struct Program {
@@ -80,20 +88,29 @@ pub struct Program {
     pub has_threads: bool,
 }
 
+impl Program {
+    /// The partitions that hold a library.
+    pub fn libraries(&self) -> impl Iterator<Item = usize> {
+        (0..self.partitions.len()).filter(|&it| self.partitions[it].has_library)
+    }
+}
+
 pub fn program(random: &mut Rng) -> Program {
     let partitions: Vec<_> = (0..random.usize(1..=5))
         .map(|_| Partition {
             default: pick(random, &[Access::None, Access::None, Access::None, Access::Read]),
             private_heap: random.u8(..4) != 0,
             private_stack: random.u8(..4) == 0,
+            has_library: random.u8(..3) == 0,
         })
         .collect();
     let count = random.usize(6..=12);
     let has_threads = random.u8(..4) == 0;
+    let libraries = Vec::from_iter((0..partitions.len()).filter(|&it| partitions[it].has_library));
     let functions = (0..count).map(|index| {
         let partition = (random.u8(..5) < 3).then(|| random.usize(..partitions.len()));
         let (grant, rule) = extras(random, 4, partitions.len());
-        let steps = steps(random, index + 1..count, partition, has_threads);
+        let steps = steps(random, index + 1..count, partition, has_threads, &libraries);
         let lines = steps.into_iter().map(|step| {
             // An escape has no effect to observe.
             let is_named = !matches!(step, Step::Throw | Step::Longjmp);
@@ -123,6 +140,7 @@ fn steps(
     callees: std::ops::Range<usize>,
     partition: Option<usize>,
     has_threads: bool,
+    libraries: &[usize],
 ) -> Vec<Step> {
     use Route::*;
     let mut steps = vec![Step::Probe];
@@ -140,7 +158,13 @@ fn steps(
             Direct, Direct, Direct, Pointer, Callback, Catching, Setjmp, Signal, Coroutine, Thread,
         ];
         let routes = &routes[..routes.len() - usize::from(!has_threads)];
-        steps.extend([Step::Call(pick(random, routes), callee), Step::Probe]);
+        let route = match random.choice(libraries).filter(|_| random.u8(..3) == 0) {
+            Some(&partition) => {
+                Library { partition, by_pointer: random.bool(), is_tail: random.bool() }
+            }
+            None => pick(random, routes),
+        };
+        steps.extend([Step::Call(route, callee), Step::Probe]);
     }
     match random.u8(..8) {
         0 => steps.push(Step::Throw),

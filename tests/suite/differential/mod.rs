@@ -37,7 +37,21 @@ fn check(seed: u64) {
         (scratch.write("program.cc", source), scratch.write("policy.yaml", policy));
     let build = Build::named(BUILDS[seed as usize % BUILDS.len()]);
     let original = scratch.join("original");
-    build.compile(&[source], &original, &[&format!("-I{}", fixture("differential").display())]);
+    let mut sources = vec![source];
+    for partition in program.libraries() {
+        let name = render::library_name(partition);
+        let flags = [
+            format!("-DSIGNATURE={}", program.signature),
+            format!("-DRELAY=relay{partition}"),
+            format!("-DTAIL_RELAY=tail_relay{partition}"),
+            format!("-Wl,-soname,{name}"),
+        ];
+        let (relay, library) = (fixture("differential/relay.cc"), scratch.join(name));
+        build.compile_library(&[relay], &library, &flags.each_ref().map(String::as_str));
+        sources.push(library);
+    }
+    let headers = format!("-I{}", fixture("differential").display());
+    build.compile(&sources, &original, &[&headers, "-Wl,-rpath,$ORIGIN"]);
 
     let open: String = probes.iter().map(|probe| format!("{}\n", probe.unprotected())).collect();
     assert_eq!(Job::new(&original).run().expect_success().stdout, open, "seed {seed}");

@@ -88,22 +88,27 @@ impl Machine<'_> {
         }
     }
 
+    /// Rule 2. Rule 3 is that nothing happens otherwise.
+    fn enter(&self, partition: usize, inlined: bool, mut context: Context) -> Context {
+        let settings = &self.program.partitions[partition];
+        context.rights = self.start().rights;
+        context.rights[partition] = Access::ReadWrite;
+        context.heap = settings.private_heap.then_some(partition);
+        context.rule = None;
+        if !inlined {
+            context.stack = settings.private_stack.then_some(partition);
+        }
+        // An inlined copy shares its host's stack, and so the partition that holds it.
+        if let Some(owner) = context.stack {
+            context.rights[owner] = Access::ReadWrite;
+        }
+        context
+    }
+
     fn call(&mut self, index: usize, inlined: bool, mut context: Context) -> Result<(), Escape> {
         let function = &self.program.functions[index];
-        // Rule 2. Rule 3 is that nothing happens otherwise.
         if let Some(partition) = function.partition {
-            context.rights = self.start().rights;
-            context.rights[partition] = Access::ReadWrite;
-            context.heap = self.program.partitions[partition].private_heap.then_some(partition);
-            context.rule = None;
-            if !inlined {
-                context.stack =
-                    self.program.partitions[partition].private_stack.then_some(partition);
-            }
-            // An inlined copy shares its host's stack, and so the partition that holds it.
-            if let Some(owner) = context.stack {
-                context.rights[owner] = Access::ReadWrite;
-            }
+            context = self.enter(partition, inlined, context);
         }
         let context = context.with(function.grant, function.rule);
         for line in &function.lines {
@@ -138,6 +143,7 @@ impl Machine<'_> {
                 Context { can_throw: false, can_longjmp: false, stack: None, ..caller }
             }
             Route::Signal | Route::Thread => self.start(),
+            Route::Library { partition, .. } => self.enter(partition, false, caller),
         };
         let inlined = self.program.functions[callee].inlined
             && matches!(route, Route::Direct | Route::Catching);

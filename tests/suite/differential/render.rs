@@ -2,6 +2,11 @@
 
 use super::generate::{Access, BLOCKS, Heap, Program, Route, Step};
 
+/// The file of this partition's library, which is built from `fixtures/differential/relay.cc`.
+pub fn library_name(partition: usize) -> String {
+    format!("librelay{partition}.so")
+}
+
 /// The text of `program.cc`, and that of its policy.
 pub fn render(program: &Program) -> (String, String) {
     let count = program.partitions.len();
@@ -11,6 +16,9 @@ pub fn render(program: &Program) -> (String, String) {
         "#include \"routes.h\"".to_owned(),
     ];
     source.extend((0..count).map(|n| format!("USED char v{n}[{}] = {{1}}, *kept{n};", 3 + 40 * n)));
+    source.extend(
+        program.libraries().map(|n| format!("extern \"C\" Function relay{n}, tail_relay{n};")),
+    );
     let addresses: String = (0..count).map(|n| format!("v{n}, ")).collect();
     source.push(format!("char *volatile targets[VARIABLES + BLOCKS] = {{{addresses}}};"));
 
@@ -54,6 +62,11 @@ fn statement(function: usize, step: Step) -> String {
             Route::Signal => format!("by_signal(f{callee})"),
             Route::Coroutine => format!("by_coroutine(f{callee})"),
             Route::Thread => format!("by_thread(f{callee})"),
+            Route::Library { partition, by_pointer, is_tail } => {
+                let relay = format!("{}relay{partition}", if is_tail { "tail_" } else { "" });
+                let relay = if by_pointer { format!("hide({relay})") } else { relay };
+                format!("next_function = f{callee}, {relay}(exits PASSED_ON)")
+            }
         },
     }
 }
@@ -69,8 +82,9 @@ fn partitions(program: &Program) -> String {
         let functions = program.functions.iter().enumerate();
         let members = functions.filter(|(_, function)| function.partition == Some(index));
         text += &format!(
-            "  p{index}: {{data: [v{index}, kept{index}], code: [{}], default: {}, heap: {}, stack: {}}}\n",
+            "  p{index}: {{data: [v{index}, kept{index}], code: [{}], libraries: [{}], default: {}, heap: {}, stack: {}}}\n",
             members.map(|(n, _)| format!("f{n}")).collect::<Vec<_>>().join(", "),
+            if partition.has_library { library_name(index) } else { String::new() },
             word(partition.default),
             kind(partition.private_heap),
             kind(partition.private_stack),
