@@ -227,8 +227,9 @@ fn learn_closes_nginxs_tls_key() {
 }
 
 #[test]
-fn nginx_runs_under_lockdown() {
-    check_nginx(&(example("nginx.yaml") + "lockdown: true\n"), &[Backend::Keys]);
+fn nginx_runs_with_every_defence() {
+    let policy = example("nginx.yaml").replace("stack: private", "stack: private, cfi: true");
+    check_nginx(&(policy + "lockdown: true\n"), &[Backend::Keys]);
 }
 
 #[test]
