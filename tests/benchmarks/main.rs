@@ -2,6 +2,7 @@
 
 mod cpu;
 mod crossings;
+mod divided;
 mod learning;
 mod measure;
 mod overheads;
@@ -11,6 +12,7 @@ mod report;
 mod rewriting;
 mod row;
 mod samples;
+mod services;
 mod stand_in;
 
 use std::path::{Path, PathBuf};
@@ -23,11 +25,13 @@ use report::{Basis, Report};
 
 type Group = fn(&Bench, &mut Report);
 
-const GROUPS: [(&str, Group); 11] = [
+const GROUPS: [(&str, Group); 13] = [
     ("crossings", crossings::keys),
     ("shell", programs::never_crossing),
     ("speedtest1", programs::speedtest1),
     ("nginx", programs::nginx),
+    ("services", services::learnt),
+    ("divided", divided::programs),
     ("heap", overheads::heap),
     ("memory", overheads::memory),
     ("start-up", overheads::start_up),
@@ -71,8 +75,10 @@ impl Bench {
     }
 
     /// Each output has a folder of its own, since the two tools' runtimes have the same name.
+    /// It keeps the input's name, by which some programs choose what to be.
     fn rewrite(&self, tool: &Path, input: &Path, policy: &str, backend: Backend) -> PathBuf {
-        let output = tempfile::tempdir_in(&*self.scratch).unwrap().keep().join("protected");
+        let folder = tempfile::tempdir_in(&*self.scratch).unwrap().keep();
+        let output = folder.join(input.file_name().unwrap());
         let job = Job::new(tool).arg(input).args(["--backend", backend.name(), "-o"]).arg(&output);
         job.arg("--policy").arg(self.scratch.write("policy.yaml", policy)).run().expect_success();
         output

@@ -16,13 +16,13 @@ fn example(name: &str) -> String {
 }
 
 /// The library that makes a stand-in program report its writes.
-fn counter(bench: &Bench) -> PathBuf {
+pub fn counter(bench: &Bench) -> PathBuf {
     let counter = bench.scratch.join("count_writes.so");
     Build::named("gcc-O2").compile_library(&[fixture("benchmarks/count_writes.c")], &counter, &[]);
     counter
 }
 
-fn counted(outcome: &Outcome) -> f64 {
+pub fn counted(outcome: &Outcome) -> f64 {
     let line = outcome.stderr.lines().find_map(|line| line.strip_prefix("writes "));
     line.unwrap().parse().unwrap()
 }
@@ -50,12 +50,12 @@ pub fn speedtest1(bench: &Bench, report: &mut Report) {
     let [[before, ..], [after, ..]] = race(bench.budget(45.0), [&original, &protected], |it| {
         usage(Command::new(it).args(ARGUMENTS))
     });
-    let what = "speedtest1, crossing on every library call";
-    let row = Row::new(what, bench.keys, "ms", [&before, &after]);
-    report.rows.push(row.aiming_at(Target::Ratio(1.03)));
-
     let job = Job::new(bench.stand_in(&original, &policy)).args(ARGUMENTS);
     let writes = counted(&job.env("LD_PRELOAD", counter(bench)).run().expect_success());
+    let unavoidable = writes * report.write_time / (before.median() / 1e3);
+    let what = "speedtest1, crossing on every library call";
+    let row = Row::new(what, bench.keys, "ms", [&before, &after]);
+    report.rows.push(row.aiming_at(Target::Ratio(1.015 + unavoidable)));
     report.imply("speedtest1, one run", writes, before.median() / 1e3);
 }
 

@@ -63,6 +63,8 @@ pub struct Report {
     setting: String,
     pub rows: Vec<Row>,
     pub tables: Vec<Table>,
+    /// Seconds for a `WRPKRU`, or for its stand-in.
+    pub write_time: f64,
     clock: f64,
     /// Cycles for a `WRPKRU`: the range among CPUs, then this one's.
     prices: Vec<f64>,
@@ -93,7 +95,15 @@ impl Report {
             &headings,
         );
         let setting = format!("{machine}. {keys} {cost}.");
-        Self { setting, rows: Vec::new(), tables: Vec::new(), clock, prices, implied }
+        Self {
+            setting,
+            rows: Vec::new(),
+            tables: Vec::new(),
+            write_time: seconds,
+            clock,
+            prices,
+            implied,
+        }
     }
 
     /// Adds what so many `writes` of PKRU would cost work that takes `seconds` unprotected.

@@ -55,6 +55,37 @@ pub fn nginx_tree() -> PathBuf {
     built("nginx", script)
 }
 
+/// OpenSSH's build tree, with `ssh-agent`, `ssh-add` and `ssh-keygen`.
+pub fn openssh_tree() -> PathBuf {
+    let script = r#"
+        cp -a "$1/." .
+        ./configure --without-zlib --with-privsep-user=nobody --with-privsep-path="$PWD" CFLAGS='-O2 -g'
+        make -j2 ssh-agent ssh-add ssh-keygen"#;
+    built("openssh", script)
+}
+
+/// Redis's build tree, with `redis-server`, `redis-cli` and `redis-benchmark` in `src`.
+pub fn redis_tree() -> PathBuf {
+    let script = r#"
+        cp -a "$1/." .
+        make -C src -j2 redis-server redis-cli redis-benchmark MALLOC=libc"#;
+    built("redis", script)
+}
+
+/// A folder in which Debian's own builds of these packages are unpacked.
+pub fn unpacked(packages: &str) -> PathBuf {
+    let script =
+        format!("apt-get -qq download {packages}; for deb in *.deb; do dpkg -x \"$deb\" .; done");
+    cached("packages", &script, |folder| {
+        _ = Job::script(&script).in_folder(folder).hung_after(600).run().expect_success()
+    })
+}
+
+/// Debian's stripped haproxy, unpacked with the libraries that a plain system lacks.
+pub fn haproxy_packages() -> PathBuf {
+    unpacked("haproxy liblua5.3-0 libopentracing-c-wrapper0 libopentracing1")
+}
+
 /// A SQL workload for a SQLite shell. Its output is the same on every run.
 pub fn sqlite_workload(shell: &Path) -> Job {
     let sql = std::fs::read(fixture("studies/workload.sql")).unwrap();

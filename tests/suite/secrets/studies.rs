@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use polytope_tests::{Backend, Build, Job, Scratch, cached, fixture, programs, protect, rewriter};
+use polytope_tests::{Backend, Build, Job, Scratch, fixture, programs, protect, rewriter};
 
 use super::{expect_all, hex, learning, scanner, tally};
 
@@ -73,16 +73,8 @@ impl Study {
 
 const SSH_KEYS: [&str; 3] = ["rsa", "ecdsa", "ed25519"];
 
-fn openssh() -> PathBuf {
-    let script = r#"
-        cp -a "$1/." .
-        ./configure --without-zlib --with-privsep-user=nobody --with-privsep-path="$PWD" CFLAGS='-O2 -g'
-        make -j2 ssh-agent ssh-add ssh-keygen"#;
-    programs::built("openssh", script)
-}
-
 fn ssh_agent() -> Study {
-    let tree = openssh();
+    let tree = programs::openssh_tree();
     let study = Study::new("ssh-agent", tree.join("ssh-agent"), &tree);
     study.scratch.write(
         "seed.yaml",
@@ -125,7 +117,8 @@ fn ssh_agent_passes_opensshs_tests() {
         cp "$2" "${2%/*}"/libpolytope.so.1 tree
         make -C tree t-exec LTESTS='agent agent-timeout agent-restrict agent-subprocess' TEST_SSH_PORT="$3" \
             TEST_SSH_UNSAFE_PERMISSIONS=1"#;
-    let job = study.shell(script).arg(openssh()).arg(study.protected(Backend::Pages));
+    let job =
+        study.shell(script).arg(programs::openssh_tree()).arg(study.protected(Backend::Pages));
     let said = job.arg(programs::free_port().to_string()).run().expect_success().stdout;
     expect_all(&said, &["ok simple agent test", "ok agent timeout test", "ok agent restrictions"]);
 }
@@ -136,8 +129,7 @@ const REDIS_PASSWORDS: [(&str, &str); 2] =
 #[test]
 #[ignore = "builds Redis"]
 fn redis_passwords_are_closed_and_its_tests_pass() {
-    let script = r#"cp -a "$1/." . && make -C src -j2 redis-server redis-cli MALLOC=libc"#;
-    let tree = programs::built("redis", script);
+    let tree = programs::redis_tree();
     let study = Study::new("redis", tree.join("src/redis-server"), &tree.join("src"));
     REDIS_PASSWORDS.iter().for_each(|(user, password)| _ = study.scratch.write(user, password));
     let port = programs::free_port().to_string();
@@ -170,18 +162,8 @@ fn redis_passwords_are_closed_and_its_tests_pass() {
     expect_all(&said, &["All tests passed without errors"]);
 }
 
-/// Debian's own packages, unpacked.
-fn unpacked(packages: &str) -> PathBuf {
-    let script =
-        format!("apt-get -qq download {packages}; for deb in *.deb; do dpkg -x \"$deb\" .; done");
-    cached("packages", &script, |folder| {
-        _ = Job::script(&script).in_folder(folder).hung_after(600).run().expect_success()
-    })
-}
-
 /// Learns from a short session, and compares on a long one with another key.
-fn check_stripped(name: &str, packages: &str, path: &str, backends: &[Backend]) {
-    let tree = unpacked(packages);
+fn check_stripped(name: &str, tree: PathBuf, path: &str, backends: &[Backend]) {
     let mut study = Study::new(name, tree.join(path), &tree);
     study
         .environment
@@ -208,7 +190,7 @@ fn check_stripped(name: &str, packages: &str, path: &str, backends: &[Backend]) 
 fn debians_haproxy_cannot_read_its_tls_key() {
     check_stripped(
         "haproxy",
-        "haproxy liblua5.3-0 libopentracing-c-wrapper0 libopentracing1",
+        programs::haproxy_packages(),
         "usr/sbin/haproxy",
         &Backend::selected(),
     );
@@ -218,5 +200,5 @@ fn debians_haproxy_cannot_read_its_tls_key() {
 #[ignore = "downloads a package, and is slow under emulation"]
 fn debians_curl_cannot_read_its_client_key() {
     // It waits inside a call that has rights, and pages are then open to the whole process.
-    check_stripped("curl", "curl", "usr/bin/curl", &[Backend::Keys]);
+    check_stripped("curl", programs::unpacked("curl"), "usr/bin/curl", &[Backend::Keys]);
 }
