@@ -15,7 +15,7 @@ type Result<T> = std::result::Result<T, Box<dyn Error>>;
 
 const TARGET: &str = "x86_64-unknown-linux-gnu";
 /// Exceptions pass through the runtime. A little inlining saves more in unwind rules than it adds.
-const CODE_FLAGS: [&str; 2] = ["force-unwind-tables", "llvm-args=--inline-threshold=60"];
+const CODE_FLAGS: [&str; 2] = ["force-unwind-tables", "llvm-args=--inline-threshold=45"];
 /// Nothing executes the entry address: `polytope_abi::inspect` says what it is for.
 const LINK_FLAGS: &str = "-Wl,-z,initfirst,-z,nodelete,-z,now,-z,relro,-z,defs,-z,shstk,\
     -z,noexecstack,-Bsymbolic,--build-id=sha1,--hash-style=gnu,--eh-frame-hdr,--gc-sections,\

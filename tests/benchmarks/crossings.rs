@@ -26,10 +26,15 @@ pub fn keys(bench: &Bench, report: &mut Report) {
         (Route::DIRECT, 2, 24),
         (Route::NESTED, 2, 24),
         (Route::POINTER, 2, 24),
-        (Route::LIBRARY, 2, 30),
         (Route::INLINED, 2, 24),
+        (Route::LIBRARY, 2, 30),
+        (Route::WITHIN, 2, 30),
+        (Route::WITHIN_BY_POINTER, 2, 30),
+        (Route::UNDECLARED, 2, 30),
         (Route::PRIVATE, 2, 80),
+        (Route::PRIVATE_CALLING, 2, 80),
         (Route::PRIVATE_LIBRARY, 2, 80),
+        (Route::PRIVATE_UNDECLARED, 2, 80),
     ] {
         let counts = crossings::count(&bench.scratch, &original, route);
         let protected = bench.protect(&original, &route.policy(), Backend::Keys);

@@ -72,8 +72,7 @@ pub fn nginx(bench: &Bench, report: &mut Report) {
     let private = example("nginx.yaml");
     let shared = private.replace(", stack: private", "");
     assert_ne!(private, shared);
-    let defended =
-        private.replace("stack: private", "stack: private, cfi: true") + "lockdown: true\n";
+    let defended = programs::defended_nginx_policy();
     let [on_private, on_shared, defended] = [&private, &shared, &defended]
         .map(|policy| bench.protect(&original, policy, Backend::Keys));
     let on_pages = bench.protect(&original, &shared, Backend::Pages);
@@ -86,7 +85,7 @@ pub fn nginx(bench: &Bench, report: &mut Report) {
     let [[before], [on_private], [on_shared], [defended], [on_pages]] =
         race(bench.budget(120.0), servers, |server| printed(&load(server, 9600)));
     for (what, basis, after) in [
-        ("nginx HTTPS request, private stack, `cfi` and `lockdown`", bench.keys, defended),
+        ("nginx HTTPS request, hardened", bench.keys, defended),
         ("nginx HTTPS request, shared stack", Basis::Pages, on_pages),
     ] {
         report.rows.push(Row::new(what, basis, "µs", [&before, &after]));

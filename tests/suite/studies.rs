@@ -228,8 +228,7 @@ fn learn_closes_nginxs_tls_key() {
 
 #[test]
 fn nginx_runs_with_every_defence() {
-    let policy = example("nginx.yaml").replace("stack: private", "stack: private, cfi: true");
-    check_nginx(&(policy + "lockdown: true\n"), &[Backend::Keys]);
+    check_nginx(&programs::defended_nginx_policy(), &[Backend::Keys]);
 }
 
 #[test]

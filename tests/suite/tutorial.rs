@@ -1,4 +1,4 @@
-//! Runs the commands in `docs/tutorial.md`, and compares what they print with the page.
+//! Runs the commands in the guides under `docs`, and compares what they print with each page.
 
 use std::{env, fs};
 
@@ -15,6 +15,20 @@ fn is_shown(lines: &[&str], shown: &[&str]) -> bool {
 
 #[test]
 fn the_tutorial_is_true() {
+    follow("docs/tutorial.md");
+}
+
+#[test]
+fn the_guide_to_confining_is_true() {
+    follow("docs/confining.md");
+}
+
+#[test]
+fn the_guide_to_denials_is_true() {
+    follow("docs/denials.md");
+}
+
+fn follow(page: &str) {
     let scratch = Scratch::new("tutorial");
     for file in fixture("tutorial").read_dir().unwrap().map(Result::unwrap) {
         fs::copy(file.path(), scratch.join(file.file_name())).unwrap();
@@ -23,7 +37,7 @@ fn the_tutorial_is_true() {
     std::os::unix::fs::symlink(rewriter(), tools.join("polytope-rewrite")).unwrap();
     let path = format!("{}:{}", tools.display(), env::var("PATH").unwrap());
 
-    let page = fs::read_to_string(root().join("docs/tutorial.md")).unwrap();
+    let page = fs::read_to_string(root().join(page)).unwrap();
     let blocks = page.split("```console").skip(1).map(|it| it.split("\n```").next().unwrap());
     let steps = Vec::from_iter(blocks.flat_map(|block| block.split("\n$ ").skip(1)));
     assert!(steps.iter().any(|step| step.contains("polytope: denied")), "the page shows no denial");

@@ -37,6 +37,8 @@ pub struct Case {
     flags: Vec<String>,
     /// The tool that protects it, if that is not the one whose runtime it runs with.
     other_tool: Option<PathBuf>,
+    /// Whether its policy is made to harden the partition `vault`.
+    has_every_defence: bool,
 }
 
 struct Attempt<'a> {
@@ -92,6 +94,7 @@ impl Case {
             text,
             flags: Vec::new(),
             other_tool: None,
+            has_every_defence: false,
         }
     }
 
@@ -103,6 +106,11 @@ impl Case {
     /// Has another release protect the case. It still runs with this one's runtime.
     pub fn protected_by(self, tool: &Path) -> Self {
         Self { other_tool: Some(tool.to_owned()), ..self }
+    }
+
+    /// Adds `lockdown` to its policy, and `stack: private` and `cfi` to the partition `vault`.
+    pub fn with_every_defence(self) -> Self {
+        Self { has_every_defence: true, ..self }
     }
 
     /// Checks the case in its builds on both backends, and panics with all that failed.
@@ -183,7 +191,14 @@ impl Case {
         let libraries =
             self.libraries.iter().map(|library| (library.file(), format!("{}.yaml", library.name)));
         for (file, ending) in libraries.chain([(PROGRAM.to_owned(), "yaml".to_owned())]) {
-            let policy = self.source.with_extension(ending);
+            let mut policy = self.source.with_extension(ending);
+            if self.has_every_defence && policy.exists() {
+                let text = fs::read_to_string(&policy).unwrap().replace(", stack: private", "");
+                assert!(text.contains("vault: {"), "{text}");
+                policy = to.join("policy.yaml");
+                let text = text.replace("vault: {", "vault: {stack: private, cfi: true, ");
+                fs::write(&policy, text + "lockdown: true\n").unwrap();
+            }
             if policy.exists() {
                 let job = match &self.other_tool {
                     None => rewrite(&from.join(&file), &policy, &to.join(&file)),

@@ -39,6 +39,14 @@ impl Route {
     pub const POINTER: Self = route("call through a pointer", "pointer", CODE);
     pub const INLINED: Self = route("inlined copy", "inlined", CODE);
     pub const LIBRARY: Self = route("call into a library", "library", LIBRARY);
+    pub const UNDECLARED: Self = route("the same without a prototype", "undeclared", LIBRARY);
+    pub const WITHIN: Self = route("the same with two calls inside, by its PLT", "within", LIBRARY);
+    pub const WITHIN_BY_POINTER: Self =
+        route("the same with a call inside, by pointer", "within_by_pointer", LIBRARY);
+    pub const PRIVATE_CALLING: Self =
+        route("the same, to a function that calls out", "calling", PRIVATE_CODE);
+    pub const PRIVATE_UNDECLARED: Self =
+        route("the same without a prototype", "undeclared", PRIVATE_LIBRARY);
     pub const PRIVATE: Self = route("direct call, private stack", "direct", PRIVATE_CODE);
     pub const PRIVATE_LIBRARY: Self =
         route("call into a library, private stack", "library", PRIVATE_LIBRARY);

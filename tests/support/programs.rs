@@ -109,3 +109,12 @@ pub fn make_certificate(folder: &Path) {
 pub fn free_port() -> u16 {
     TcpListener::bind("127.0.0.1:0").and_then(|socket| socket.local_addr()).unwrap().port()
 }
+
+/// nginx's example policy with every defence. Its one grant would keep the partition from being
+/// hardened, so that function goes into the partition instead.
+pub fn defended_nginx_policy() -> String {
+    let example = std::fs::read_to_string(crate::policy_example("nginx.yaml")).unwrap();
+    let (policy, _) = example.split_once("grants:").unwrap();
+    policy.replace("stack: private", "code: [ngx_ssl_error], stack: private, cfi: true")
+        + "lockdown: true\n"
+}

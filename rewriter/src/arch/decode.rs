@@ -103,6 +103,8 @@ pub trait Decoded {
     fn could_run(&self) -> bool;
     /// Whether it enters the kernel or changes rights, and so does more than its operands say.
     fn has_hidden_effects(&self) -> bool;
+    /// Whether it uses the x87 or MMX registers, which no set of registers holds.
+    fn uses_x87(&self) -> bool;
     /// Whether it adds or subtracts vectors of 64-bit numbers, which may be pointers.
     fn is_vector_sum(&self) -> bool;
     /// Whether it inverts every bit, which is to negate and subtract one.
@@ -198,6 +200,12 @@ impl Decoded for Instruction {
     fn is_vector_sum(&self) -> bool {
         use Mnemonic::{Paddq, Psubq, Vpaddq, Vpsubq};
         matches!(self.mnemonic(), Paddq | Psubq | Vpaddq | Vpsubq)
+    }
+
+    fn uses_x87(&self) -> bool {
+        use iced_x86::CpuidFeature::{FPU, FPU287, FPU387, FXSR, MMX};
+        (0..self.op_count()).any(|index| self.op_register(index).is_mm())
+            || self.cpuid_features().iter().any(|it| [FPU, FPU287, FPU387, FXSR, MMX].contains(it))
     }
 
     fn has_hidden_effects(&self) -> bool {

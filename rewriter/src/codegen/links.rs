@@ -6,7 +6,8 @@ use std::mem::offset_of;
 use polytope_abi::module::{EffectEntry, InlineCrossing, LinkTable};
 use polytope_abi::rights::{Effect, Heap, Steering};
 
-use crate::plan::{Context, Gated, Plan};
+use super::{Input, quick};
+use crate::plan::{Context, Gated};
 
 /// What the link table holds. Its size is needed before anything has an address.
 pub struct Links {
@@ -14,6 +15,8 @@ pub struct Links {
     pub effects: Vec<EffectEntry>,
     /// Sorted.
     pub crossings: Vec<InlineCrossing>,
+    /// How many words for quick gates follow.
+    quick_words: usize,
     /// The table's address, once the layout has chosen it.
     pub address: u64,
 }
@@ -50,8 +53,8 @@ fn leads_to(from: Context, to: Context) -> bool {
 
 impl Links {
     /// `inline` lists the (caller, callee) pairs that get a gate of their own.
-    pub fn new(plan: &Plan, inline: &BTreeSet<(Context, usize)>) -> Self {
-        let mut effects = BTreeSet::new();
+    pub fn new(input: &Input, inline: &BTreeSet<(Context, usize)>, address: u64) -> Self {
+        let (plan, mut effects) = (input.plan, BTreeSet::new());
         for function in &plan.functions {
             effects.insert(entering(function));
             effects.extend(function.allocator.map(|_| allocating()));
@@ -72,11 +75,23 @@ impl Links {
             callee: indices[&reaching(callee)],
         };
         let crossings = BTreeSet::from_iter(pairs.into_iter().map(crossing));
-        Self { effects: Vec::from_iter(effects), crossings: Vec::from_iter(crossings), address: 0 }
+        let quick_words = plan.functions.iter().filter(|it| quick::is_eligible(input, it)).count();
+        Self {
+            effects: Vec::from_iter(effects),
+            crossings: Vec::from_iter(crossings),
+            quick_words,
+            address,
+        }
     }
 
     pub fn size(&self) -> u64 {
-        LinkTable::pkru_offset(self.effects.len(), self.crossings.len()) as u64
+        self.quick_word(self.quick_words) - self.address
+    }
+
+    /// The word that a function with a quick gate is entered through.
+    pub fn quick_word(&self, index: usize) -> u64 {
+        self.address
+            + LinkTable::word_offset(self.effects.len(), self.crossings.len(), index) as u64
     }
 
     fn index(&self, effect: EffectEntry) -> usize {

@@ -12,6 +12,7 @@ mod extent;
 mod inline;
 mod links;
 mod patches;
+mod quick;
 mod record;
 mod rights;
 mod space;
@@ -131,6 +132,7 @@ struct Builder<'a> {
     redirections: BTreeMap<u64, Redirection>,
     patches: Patches,
     records: Vec<stubs::Record>,
+    quick_words: Vec<quick::Word>,
     thunks: Vec<stubs::Thunk>,
     /// The wrappers that are yet to be emitted.
     wrapped: Vec<(Label, encode::stubs::Wrapped)>,
@@ -154,7 +156,7 @@ impl<'a> Gates<'a> {
 
     /// How many bytes the layout must reserve for the link table.
     pub fn link_table_size(&self) -> u64 {
-        Links::new(self.input.plan, &self.inline).size()
+        Links::new(&self.input, &self.inline, 0).size()
     }
 
     /// Builds the gates at the layout's addresses, for an image whose data has moved.
@@ -168,7 +170,7 @@ impl<'a> Gates<'a> {
         let extents =
             extent::choose(input, &Vec::from_iter(forced.chain(variation.copied.clone())))?;
 
-        let links = Links { address: layout.link_table, ..Links::new(input.plan, &self.inline) };
+        let links = Links::new(input, &self.inline, layout.link_table);
         let mut builder = Builder::new(input, image, links, layout, variation.padding);
         let inline: BTreeMap<_, _> =
             self.inline.iter().map(|&it| (it, builder.out.label())).collect();
@@ -178,8 +180,9 @@ impl<'a> Gates<'a> {
         let init = builder.init_stub(header, complaint);
 
         let leaves = Frame::plain(builder.out.here());
-        let pointers = builder.pass_throughs();
+        let mut pointers = builder.pass_throughs();
         (0..input.plan.functions.len()).for_each(|index| builder.general_gate(index));
+        pointers.extend(builder.quick_words.iter().map(|word| word.pointer));
         builder.steer(&steered, layout);
         builder.frames.push(leaves.until(builder.out.here()));
         builder.wrappers(layout);
@@ -250,6 +253,7 @@ impl<'a> Builder<'a> {
             redirections: BTreeMap::new(),
             patches: Patches::default(),
             records: Vec::new(),
+            quick_words: Vec::new(),
             thunks: Vec::new(),
             wrapped: Vec::new(),
             resumptions: BTreeMap::new(),

@@ -3,7 +3,7 @@
 use polytope_abi::RUNTIME_SONAME;
 use polytope_abi::module::{EffectEntry, Gate, UNKNOWN_ARGUMENT_BYTES};
 
-use super::{Builder, links};
+use super::{Builder, links, quick};
 use crate::arch::encode::stubs::Wrapped;
 use crate::arch::encode::{Label, Target, stubs};
 use crate::input::elf::consts::DT_INIT;
@@ -64,6 +64,14 @@ impl Builder<'_> {
         match function.return_address_loads.is_empty() {
             true => self.out.bind(entries.outer),
             false => self.wrapped.push((entries.outer, Wrapped::Code(self.out.mark().into()))),
+        }
+        if let Some(clobbers) =
+            function.convention.clobbers.filter(|_| quick::is_eligible(self.input, function))
+        {
+            let word = self.links.quick_word(self.quick_words.len());
+            stubs::jump_untracked(&mut self.out, word);
+            let (pointer, record) = ((word, self.out.here()), self.records.len());
+            self.quick_words.push(quick::Word { pointer, record, clobbers });
         }
         if let Some(role) = function.allocator {
             self.stub_then_landing(links::allocating(), allocator_details(role));
@@ -160,21 +168,28 @@ fn host_frame(rule: Option<FrameRule>) -> Option<stubs::HostFrame> {
     }
 }
 
+fn flag(is_set: bool, bit: u8) -> u8 {
+    if is_set { bit } else { 0 }
+}
+
+/// A gate's flags for a result in at most so many integer and vector registers.
+pub fn result_flags((integers, floats): (u8, u8)) -> u8 {
+    flag(integers < 1, Gate::DEAD_RAX)
+        | flag(integers < 2, Gate::DEAD_RDX)
+        | flag(floats < 1, Gate::DEAD_XMM0)
+        | flag(floats < 2, Gate::DEAD_XMM1)
+}
+
 fn crossing_details(function: &Gated) -> Gate {
     let convention = &function.convention;
     let wrapper_bytes = if function.return_address_loads.is_empty() { 0 } else { 8 };
     let bytes =
         convention.stack_argument_bytes.map(|it| it.min(u16::MAX.into()) as u16 + wrapper_bytes);
-    let (integers, floats) = convention.results.unwrap_or((2, 2));
-    let flag = |is_set: bool, bit: u8| if is_set { bit } else { 0 };
     Gate {
         argument_bytes: bytes.unwrap_or(UNKNOWN_ARGUMENT_BYTES),
         flags: flag(convention.has_wide_result, Gate::WIDE_RETURN)
             | flag(convention.keeps_vectors, Gate::KEEPS_VECTORS)
-            | flag(integers < 1, Gate::DEAD_RAX)
-            | flag(integers < 2, Gate::DEAD_RDX)
-            | flag(floats < 1, Gate::DEAD_XMM0)
-            | flag(floats < 2, Gate::DEAD_XMM1),
+            | result_flags(convention.results.unwrap_or((2, 2))),
         ..Gate::default()
     }
 }

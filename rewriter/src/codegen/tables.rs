@@ -47,7 +47,7 @@ impl Builder<'_> {
     ) -> Result<Vec<u8>> {
         let input = self.input;
         let mut meta = Meta(vec![0; size_of::<Header>()]);
-        let extras = &input.resolved.extras;
+        let extras = &[&input.resolved.extras[..], &self.gate_settings(layout)].concat();
         if !extras.is_empty() {
             let offset = (size_of::<Header>() + size_of::<Table>()) as u32;
             meta.array(&[Table { offset, count: extras.len() as u32 }]);

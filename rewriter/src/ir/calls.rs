@@ -44,6 +44,8 @@ pub struct ClobberSummary {
     pub writes: Registers,
     /// The registers that it pushes itself, as one with a convention of its own does to keep them.
     pub pushes: Registers,
+    /// Whether it uses the x87 or MMX registers.
+    pub uses_x87: bool,
     /// Whether it surely calls code that its compiler could not see. The ABI then says all there
     /// is to know, and the sets above are incomplete.
     pub calls_out: bool,
@@ -327,6 +329,7 @@ impl<'a> Ir<'a> {
                 let it = lifter.lift(instruction);
                 summary.reads |= it.inputs();
                 summary.writes |= it.writes;
+                summary.uses_x87 |= instruction.uses_x87();
                 summary.pushes |= if is_own && it.operation == Operation::Push {
                     it.reads
                 } else {

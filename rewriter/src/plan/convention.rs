@@ -3,11 +3,14 @@
 //! The ABI is not enough: gcc keeps values in scratch registers across a call when it has seen
 //! that the callee leaves them alone, and LLVM gives local functions a convention of its own.
 
+use polytope_abi::quick::Clobbers;
+
 use super::Gated;
 use super::access::FrameRules;
 use crate::arch::encode::{Keeping, RegisterUse};
 use crate::arch::{ARGUMENTS, Decoded, FRAME_POINTER, Flow, Instruction, RESULTS, STACK_POINTER};
-use crate::arch::{Target, idioms, stack};
+use crate::arch::{Registers, Target, idioms, stack};
+use crate::input::elf::consts::R_X86_64_TLSDESC;
 use crate::input::program::FunctionId;
 use crate::ir::{FrameRule, Ir};
 
@@ -33,6 +36,8 @@ pub struct Convention {
     pub results: Option<(u8, u8)>,
     /// The size of a result that it stores through a hidden pointer, if a copy will do as well.
     pub result_bytes: Option<u32>,
+    /// Which registers its callers expect it to overwrite, if its arguments arrive in the usual ones.
+    pub clobbers: Option<Clobbers>,
     /// Whether it is a host that never leaves by a jump.
     pub only_returns: bool,
 }
@@ -71,6 +76,25 @@ impl Convention {
                 is_untouched,
             }
         };
+        // A compiler does not count the call to a TLS descriptor as one.
+        let has_descriptors = || ir.elf.relocations.iter().any(|it| it.kind == R_X86_64_TLSDESC);
+        let is_plain = signature.is_some() && id.is_some_and(|id| !program.takes_static_chain(id));
+        let clobbers = match is_plain {
+            true if summary.calls_out
+                && ARGUMENTS[..2].iter().all(|&it| is_clobbered(it))
+                && !has_descriptors() =>
+            {
+                Clobbers::Scratch
+            }
+            true if is_self_contained
+                && !summary.uses_x87
+                && summary.writes - Registers::GENERAL - Registers::FLAGS == Registers::NONE =>
+            {
+                Clobbers::Integers
+            }
+            _ => Clobbers::Unknown,
+        };
+        let is_usual = function.function.is_some_and(|id| !program.has_foreign_convention(id));
         let bound = function.function.and_then(|id| program.stack_argument_bound(id));
         let stack_argument_bytes =
             if bound == Some(0) || has_no_stack_arguments(ir, entry) { Some(0) } else { bound };
@@ -85,6 +109,7 @@ impl Convention {
             result_bytes: id
                 .filter(|_| signature.is_some())
                 .and_then(|id| program.copyable_result(id)),
+            clobbers: is_usual.then_some(clobbers),
             only_returns: function.is_host() && ir.calls_of(entry).iter().all(|it| !it.is_tail),
         }
     }

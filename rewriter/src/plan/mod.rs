@@ -6,6 +6,7 @@ mod access;
 mod branches;
 mod callers;
 mod convention;
+mod hardening;
 mod owners;
 mod switches;
 
@@ -19,6 +20,7 @@ use rayon::prelude::*;
 pub(crate) use self::access::{Accesses, FrameRules};
 pub(crate) use self::branches::unchecked_branches;
 pub use self::convention::Convention;
+pub use self::hardening::Obstacle;
 use self::owners::Owners;
 use crate::arch::Decoded;
 use crate::input::elf::Elf;

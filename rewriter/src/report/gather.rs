@@ -62,7 +62,7 @@ impl Report {
             grants: grants(study, &Usage::new(study, &needs, log), log)?,
             cost: review::cost(study, log, &crossings),
             crossings,
-            open_routes: review::open_routes(study),
+            open_routes: review::open_routes(study, &passes.plan),
             stored_allocations: stored.collect(),
             references: passes.analysis.tiers.iter().map(|it| reference(study, it)).collect(),
             missing_rights,

@@ -6,6 +6,7 @@ use super::{Cost, Crossing, OpenRoute, Reach};
 use crate::advise::Study;
 use crate::advise::log::Log;
 use crate::advise::words::few;
+use crate::plan::{Obstacle, Plan};
 
 /// Nanoseconds for a round trip, as `docs/performance.md` has them: with keys for a gate, a call
 /// into a library and a change of stack, and with pages for any.
@@ -15,11 +16,21 @@ const PRIVATE_STACK: u64 = 65;
 const PAGES: u64 = 3000;
 
 /// The routes of the threat model that one more line would close.
-pub fn open_routes(study: &Study) -> Vec<OpenRoute> {
+pub fn open_routes(study: &Study, plan: &Plan) -> Vec<OpenRoute> {
     let mut routes = Vec::new();
-    for it in study.policy.partitions.iter().filter(|it| it.default != Access::ReadWrite) {
+    for (id, it) in study.policy.all_partitions().filter(|it| it.1.default != Access::ReadWrite) {
         let has_functions = !it.code.is_empty() || !it.units.is_empty() || it.rest.is_some();
         let has_code = has_functions || !it.libraries.is_empty();
+        let obstacle = plan.obstacle(study.resolved, id);
+        let hardening = match obstacle {
+            Some(Obstacle::Grant) => "no grant to it; put that code in the partition",
+            Some(Obstacle::InlinedCopy) => "code: [...], with the functions that inline its own",
+            Some(Obstacle::Allocation) => "no `allocations` rule for it outside its own code",
+            _ if it.default != Access::None => {
+                "default: none, stack: private, cfi: true, lockdown: true"
+            }
+            _ => "stack: private, cfi: true, lockdown: true",
+        };
         let all = [
             (has_code && !it.private_stack, "its locals and scratch registers", "stack: private"),
             (has_code && !it.private_heap, "what its code allocates", "heap: private"),
@@ -29,6 +40,7 @@ pub fn open_routes(study: &Study) -> Vec<OpenRoute> {
                 "entries: [...]",
             ),
             (has_functions && !it.cfi, "function pointers that it calls", "cfi: true"),
+            (obstacle.is_some(), "its gates, for outside code that is taken over", hardening),
             (it.core_dumps, "core dumps", "core_dumps: false"),
             (!it.locked, "swap", "locked: true"),
         ];
@@ -39,7 +51,7 @@ pub fn open_routes(study: &Study) -> Vec<OpenRoute> {
         };
         routes.extend(all.into_iter().filter(|it| it.0).map(route));
     }
-    let route = "the kernel's side doors, and stray WRPKRU bytes";
+    let route = "the kernel's side doors, forged signal frames, and stray WRPKRU bytes";
     routes.extend((!study.policy.lockdown).then_some(OpenRoute {
         partition: None,
         route,

@@ -81,6 +81,9 @@ pub fn resolve(policy: &Policy, elf: &Elf, program: &Program, code: &Code) -> Re
     let mut extras = [resolver.extras(), resolver.library_extras(&data, &borrowers)].concat();
     thread_locals.encode(&mut extras);
     resolver.warnings.extend(clashes::warnings(elf, policy));
+    let imports = elf.dynamic_symbols.iter().map(|it| &*it.name);
+    let system_imports =
+        imports.filter(|it| resolver.installed.is_systems(it)).map(str::to_owned).collect();
     let Resolver { diagnostics, warnings, .. } = resolver;
     diagnostics.finish(&policy.source)?;
     Ok(Resolved {
@@ -97,6 +100,7 @@ pub fn resolve(policy: &Policy, elf: &Elf, program: &Program, code: &Code) -> Re
         extras,
         warnings,
         assumptions: Vec::from_iter(thread_locals.assumption.clone()),
+        system_imports,
         thread_locals,
         borrowers,
     })
@@ -180,6 +184,8 @@ pub struct Resolved {
     pub data: Vec<Placement>,
     /// The thread-local variables that do.
     pub thread_locals: ThreadLocals,
+    /// The imports from libraries that can be in no partition, if the policy names any library.
+    pub system_imports: std::collections::BTreeSet<String>,
     /// The imports that borrow buffers.
     pub borrowers: Vec<Borrower>,
     /// Every body that has an effect, sorted by entry. [`crate::rights::assign`] adds the regions,
@@ -279,6 +285,8 @@ pub struct Partition {
     pub core_dumps: bool,
     /// Whether indirect branches made with its rights are checked.
     pub cfi: bool,
+    /// Whether it takes what nothing else names.
+    pub is_rest: bool,
     /// The only entry addresses that other code may call, if the policy lists any.
     pub entries: Option<Vec<u64>>,
     /// The sonames of its shared libraries.

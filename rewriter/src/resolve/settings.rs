@@ -24,6 +24,7 @@ impl Resolver<'_> {
                 private_stack: partition.private_stack,
                 private_mappings: partition.private_mappings,
                 core_dumps: partition.core_dumps,
+                is_rest: partition.rest.is_some(),
                 cfi: partition.cfi,
                 entries: partition.entries.as_ref().map(|list| self.entries(id, list, functions)),
                 libraries: partition.libraries.iter().map(|it| it.value.clone()).collect(),

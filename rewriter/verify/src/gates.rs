@@ -27,6 +27,7 @@ use std::ops::Range;
 use capstone::arch::x86::X86Insn::{self, *};
 use capstone::arch::x86::X86Reg::{self, X86_REG_EAX, X86_REG_R11};
 use goblin::elf::dynamic::DT_INIT;
+use goblin::elf::reloc::{R_X86_64_JUMP_SLOT, R_X86_64_RELATIVE};
 use polytope_abi::module::{Gate, InlineCrossing, LinkTable, Trap};
 
 use super::Check::Gates;
@@ -56,6 +57,7 @@ pub fn check(
     check_records(file, module, out);
     check_init(file, module, own, out);
     check_stubs(module, own, out);
+    check_quick_calls(file, module, own, out);
     let raised = check_inline_gates(module, own, out);
 
     for (branch, to) in code.iter().filter_map(|it| Some((it, target(it)?))) {
@@ -148,13 +150,47 @@ fn check_stubs(module: &Module, own: &[Instruction], out: &mut Verification) {
     }
 }
 
+/// The runtime replaces each such call's word by a gate for the same function. So the word must be an
+/// import's, or lead to the gate of the record that the call names, with the same results.
+fn check_quick_calls(file: &File, module: &Module, own: &[Instruction], out: &mut Verification) {
+    let by_place = file.relocations.iter().map(|it| (it.r_offset, it));
+    let relocations = std::collections::HashMap::<_, _>::from_iter(by_place);
+    for call in &module.quick_calls {
+        let word = module.link_table.start.wrapping_add_signed(call.slot.into());
+        let relocation = |kind| relocations.get(&word).filter(|it| it.r_type == kind);
+        let leads_to_record = |index: u16| {
+            let stored = u64::from_le_bytes(file.bytes(word, 8)?.try_into().ok()?);
+            let stub =
+                relocation(R_X86_64_RELATIVE).map_or(stored, |it| it.r_addend.unwrap_or(0) as u64);
+            let load = own.get(own.binary_search_by_key(&stub, |it| it.address).ok()? + 1)?;
+            let record = module.gates.get(usize::from(index))?;
+            Some(
+                (module.quick_words..module.link_table.end).contains(&word)
+                    && source(load, X86_INS_LEA, X86_REG_R11)? == record.address
+                    && record.u8(offset_of!(Gate, flags)) == call.flags,
+            )
+        };
+        let is_sound = match call.gate {
+            Some(index) => leads_to_record(index) == Some(true),
+            None => relocation(R_X86_64_JUMP_SLOT).is_some(),
+        };
+        if !is_sound {
+            out.fault(
+                Gates,
+                word,
+                "this word does not lead to the function whose quick gate replaces it",
+            );
+        }
+    }
+}
+
 /// Returns, for each sound gate, the code from its test of the caller to its last check.
 fn check_inline_gates(
     module: &Module,
     own: &[Instruction],
     out: &mut Verification,
 ) -> Vec<Range<u64>> {
-    let values = rows(module).end..module.link_table.end;
+    let values = rows(module).end..module.quick_words;
     let mut writes = Vec::new();
     for (index, write) in own.iter().enumerate().filter(|(_, it)| it.is(X86_INS_WRPKRU)) {
         match checked_slot(own, index) {

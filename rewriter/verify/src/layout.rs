@@ -197,10 +197,11 @@ fn check_link_table(file: &File, module: &Module, out: &mut Verification) {
     {
         out.fault(Layout, table.start, "the link table is not in the pages that get sealed");
     }
-    // Until the runtime attaches, its entry points lead to stand-ins among the gates.
+    // Until the runtime attaches, its entry points and the quick calls' words lead to gates.
     let switch = module.link(offset_of!(LinkTable, keys_enabled));
     let is_stand_in = |place: u64, value: u64| {
-        (table.start + 8..module.link(size_of::<LinkTable>())).contains(&place)
+        ((table.start + 8..module.link(size_of::<LinkTable>())).contains(&place)
+            || place >= module.quick_words)
             && place != switch
             && file.section_at(value).is_some_and(|it| it.name == ".polytope.text")
     };

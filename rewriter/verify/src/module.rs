@@ -11,6 +11,7 @@ use polytope_abi::module::{
     self as abi, Backend, EffectEntry, Gate, HEADER_LEA_END, Header, InlineCrossing, LinkTable,
     MARK, MARK_OFFSET, Trap,
 };
+use polytope_abi::quick::QuickCall;
 use polytope_abi::{EXTENDED_VERSION, MAX_PARTITIONS, VERSION};
 
 use super::file::{File, encloses};
@@ -30,6 +31,10 @@ pub struct Module<'a> {
     pub effects: Vec<Record<'a>>,
     pub inline_crossings: Vec<Record<'a>>,
     pub gates: Vec<Record<'a>>,
+    /// The calls that the runtime may give a quick gate.
+    pub quick_calls: Vec<QuickCall>,
+    /// Where the words for those start, at the end of the link table.
+    pub quick_words: u64,
     pub traps: Vec<Record<'a>>,
     /// Sorted by new address, in a sound file.
     pub moves: Vec<Move>,
@@ -134,10 +139,14 @@ impl<'a> Module<'a> {
         let header = find_header(file)?;
         let own = header.address..header.address + header.bytes.len() as u64;
         let mut tables = Tables { file, header, seen: vec![own] };
+        let mut quick_calls = Vec::new();
         if header.bytes.len() > size_of::<Header>() {
             let mut extras = tables.whole::<u8>(header, size_of::<Header>())?.bytes;
             while !extras.is_empty() {
-                Extra::decode(&mut extras).context(DAMAGED)?;
+                if let Extra::QuickCalls(bytes) = Extra::decode(&mut extras).context(DAMAGED)? {
+                    let calls = bytes.as_chunks().0.iter().map(QuickCall::decode);
+                    quick_calls = calls.collect::<Option<_>>().context(DAMAGED)?;
+                }
             }
         }
         let partitions = tables.records::<abi::Partition>(offset_of!(Header, partitions))?;
@@ -162,7 +171,11 @@ impl<'a> Module<'a> {
             tables.records::<InlineCrossing>(offset_of!(Header, inline_crossings))?;
         let link_table = header.u64(offset_of!(Header, link_table));
         ensure!(link_table < 1 << 47, DAMAGED);
-        let link_size = LinkTable::pkru_offset(effects.len(), inline_crossings.len()) as u64;
+        let values_end = LinkTable::pkru_offset(effects.len(), inline_crossings.len()) as u64;
+        let link_size = match quick_calls.iter().filter(|it| it.gate.is_some()).count() {
+            0 => values_end,
+            count => LinkTable::word_offset(effects.len(), inline_crossings.len(), count) as u64,
+        };
         let backends =
             [(Backend::Auto, "auto"), (Backend::Keys, "keys"), (Backend::Pages, "pages")];
         let backend =
@@ -174,6 +187,8 @@ impl<'a> Module<'a> {
             link_table: link_table..link_table + link_size,
             sealed: header.span(offset_of!(Header, sealed))?,
             gates: tables.records::<Gate>(offset_of!(Header, gates))?,
+            quick_calls,
+            quick_words: link_table + values_end,
             traps: tables.records::<Trap>(offset_of!(Header, traps))?,
             names: tables.whole::<u8>(header, offset_of!(Header, names))?.bytes,
             policy: tables.whole::<u8>(header, offset_of!(Header, policy))?.bytes,

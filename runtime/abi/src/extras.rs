@@ -16,6 +16,14 @@ pub enum Extra<'a> {
     Locked(PartitionId),
     /// Strings that the program starts with move into the partition.
     Takes(PartitionId, Strings<'a>),
+    /// Under lockdown, the runtime delivers signals itself.
+    RelaysSignals,
+    /// The partition holds against outside code that has been taken over.
+    Hardened(PartitionId),
+    /// The partition holds most of the module's code.
+    UsualCaller(PartitionId),
+    /// The bytes of [`crate::quick::QuickCall`]s.
+    QuickCalls(&'a [u8]),
     /// One of the settings in [`crate::libraries`], by its tag.
     Library(u8, PartitionId, &'a [u8]),
 }
@@ -68,6 +76,10 @@ impl<'a> Extra<'a> {
             Self::Takes(id, Strings::Variable(name)) => with(3, id, name),
             Self::Takes(id, Strings::After(word)) => with(4, id, word),
             Self::Takes(id, Strings::Prefix(start)) => with(5, id, start),
+            Self::RelaysSignals => with(6, PartitionId(0), b""),
+            Self::Hardened(id) => with(7, id, b""),
+            Self::UsualCaller(id) => with(8, id, b""),
+            Self::QuickCalls(bytes) => with(9, PartitionId(0), bytes),
             Self::Library(tag, id, bytes) => with(tag, id, bytes),
         };
         out.extend([tag, id.0].into_iter().chain(number.to_le_bytes()).chain(text.iter().copied()));
@@ -85,6 +97,10 @@ impl<'a> Extra<'a> {
             3 => Self::Takes(id, Strings::Variable(text()?)),
             4 => Self::Takes(id, Strings::After(text()?)),
             5 => Self::Takes(id, Strings::Prefix(text()?)),
+            6 => Self::RelaysSignals,
+            7 => Self::Hardened(id),
+            8 => Self::UsualCaller(id),
+            9 => Self::QuickCalls(text()?),
             crate::libraries::LOAN..=crate::libraries::SHARED_VARIABLE => {
                 Self::Library(tag, id, text()?)
             }
@@ -121,7 +137,8 @@ mod tests {
             Strings::Prefix(b"--key="),
             Strings::Variable(b"K"),
         ];
-        let mut all = std::vec![Extra::WipeFreed, Extra::Locked(id)];
+        let mut all = std::vec![Extra::WipeFreed, Extra::Locked(id), Extra::RelaysSignals];
+        all.extend([Extra::Hardened(id), Extra::UsualCaller(id), Extra::QuickCalls(b"12345678")]);
         all.extend(strings.map(|strings| Extra::Takes(id, strings)));
         let mut bytes = std::vec::Vec::new();
         all.iter().for_each(|extra| extra.encode(&mut bytes));

@@ -10,6 +10,7 @@ pub mod inspect;
 pub mod libraries;
 pub mod module;
 pub mod names;
+pub mod quick;
 pub mod rights;
 
 /// The version of this interface.

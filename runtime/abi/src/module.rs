@@ -251,4 +251,9 @@ impl LinkTable {
     pub const fn pkru_offset(effects: usize, crossing: usize) -> usize {
         Self::row_offset(effects) + 8 * crossing
     }
+
+    /// The offset of the word for one of the module's [quick calls](crate::quick).
+    pub const fn word_offset(effects: usize, crossings: usize, call: usize) -> usize {
+        Self::pkru_offset(effects, crossings).next_multiple_of(8) + 8 * call
+    }
 }

@@ -81,6 +81,7 @@ pub fn adopt_claimed(objects: &[Object], first_fresh: usize, is_late: bool) {
         } else if is_late && !announces_itself(library) {
             refuse(library.name(), UNHEARD);
         }
+        bind_within(library, partition, objects, first_fresh);
         redirect(library, partition, &objects[first_fresh..]);
         adopted.push((library, partition), "libraries in partitions");
     }
@@ -127,6 +128,30 @@ fn take_data(library: &Object, partition: PartitionId) {
     }
 }
 
+/// Binds the partition's own lazy calls of a library's functions now. Later the loader would find
+/// their thunks. A name that an earlier object defines too is left to the loader.
+fn bind_within(library: &Object, partition: PartitionId, objects: &[Object], first_fresh: usize) {
+    let earlier = || objects.iter().take_while(|it| it.bias != library.bias);
+    let symbols = library.symbols();
+    for user in objects[first_fresh..].iter().filter(|it| partition_of(it) == Some(partition)) {
+        let (imports, mut patcher) = (user.symbols(), Patcher::new(user));
+        for slot in user.relocations().filter(|it| it.kind == R_X86_64_JUMP_SLOT) {
+            let (place, name) =
+                (user.bias.wrapping_add(slot.offset), imports.name(imports.get(slot.symbol)));
+            let is_lazy = !user.relro().contains(&place) && user.has_code_at(word_at(place));
+            if let Some(symbol) = is_lazy.then(|| symbols.lookup(name)).flatten()
+                && symbol.st_info & 15 == STT_FUNC
+                && symbols.find_version(name, imports.version(slot.symbol))
+                    == Some(symbols.address(symbol))
+                && earlier().all(|it| it.symbols().lookup(name).is_none())
+            {
+                // SAFETY: the loader would bind the slot to that function.
+                unsafe { patcher.write(place, symbols.address(symbol)) };
+            }
+        }
+    }
+}
+
 /// Replaces the addresses of one library's functions.
 struct Redirector<'a> {
     library: &'a Object,
@@ -149,7 +174,7 @@ fn redirect(library: &Object, partition: PartitionId, users: &[Object]) {
     let mut thunks = Thunks::new(
         library,
         capacity,
-        gate::library_entry(partition),
+        gate::lanes::library_entry(partition),
         transitions::entering(partition).0,
     );
     let mut patcher = Patcher::new(library);

@@ -16,7 +16,7 @@ use core::ops::ControlFlow;
 use polytope_abi::module::Header;
 use polytope_abi::{ATTACH_SYMBOL, RUNTIME_SONAME};
 
-use crate::backend::{keys, memory, transitions};
+use crate::backend::{hardening, keys, memory, transitions};
 use crate::base::line::Line;
 use crate::base::list::{List, Scratch};
 use crate::base::sealed::Writer;
@@ -90,7 +90,8 @@ fn refresh(announced: Option<&'static Header>) {
             // This copy's gates must not open anything for code that jumps into them.
             if keys::MASK.get() == 0 {
                 keys::MASK.set(&Writer::new(), u32::MAX);
-                gate::renew_library_gates();
+                keys::BARRED.set(&Writer::new(), u32::MAX << 2);
+                gate::lanes::renew();
                 sealed::seal_once();
             }
             return attach(announced);
@@ -134,6 +135,10 @@ fn refresh(announced: Option<&'static Header>) {
         }
         libraries::adopt_claimed(objects, first_fresh, !is_first);
         new_modules().for_each(register::protect);
+        if is_at_start {
+            register::harden(writer);
+        }
+        hardening::check_effects();
 
         let has_memory = |object: &&Object| {
             regions::overlaps(&object.extent())
@@ -151,7 +156,7 @@ fn refresh(announced: Option<&'static Header>) {
             signal::take_over(libc::SIGSYS);
         }
     });
-    gate::renew_library_gates();
+    gate::lanes::renew();
     sealed::seal_once();
     // The process lock blocks every signal and then restores the mask, so this waits until now.
     if mask::OWNED.get() != owned || has_new_keys {

@@ -8,22 +8,23 @@ use polytope_abi::extras::Extra;
 use polytope_abi::inspect::Partition;
 use polytope_abi::module as abi;
 use polytope_abi::module::Backend;
-use polytope_abi::rights::PartitionId;
+use polytope_abi::rights::{PartitionId, Rights};
 
 use super::{libraries, link};
 use crate::backend::keys::Lack;
-use crate::backend::{keys, locking, memory, pages, transitions};
+use crate::backend::{hardening, keys, locking, memory, pages, transitions};
 use crate::base::line::Line;
 use crate::base::sealed::Writer;
 use crate::base::{line, sys};
+use crate::gate::lanes;
 use crate::hooks::{exit, signal, threads};
 use crate::model::regions::{Kind, Region};
-use crate::model::state::StateId;
-use crate::model::{partitions, regions};
+use crate::model::state::{Owner, StateId};
+use crate::model::{partitions, regions, state};
 use crate::objects::modules::Module;
 use crate::objects::{modules, next, object};
 use crate::report::file;
-use crate::{IS_AUDIT, backend, gate, heap};
+use crate::{IS_AUDIT, backend, gate, heap, lockdown};
 
 /// Adds the modules that are new to the table, and creates their partitions. Returns whether other
 /// threads lack the default rights to those.
@@ -107,6 +108,13 @@ fn apply(writer: &Writer, extra: Extra) {
             );
             locking::renew();
         }
+        Extra::UsualCaller(id) if lanes::USUAL_CALLER.get().get().is_none() => {
+            lanes::USUAL_CALLER.set(writer, Owner::new(Some(id)))
+        }
+        Extra::UsualCaller(_)
+        | Extra::RelaysSignals
+        | Extra::Hardened(_)
+        | Extra::QuickCalls(_) => {}
         Extra::Library(_, id, _) | Extra::Takes(id, _) => {
             partitions::include(writer, &partitions::POPULATED, id)
         }
@@ -146,6 +154,7 @@ fn provide_backend(writer: &Writer, first_module: usize, first_new: usize) {
                     keys::initialise(writer, taken[count - 1]);
                 }
                 keys::assign(writer, new.map(|index| PartitionId(index as u8)).zip(taken));
+                hardening::renew(writer);
                 return backend::CHOSEN.set(writer, Backend::Keys);
             }
             Err(lack) if needs_keys || !is_first => {
@@ -178,9 +187,30 @@ fn explain(line: &mut Line, lack: Lack, count: usize) -> &mut Line {
     }
 }
 
+/// Starts the relay of signals and hardens partitions, where the modules ask for that. Both need the
+/// start of a process, and the filters that lockdown is about to install.
+pub fn harden(writer: &Writer) {
+    let extras = || modules::ALL.iter().flat_map(|module| module.extras());
+    if backend::chosen() == Backend::Keys
+        && lockdown::is_wanted()
+        && extras().any(|it| it == Extra::RelaysSignals)
+        && sys::is_single_threaded()
+        && lockdown::has_random_addresses()
+        && signal::relay::start(writer)
+    {
+        let hardened =
+            extras().filter_map(|it| if let Extra::Hardened(id) = it { Some(id) } else { None });
+        let hardened = hardened.fold(Rights::NONE, |all, id| all.union(state::rights_to(Some(id))));
+        if hardened != Rights::NONE {
+            gate::services::harden(writer, hardened);
+        }
+    }
+}
+
 /// Links a registered module to the runtime, and closes its pages.
 pub fn protect(module: Module) {
     link::fill(&module);
+    lanes::connect(&module);
     let sealed = module.range(module.header.sealed);
     let mut is_protected = sys::protect(sealed.start, sealed.len(), libc::PROT_READ);
     for (entry, partition) in module.partitions().iter().zip(module.ids) {

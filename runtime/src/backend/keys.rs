@@ -5,8 +5,8 @@
 //! libraries' keys are never touched.
 //!
 //! Two states may have the same rights and differ in heap or stack. The first is *primary*, and
-//! PKRU alone identifies it. The others set a bit of one extra key, which guards no memory, to say
-//! that the thread's hint chooses among them.
+//! PKRU alone identifies it. The others set a bit of one extra key to say that the thread's hint
+//! chooses among them. No state opens that key, which guards only the stacks that signals arrive on.
 
 use core::arch::asm;
 
@@ -14,6 +14,7 @@ use libc::ucontext_t;
 use polytope_abi::MAX_PARTITIONS;
 use polytope_abi::rights::{Access, PartitionId, Rights};
 
+use super::hardening;
 use crate::IS_AUDIT;
 use crate::base::list::ByPartition;
 use crate::base::sealed::{Word, Writer};
@@ -36,8 +37,10 @@ const SAVED_COMPONENTS_OFFSET: usize = 512;
 sealed_statics! {
     /// Both bits of each of the runtime's keys.
     pub static MASK: Word<u32> = Word::new(0);
-    /// The bits of the mask that open every partition. The extra key's access bit is never cleared.
+    /// The bits of the mask that open every partition but hardened ones.
     pub static ALL_OPEN: Word<u32> = Word::new(0);
+    /// The access bits that only code inside a hardened partition may clear.
+    pub static BARRED: Word<u32> = Word::new(0);
     /// The bit that only primary states clear.
     static PRIMARY_BIT: Word<u32> = Word::new(0);
     /// Both bits of the keys that were taken last.
@@ -101,7 +104,6 @@ pub fn allocate(count: usize) -> Result<[u8; MAX_PARTITIONS + 1], Lack> {
 /// Starts the backend with the key that marks primary states.
 pub fn initialise(writer: &Writer, marker: u8) {
     PRIMARY_BIT.set(writer, WRITE_DISABLED << (2 * marker));
-    ALL_OPEN.set(writer, PRIMARY_BIT.get());
     FRAME_OFFSET.set(writer, cpu::cpuid(13, PKRU_COMPONENT).ebx as usize);
     MASK.set(writer, 3 << (2 * marker));
 }
@@ -116,9 +118,22 @@ pub fn assign(writer: &Writer, keys: impl Iterator<Item = (PartitionId, u8)>) {
     NEWEST.set(writer, newest);
     if newest != 0 {
         MASK.set(writer, MASK.get() | newest);
-        ALL_OPEN.set(writer, ALL_OPEN.get() | newest);
         state::all().for_each(|id| describe(writer, id));
     }
+}
+
+/// Reserves the extra key, and those of the `hardened` partitions.
+pub fn bar(writer: &Writer, hardened: Rights) {
+    let extra = PRIMARY_BIT.get() >> 1;
+    let barred =
+        hardened.iter().fold(extra, |bits, (id, _)| bits | ACCESS_DISABLED << (2 * KEYS[id].get()));
+    BARRED.set(writer, barred);
+    ALL_OPEN.set(writer, MASK.get() & !barred);
+}
+
+/// The extra key.
+pub fn extra_key() -> usize {
+    PRIMARY_BIT.get().trailing_zeros() as usize / 2
 }
 
 /// Records the bits that a state clears.
@@ -173,6 +188,11 @@ fn read() -> u32 {
             options(nomem, nostack, preserves_flags));
     }
     pkru
+}
+
+/// The rights that the calling thread really has.
+pub fn held() -> Rights {
+    rights(read())
 }
 
 /// The state that has this PKRU, if one look finds it.
@@ -235,18 +255,49 @@ pub fn set(id: StateId, extra: Rights) {
         cleared = bits(id.rights().union(extra));
     }
     let pkru = read();
-    if !pkru & MASK.get() == cleared {
-        return;
+    if !pkru & MASK.get() != cleared {
+        write((pkru | MASK.get()) ^ cleared);
     }
+}
+
+/// Writes all of PKRU.
+#[inline(never)]
+pub fn write(wanted: u32) {
+    let inside = match !wanted & BARRED.get() {
+        0 => PartitionId(0),
+        _ => hardening::inside().unwrap_or_else(|| hardening::deny()),
+    };
     // SAFETY: only the runtime's keys change. The checks catch a jump to the write with another
-    // value, or with one that opens all keys.
+    // value, or with one that opens a barred key without the cookie.
     unsafe {
-        asm!("2: mov eax, {wanted:e}", "wrpkru", "cmp eax, {wanted:e}", "jne 2b",
-            "and eax, [rip + {mask}]", "jnz 3f", "ud2", "3:",
-            wanted = in(reg) (pkru | MASK.get()) ^ cleared,
-            mask = sym MASK,
+        asm!("mov eax, {wanted:e}", "not eax", "test eax, [rip + {barred}]", "jz 2f",
+            "mov {cookie}, [{places} + 8 * {inside}]", "mov {cookie}, [{cookie}]",
+            "2: mov eax, {wanted:e}", "wrpkru", "cmp eax, {wanted:e}", "jne 2b",
+            "not eax", "test eax, [rip + {barred}]", "jz 4f",
+            "and {inside}, 15", "lea {places}, [rip + {cookies}]", "mov {places}, [{places} + 8 * {inside}]",
+            "test {places}, {places}", "jz polytope_refuse_entry",
+            "sub {cookie}, [{places}]", "jnz polytope_refuse_entry", "4:",
+            wanted = in(reg) wanted, inside = inout(reg) inside.index() => _, cookie = out(reg) _,
+            places = inout(reg) &raw const hardening::COOKIES => _,
+            barred = sym BARRED, cookies = sym hardening::COOKIES,
             out("eax") _, in("ecx") 0, in("edx") 0, options(nostack));
     }
+}
+
+// Ends the process after a write that must not stand, and trusts no stack while that is in force.
+core::arch::global_asm!(
+    ".pushsection .text.polytope_gate, \"ax\", @progbits",
+    ".globl polytope_refuse_entry", ".hidden polytope_refuse_entry",
+    "polytope_refuse_entry: xor ecx, ecx", "rdpkru", "or eax, [rip + {barred}]", "wrpkru",
+    "not eax", "test eax, [rip + {barred}]", "jnz polytope_refuse_entry",
+    "cld", "and rsp, -16", "call {deny}",
+    ".popsection",
+    barred = sym BARRED, deny = sym hardening::deny,
+);
+
+/// Whether `new` opens any of the runtime's keys further than `old` and the defaults do.
+pub fn exceeds(new: u32, old: u32) -> bool {
+    !rights(old).union(partitions::defaults()).covers(rights(new)) || !new & old & BARRED.get() != 0
 }
 
 /// Tags a region with its partition's key.
@@ -258,13 +309,28 @@ pub fn guard(region: &Region) -> bool {
 }
 
 /// The PKRU in a signal frame. It is absent when it is zero.
-fn saved_pkru(context: &ucontext_t) -> Option<*mut u32> {
+pub fn saved_pkru(context: &ucontext_t) -> Option<*mut u32> {
     let area = context.uc_mcontext.fpregs;
     // SAFETY: where keys exist the kernel saves an XSAVE area, whose header follows 512 bytes.
     unsafe {
         let saved = area.byte_add(SAVED_COMPONENTS_OFFSET).cast::<u64>().read();
         (saved >> PKRU_COMPONENT & 1 != 0).then(|| area.byte_add(FRAME_OFFSET.get()).cast())
     }
+}
+
+/// Changes the PKRU that a signal frame will restore.
+pub fn set_saved_pkru(context: &mut ucontext_t, value: u32) {
+    let area = context.uc_mcontext.fpregs;
+    // SAFETY: as above.
+    unsafe {
+        *area.byte_add(SAVED_COMPONENTS_OFFSET).cast::<u64>() |= 1 << PKRU_COMPONENT;
+        area.byte_add(FRAME_OFFSET.get()).cast::<u32>().write(value);
+    }
+}
+
+/// Whether a value of PKRU gives write rights to a partition.
+pub fn opens(pkru: u32, partition: PartitionId) -> bool {
+    rights(pkru).get(partition) == Access::ReadWrite
 }
 
 /// The state and the rights that a signal interrupted.

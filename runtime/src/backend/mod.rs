@@ -1,11 +1,13 @@
 //! Reads and changes a thread's rights, with protection keys or with page protections.
 
+pub mod hardening;
 pub mod keys;
 pub mod locking;
 pub mod memory;
 pub mod pages;
 pub mod pool;
 pub mod stacks;
+pub mod strands;
 pub mod transitions;
 
 use libc::ucontext_t;
@@ -16,7 +18,7 @@ use crate::IS_AUDIT;
 use crate::base::sealed::Word;
 use crate::base::{cpu, local, sealed_statics, sys};
 use crate::model::state::StateId;
-use crate::model::{regions, state};
+use crate::model::{partitions, regions, state};
 
 sealed_statics! {
     /// `Auto` until a module is attached.
@@ -72,6 +74,12 @@ pub fn set_with(state: StateId, extra: Rights) {
         Backend::Pages => pages::set(state, state.rights().union(extra)),
         Backend::Auto => {}
     }
+}
+
+/// The same, with every private stack open that the calling thread may open.
+pub fn set_with_stacks(state: StateId) {
+    let barred = if hardening::inside().is_some() { Rights::NONE } else { hardening::all() };
+    set_with(state, Rights(partitions::WITH_STACKS.get().0 & !barred.0));
 }
 
 /// Runs `work` with `extra` rights.

@@ -1,11 +1,17 @@
 //! What a thread holds until it ends.
+//!
+//! These objects are open memory, and so are the words that lead to them. So they lie in an arena
+//! of their own and are known by 32-bit offsets: no forged value leads into a partition.
 
-use core::cell::UnsafeCell;
-use core::ptr::null_mut;
+use core::marker::PhantomData;
+use core::sync::atomic::AtomicU32;
+use core::sync::atomic::Ordering::Relaxed;
 
 use crate::base::lock::Exclusive;
 use crate::base::sealed::Word;
+use crate::base::sys::PAGE;
 use crate::base::{line, sealed_statics, sys};
+use crate::model::regions;
 use crate::objects::next::next;
 
 sealed_statics! {
@@ -21,53 +27,58 @@ pub fn watch() {
     }
 }
 
-/// Per-thread objects that are valid when zeroed, and are reused instead of unmapped.
-pub struct Pool<T>(UnsafeCell<*mut Pooled<T>>);
+/// The object at an offset in the arena.
+pub fn at<T>(offset: u32) -> *mut T {
+    (regions::ARENA.get() + offset as usize) as *mut T
+}
+
+/// The offset of fresh pages of zeros, which is not 0. They are never unmapped.
+pub fn allocate(size: usize) -> u32 {
+    static USED: AtomicU32 = AtomicU32::new(0);
+    let size = size.next_multiple_of(PAGE);
+    let offset = USED.fetch_add(size as u32, Relaxed).wrapping_add(PAGE as u32);
+    if !sys::map_at(at::<u8>(offset) as usize, size, sys::READ_WRITE) {
+        line::fatal("out of memory in a gate");
+    }
+    offset
+}
+
+/// Objects that are valid when zeroed, and are reused instead of unmapped.
+pub struct Pool<T> {
+    first: AtomicU32,
+    items: PhantomData<fn() -> T>,
+}
 
 #[repr(C)]
 struct Pooled<T> {
     item: T,
-    next: *mut Pooled<T>,
+    next: u32,
 }
-
-// SAFETY: the list is only touched under the process lock.
-unsafe impl<T> Sync for Pool<T> {}
 
 impl<T> Pool<T> {
     /// An empty pool.
     pub const fn new() -> Self {
-        Self(UnsafeCell::new(null_mut()))
+        Self { first: AtomicU32::new(0), items: PhantomData }
     }
 
-    /// An object for the calling thread, whose end must now be watched for.
-    pub fn take(&self) -> *mut T {
-        self.take_if(&|_| true)
-    }
-
-    /// The same, but an old object only if it `fits`.
+    /// The offset of an object that nobody else has.
     #[cold]
-    pub fn take_if(&self, fits: &dyn Fn(&T) -> bool) -> *mut T {
+    pub fn take(&self) -> u32 {
         let _exclusive = Exclusive::acquire();
-        watch();
-        // SAFETY: the lock is held, and pooled objects stay mapped.
-        unsafe {
-            let mut link = self.0.get();
-            while !(*link).is_null() && !fits(&(**link).item) {
-                link = &raw mut (**link).next;
+        match self.first.load(Relaxed) {
+            0 => allocate(size_of::<Pooled<T>>()),
+            first => {
+                // SAFETY: the lock is held, and pooled objects stay mapped.
+                self.first.store(unsafe { (*at::<Pooled<T>>(first)).next }, Relaxed);
+                first
             }
-            if (*link).is_null() {
-                let fresh = sys::map(size_of::<Pooled<T>>());
-                return fresh.unwrap_or_else(|| line::fatal("out of memory in a gate")) as *mut T;
-            }
-            link.replace((**link).next).cast()
         }
     }
 
     /// Returns an object that [`Self::take`] gave out.
-    pub fn give(&self, item: *mut T) {
+    pub fn give(&self, offset: u32) {
         let _exclusive = Exclusive::acquire();
-        let pooled = item.cast::<Pooled<T>>();
         // SAFETY: the lock is held, and `take` allocated room for the link.
-        unsafe { (*pooled).next = self.0.get().replace(pooled) };
+        unsafe { (*at::<Pooled<T>>(offset)).next = self.first.swap(offset, Relaxed) };
     }
 }

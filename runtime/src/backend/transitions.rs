@@ -3,7 +3,7 @@
 use polytope_abi::module::{Backend, EffectEntry};
 use polytope_abi::rights::{Access, Effect, Exchange, Heap, PartitionId, Rights, Steering};
 
-use super::keys;
+use super::{hardening, keys};
 use crate::backend;
 use crate::base::sealed::{Word, Writer};
 use crate::base::{line, sealed_statics};
@@ -14,12 +14,10 @@ use crate::model::{partitions, state};
 const KNOWN: u16 = 1 << 8;
 /// The bit of a cached transition that lets the assembly gate make it alone.
 pub const FAST_BIT: u16 = 9;
-/// The same for a transition from the shared stack to a private one.
-pub const PRIVATE_BIT: u16 = 10;
 /// Set where the gate has nothing to do.
-pub const IDLE_BIT: u16 = 11;
+pub const IDLE_BIT: u16 = 10;
 /// Set where PKRU alone identifies the resulting state.
-pub const PRIMARY_BIT: u16 = 12;
+pub const PRIMARY_BIT: u16 = 11;
 
 sealed_statics! { large
     /// At `row + state`: the resulting state and the flags.
@@ -46,11 +44,16 @@ pub fn row(entry: EffectEntry) -> Row {
         let writer = Writer::new();
         if matches!(entry.effect.steering, Steering::Stored(_)) && !state::HAS_STORED.get() {
             state::HAS_STORED.set(&writer, true);
-            Word::clear(&CACHE[..state::EFFECTS.len() * MAX_STATES], &writer);
+            forget(&writer);
         }
         known().unwrap_or_else(|| state::EFFECTS.push(&writer, entry, "distinct policy rules"))
     });
     Row((index * MAX_STATES) as u32)
+}
+
+/// Empties the cache.
+pub fn forget(writer: &Writer) {
+    Word::clear(&CACHE[..state::EFFECTS.len() * MAX_STATES], writer);
 }
 
 /// The row that enters `partition`.
@@ -100,10 +103,8 @@ fn compute(from: StateId, row: Row) -> StateId {
     let (old, new) = (from.get().stack.get(), to.get().stack.get());
     let is_fast = is_plain && old == new;
     let is_idle = from == to && !entry.framed;
-    let is_private = is_plain && old.is_none() && new.is_some();
     let flags = KNOWN
-        | u16::from(is_fast && !is_idle) << FAST_BIT
-        | u16::from(is_private) << PRIVATE_BIT
+        | u16::from(is_fast && !is_idle && !hardening::covers(old)) << FAST_BIT
         | u16::from(is_fast && is_idle) << IDLE_BIT
         | u16::from(backend::is_primary(to)) << PRIMARY_BIT;
     CACHE[row.0 as usize + from.0 as usize].set(&writer, u16::from(to.0) | flags);

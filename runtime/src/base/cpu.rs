@@ -43,6 +43,14 @@ pub fn cpuid(leaf: u32, subleaf: u32) -> CpuidResult {
     unsafe { __cpuid_count(leaf, subleaf) }
 }
 
+/// Whether the calling thread has a shadow stack.
+pub fn has_shadow_stack() -> bool {
+    let mut pointer = 0usize;
+    // SAFETY: without one, the instruction does nothing.
+    unsafe { asm!("rdsspq {}", inout(reg) pointer, options(nomem, nostack, preserves_flags)) };
+    pointer != 0
+}
+
 /// Whether the kernel has turned protection keys on.
 pub fn has_protection_keys() -> bool {
     const OSPKE: u32 = 1 << 4;

@@ -155,6 +155,31 @@ pub unsafe fn map_code(pages: &Range<usize>, source: usize) -> bool {
     }
 }
 
+/// Makes writable pages executable instead.
+///
+/// # Safety
+/// The caller owns the pages.
+pub unsafe fn make_code(pages: &Range<usize>) -> bool {
+    protect(pages.start, pages.len(), libc::PROT_READ | libc::PROT_EXEC)
+        // SAFETY: the pages get their own content.
+        || unsafe { map_code(pages, pages.start) }
+}
+
+/// The first two numbers of the kernel's release.
+pub fn kernel_version() -> [u64; 2] {
+    let mut names = [[0u8; 65]; 6];
+    // SAFETY: the kernel writes as many bytes.
+    unsafe { call(libc::SYS_uname, [names.as_mut_ptr() as usize]) };
+    let mut numbers = names[2].split(|&it| it == b'.').map(|it| number(it, 10));
+    [(); 2].map(|()| numbers.next().unwrap_or(0))
+}
+
+/// The number at the start of the kernel's `text`.
+pub fn number(text: &[u8], base: u32) -> u64 {
+    let digits = text.iter().map_while(|&digit| char::from(digit).to_digit(base));
+    digits.fold(0, |number, digit| number * u64::from(base) + u64::from(digit))
+}
+
 /// Gives the kernel advice that changes no content, and returns whether it was taken.
 pub fn advise(range: &Range<usize>, advice: i32) -> bool {
     // SAFETY: callers pass no advice that discards pages.
@@ -257,6 +282,19 @@ pub unsafe fn discard(pages: Range<usize>) -> bool {
     // SAFETY: the caller's contract.
     unsafe {
         call(libc::SYS_madvise, [pages.start, pages.len(), libc::MADV_DONTNEED as usize]) == 0
+    }
+}
+
+/// The same, which from Linux 5.18 on also works for locked ones.
+///
+/// # Safety
+/// As for [`discard`].
+pub unsafe fn discard_even_if_locked(pages: Range<usize>) -> bool {
+    const MADV_DONTNEED_LOCKED: usize = 24;
+    // SAFETY: the caller's contract.
+    unsafe {
+        discard(pages.clone())
+            || call(libc::SYS_madvise, [pages.start, pages.len(), MADV_DONTNEED_LOCKED]) == 0
     }
 }
 

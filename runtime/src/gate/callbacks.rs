@@ -54,6 +54,15 @@ pub fn bind(function: usize, row: Row, invoker: Invoker) -> Option<usize> {
     Some(address!(super::polytope_callback_stubs) + index * STUB_SIZE)
 }
 
+/// The function that a gate calls, if it is a callback's.
+pub(super) fn function_of(gate: *const Gate) -> Option<usize> {
+    let offset = (gate as usize).wrapping_sub(ALL.as_ptr() as usize + offset_of!(Callback, gate));
+    let callback = ALL
+        .get(offset / size_of::<Callback>())
+        .filter(|_| offset.is_multiple_of(size_of::<Callback>()));
+    callback.map(|it| it.function.get()).filter(|&it| it != 0)
+}
+
 /// Whether at least half of the stubs are unused.
 pub fn are_plenty() -> bool {
     ALL.iter().filter(|it| it.function.get() == 0).count() >= COUNT / 2

@@ -1,5 +1,5 @@
 // The general gate. mod.rs explains the scheme and defines the frame's layout.
-// Every WRPKRU is followed by a check that repeats it if the value is not the state's.
+// Every WRPKRU is followed by a check of its value, since anything may jump to it.
 
 // The fields of a Frame.
 .set FRAME_XMM, {frame_vectors}
@@ -8,9 +8,7 @@
 .set FRAME_\field, place
 .set place, place + 8
 .endr
-.set FRAME_ARGUMENT_BYTES, FRAME_FLAGS + 2
-.set LINK_PREVIOUS, 0
-.set LINK_DEPTH, 8
+.set LINK_SIZE, FRAME_XMM
 .if FRAME_RBX != {frame_rbx} || FRAME_RAX != {frame_rax} || FRAME_SIZE != {frame_size}
 .error "these fields are not those of Frame"
 .endif
@@ -54,15 +52,40 @@
     mov \register, [rsp + \offset]
 .endm
 
+// The same before the frame is built, while the registers' places in it lie in the red zone.
+.macro SPILL register, offset
+    mov [rsp + \offset - FRAME_RETURN], \register
+.endm
+
+.macro UNSPILL_ONE register, offset
+    mov \register, [rsp + \offset - FRAME_RETURN]
+.endm
+
+.macro EACH_VECTOR action
+    .irp n, 0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15
+    \action \n
+    .endr
+.endm
+
+.macro STORE_VECTOR n
+    movups [rsp + FRAME_XMM + 16 * \n], xmm\n
+.endm
+
+.macro LOAD_VECTOR n
+    movups xmm\n, [rsp + FRAME_XMM + 16 * \n]
+.endm
+
+.macro CLEAR_VECTOR n
+    xorps xmm\n, xmm\n
+.endm
+
 // Builds a frame below the return address, points rbx at it and aligns the stack.
 // Legacy SSE moves leave the upper halves of the vector registers alone.
 .macro SAVE
     lea rsp, [rsp - FRAME_RETURN]
     .cfi_def_cfa rsp, FRAME_SIZE
     EACH_REGISTER STORE
-    .irp n, 0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15
-    movups [rsp + FRAME_XMM + 16 * \n], xmm\n
-    .endr
+    EACH_VECTOR STORE_VECTOR
     .cfi_offset rbx, FRAME_RBX - FRAME_SIZE
     mov rbx, rsp
     .cfi_def_cfa_register rbx
@@ -74,9 +97,7 @@
 .macro RESTORE
     mov rsp, rbx
     .cfi_def_cfa_register rsp
-    .irp n, 0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15
-    movups xmm\n, [rsp + FRAME_XMM + 16 * \n]
-    .endr
+    EACH_VECTOR LOAD_VECTOR
     mov r11, [rsp + FRAME_R11]
     EACH_REGISTER LOAD
     .irp place, FRAME_RAX, FRAME_RDX, FRAME_XMM, FRAME_XMM+8, FRAME_XMM+16, FRAME_XMM+24
@@ -89,7 +110,7 @@
 
 // Writes the PKRU of the state whose number is in the given register. Needs ecx = 0 and the
 // table of cleared bits in rdi. The third argument skips a write that would change nothing.
-.macro SET_RIGHTS state, low_byte, if_different
+.macro WRITE_RIGHTS state, low_byte, if_different
 9:  rdpkru
     .ifnb \if_different
     mov edx, eax
@@ -108,7 +129,114 @@
     and eax, [rip + {mask}]
     cmp eax, [rdi + 4 * \state]
     jne 9b
+.endm
+
+// The same for a state outside the hardened partitions.
+.macro SET_RIGHTS state, low_byte, if_different
+    WRITE_RIGHTS \state, \low_byte, \if_different
+    test eax, [rip + {barred}]
+    jnz polytope_refuse_entry
 8:
+.endm
+
+// rax = the bucket of records for the stack slot at rsp. Changes rdx.
+.macro FIND_BUCKET if_none
+    mov eax, fs:[{local} + {records}]
+    test eax, eax
+    jz \if_none
+    add rax, [rip + {arena}]
+    mov edx, esp
+    and edx, {bucket_mask}
+    lea rax, [rax + 4 * rdx]
+.endm
+
+// An admission opens a partition and moves to its stack. Until it has moved, it changes only rax,
+// rcx, rdx and what it sets afresh, so that a signal can close the partition and start it again.
+.macro BEGIN_ADMISSION
+    .pushsection .rodata.polytope_admissions, "a", @progbits
+    .long 2f - ., 3f - 2f
+    .popsection
+2:
+.endm
+
+.macro END_ADMISSION
+3:
+.endm
+
+// rcx = the entry for the stack whose number is in ecx
+.macro FIND_HEAD
+    and ecx, {stack_numbers} - 1
+    lea rdx, [rip + {heads}]
+    mov rcx, [rdx + 8 * rcx]
+.endm
+
+// Takes the stack whose head is at rcx for this thread, and points rcx at its free part. Another
+// thread's stack is refused if `rights` are those to a hardened partition.
+.macro CLAIM_STACK rights:vararg
+    rdfsbase rdx
+    cmp rdx, [rcx + {head_owner}]
+    je 1f
+    xor eax, eax
+    lock cmpxchg [rcx + {head_owner}], rdx
+    je 1f
+    mov eax, \rights
+    test eax, [rip + {hardened}]
+    jnz polytope_refuse_entry
+    mov [rcx + {head_owner}], rdx
+1:  sub rcx, [rcx + {head_used}]
+    and rcx, -16
+.endm
+
+// Acts on the step in rax and rdx for the frame at rbx, and calls `next` on the other stack with both
+// frames, the step's word and r12. rbx is then the new frame.
+.macro CHANGE_STACKS admitted, next
+    cmp rax, {admission}
+    jne .Lhas_stack\@
+    movzx r13d, dl
+    shr edx, 16
+    mov r14d, edx
+    xor ecx, ecx
+    BEGIN_ADMISSION
+    lea rdi, [rip + {cleared}]
+    WRITE_RIGHTS r13, r13b
+    // The state must be one on a private stack, and the stack one of that partition's.
+    imul eax, r13d, {state_size}
+    lea rcx, [rip + {states_table}]
+    movzx eax, byte ptr [rcx + rax + {state_stack}]
+    shl rax, {tag_shift}
+    jz polytope_refuse_entry
+    mov ecx, r14d
+    FIND_HEAD
+    xor rcx, rax
+    CLAIM_STACK -1
+    mov rsp, rcx
+    END_ADMISSION
+    cld
+    mov rdi, rbx
+    mov rsi, r12
+    call \admitted
+.Lhas_stack\@:
+    mov r13, rax
+    mov r14, rdx
+    bt rdx, {leaves_bit}
+    jnc .Lmove\@
+    call polytope_clear_registers
+    rdpkru
+    or eax, [rip + {barred}]
+    mov rsp, r13
+    wrpkru
+    not eax
+    test eax, [rip + {barred}]
+    jnz polytope_refuse_entry
+.Lmove\@:
+    mov rsp, r13
+    and rsp, -16
+    mov rdi, rbx
+    mov rsi, r13
+    mov rdx, r14
+    mov rcx, r12
+    call \next
+    mov rbx, r13
 .endm
 
 // The unwinder finds the caller in the record that rbx points to.
@@ -116,6 +244,12 @@
     .cfi_escape 0x0f, 5, 0x73, {record_slot}, 0x06, 0x23, 8  // CFA = [rbx + slot] + 8
     .cfi_escape 0x10, 16, 2, 0x73, {record_return}           // rip at rbx + return
     .cfi_escape 0x10, 3, 2, 0x73, {record_rbx}               // rbx at rbx + rbx
+.endm
+
+// After a change of stacks, rbx points to a receipt, which starts with the address of a frame.
+.macro CALLER_IN_RECEIPT
+    .cfi_escape 0x0f, 6, 0x73, 0, 0x06, 0x23, FRAME_SIZE & 127 | 128, FRAME_SIZE >> 7
+    .cfi_offset rbx, FRAME_RBX - FRAME_SIZE
 .endm
 
 .macro RESTORE_WITH_FLAGS
@@ -160,23 +294,11 @@
     mov rdi, [rsp + FRAME_RDI - FRAME_RETURN - \shift]
 .endm
 
-// Records in the strand that the shared stack is left at the frame in rbx.
-.macro PUSH_LINK strand, scratch
-    mov \scratch, [\strand + {strand_shared}]
-    mov [rbx + LINK_PREVIOUS], \scratch
-    mov \scratch, [\strand + {strand_depth}]
-    mov [rbx + LINK_DEPTH], \scratch
-    inc qword ptr [\strand + {strand_depth}]
-    mov [\strand + {strand_shared}], rbx
-.endm
-
-// Undoes that, with two scratch registers.
-.macro POP_LINK strand, scratch
-    mov \strand, fs:[{local} + {strand}]
-    mov \scratch, [rbx + LINK_PREVIOUS]
-    mov [\strand + {strand_shared}], \scratch
-    mov \scratch, [rbx + LINK_DEPTH]
-    mov [\strand + {strand_depth}], \scratch
+.macro CLEAR_EMPTY_X87
+    .irp n, 0, 1, 2, 3, 4, 5, 6, 7
+    pxor mm\n, mm\n
+    .endr
+    emms
 .endm
 
 // Zeroes the x87 registers, but for up to two results. Changes ax.
@@ -191,23 +313,25 @@
     fstp st(0)
     .endr
     jmp 9f
-8:  .irp n, 0, 1, 2, 3, 4, 5, 6, 7
-    pxor mm\n, mm\n
-    .endr
-    emms
+8:  CLEAR_EMPTY_X87
 9:
 .endm
+
+// Where each admission starts, from its place in this table, and its length.
+.pushsection .rodata.polytope_admissions, "a", @progbits
+    .balign 4
+    .globl polytope_admissions
+    .hidden polytope_admissions
+polytope_admissions:
+.popsection
 
 .pushsection .text.polytope_gate, "ax", @progbits
 
 FUNCTION polytope_enter_keys
     endbr64
-    // These are the registers' places in a frame.
-    mov [rsp + FRAME_RAX - FRAME_RETURN], rax
-    mov [rsp + FRAME_RCX - FRAME_RETURN], rcx
-    mov [rsp + FRAME_RDX - FRAME_RETURN], rdx
-    mov [rsp + FRAME_RSI - FRAME_RETURN], rsi
-    mov [rsp + FRAME_RDI - FRAME_RETURN], rdi
+    .irp register, RAX, RCX, RDX, RSI, RDI
+    SPILL \register, FRAME_\register
+    .endr
 
     // ecx = the caller's state
     xor ecx, ecx
@@ -231,15 +355,10 @@ FUNCTION polytope_enter_keys
     test byte ptr [r11 + {gate_flags}], {gate_kind}
     jnz .Lgeneral
     bt esi, {fast_bit}
-    jnc .Lnot_on_same_stack
+    jnc .Lnot_plain
 
     // rax = the record for this stack slot, if it is free
-    mov rax, fs:[{local} + {records}]
-    test rax, rax
-    jz .Lgeneral
-    mov edx, esp
-    and edx, {bucket_mask}
-    lea rax, [rax + 4 * rdx]
+    FIND_BUCKET .Lgeneral
     cmp qword ptr [rax], 0
     jne .Lgeneral
     mov [rax], rsp
@@ -268,9 +387,9 @@ FUNCTION polytope_enter_keys
     notrack jmp qword ptr [rsp - 16]
     .cfi_restore_state
 
-.Lnot_on_same_stack:
+.Lnot_plain:
     bt esi, {idle_bit}
-    jnc .Lto_private_stack
+    jnc .Lgeneral
     // Nothing changes, so the callee returns straight to the caller.
     movsxd rax, dword ptr [r11]
     add rax, r11
@@ -282,123 +401,6 @@ FUNCTION polytope_enter_keys
 .Lgeneral:
     UNSPILL
     jmp polytope_enter
-
-.Lto_private_stack:
-    // From the shared stack to a private one. rax = the strand, edx = the partition, from 1
-    bt esi, {private_bit}
-    jnc .Lgeneral
-    mov rax, fs:[{local} + {strand}]
-    test rax, rax
-    jz .Lgeneral
-    movzx esi, sil
-    imul edx, esi, {state_size}
-    lea rdi, [rip + {states_table}]
-    movzx edx, byte ptr [rdi + rdx + {state_stack}]
-
-    // The frame's flags, with the number of argument bytes. The call site may know a lower one.
-    mov [rsp + FRAME_R8 - FRAME_RETURN], r8
-    movzx r8d, word ptr [r11 + {gate_argument_bytes}]
-    cmp r8d, {unknown_argument_bytes}
-    jne .Lbytes_known
-    mov r8d, [rsp]
-    and r8d, {site_mask}
-    lea rdi, [rip + {sites}]
-    mov r8, [rdi + 8 * r8]
-    test r8, r8
-    jz .Lno_stack_yet
-    xor r8, [rsp]
-    rol r8, 64 - {site_bits}
-    cmp r8, {unknown_argument_bytes}
-    jbe .Lbytes_known
-    mov r8d, {unknown_argument_bytes}
-.Lbytes_known:
-    shl r8d, 16
-    or r8d, 1 << {plain_bit}
-    or r8b, [r11 + {gate_flags}]
-    mov [rsp + FRAME_FLAGS - FRAME_RETURN], r8
-
-    // r8 = the end of the strand's stack there, if it has one
-    mov r8, [rax + 8 * rdx + {strand_slots} - 8]
-    dec r8
-    lea rdi, [rip + {stacks}]
-    cmp r8, [rdi]
-    jae .Lno_stack_yet
-    mov r8d, [rdi + 8 * r8 + 8]
-    mov edi, r8d
-    shr edi, {home_shift} - {grain_shift}
-    dec edx
-    cmp edi, edx
-    je .Lchange_stacks
-.Lno_stack_yet:
-    mov r8, [rsp + FRAME_R8 - FRAME_RETURN]
-    jmp .Lgeneral
-.Lchange_stacks:
-    shl r8, {grain_shift}
-    add r8, [rip + {homes}]
-    lea rdi, [rip + {cleared}]
-
-    lea rsp, [rsp - FRAME_RETURN]
-    .cfi_def_cfa_offset FRAME_SIZE
-    STORE rbx, FRAME_RBX
-    STORE r9, FRAME_R9
-    STORE r10, FRAME_R10
-    .irp n, 0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15
-    movups [rsp + FRAME_XMM + 16 * \n], xmm\n
-    .endr
-    .cfi_offset rbx, FRAME_RBX - FRAME_SIZE
-    mov rbx, rsp
-    .cfi_def_cfa_register rbx
-    PUSH_LINK rax, r9
-
-    lea r9, [rip + polytope_other_stack_stubs + {stub_size}]
-    lea r9, [r9 + {stub_size} * rcx]
-    xor ecx, ecx
-    SET_RIGHTS rsi, sil
-
-    // rdi = how far the stack moves, which keeps the arguments aligned as they are
-    mov rdi, [r8 - 8]
-    sub r8, 8 + {headroom}
-    test rdi, rdi
-    cmovz rdi, r8
-    movzx eax, word ptr [rbx + FRAME_ARGUMENT_BYTES]
-    lea rsi, [rbx + FRAME_SIZE]
-    lea rdx, [rsi + rax]
-    sub rdi, rdx
-    and rdi, -{argument_alignment}
-    sub rdi, {argument_alignment}
-    lea rsp, [rsi + rdi]
-    test eax, eax
-    jz .Lcall_on_private_stack
-
-    // Copies whole cache lines. The fault handler ends a copy that runs off the caller's stack.
-    and rsi, -64
-    .globl polytope_copy_line, polytope_lines_copied
-    .hidden polytope_copy_line, polytope_lines_copied
-polytope_copy_line:
-    movaps xmm8, [rsi]
-    movaps xmm9, [rsi + 16]
-    movaps xmm10, [rsi + 32]
-    movaps xmm11, [rsi + 48]
-    movaps [rsi + rdi], xmm8
-    movaps [rsi + rdi + 16], xmm9
-    movaps [rsi + rdi + 32], xmm10
-    movaps [rsi + rdi + 48], xmm11
-    add rsi, 64
-    cmp rsi, rdx
-    jb polytope_copy_line
-polytope_lines_copied:
-.Lcall_on_private_stack:
-    mov [rsp - 8], r9
-    movsxd rax, dword ptr [r11]
-    add r11, rax
-    mov rax, [rbx + FRAME_RAX]
-    mov r9, [rbx + FRAME_R9]
-    mov r8, [rbx + FRAME_R8]
-    mov rcx, [rbx + FRAME_RCX]
-    mov rdx, [rbx + FRAME_RDX]
-    mov rsi, [rbx + FRAME_RSI]
-    mov rdi, [rbx + FRAME_RDI]
-    notrack jmp qword ptr [rsp - 8]
 END polytope_enter_keys
 
 // Copies rcx bytes. The fault handler shortens a copy that runs off the end of the caller's stack.
@@ -412,16 +414,11 @@ FUNCTION polytope_enter
     SAVE
     mov rdi, rbx
     mov rsi, r11
+    mov r12, r11
     call {enter}
     test rax, rax
     jz polytope_resume
-    // The callee runs on another stack, in a copy of the frame at rax.
-    mov rdi, rbx
-    mov rsp, rax
-    and rsp, -16
-    mov rsi, rax
-    call {arrive}
-    mov rbx, rax
+    CHANGE_STACKS {admit}, {arrive}
 polytope_resume:
     RESTORE
     notrack jmp qword ptr [rsp - 16]
@@ -441,11 +438,9 @@ FUNCTION polytope_same_stack_stubs
     STUBS polytope_leave
 END polytope_same_stack_stubs
 
-// rbx points to the caller's frame, or to an empty one if that is private.
 FUNCTION polytope_other_stack_stubs
     .cfi_personality 0x1b, {other_stack_personality}
-    .cfi_def_cfa rbx, FRAME_SIZE
-    .cfi_offset rbx, FRAME_RBX - FRAME_SIZE
+    CALLER_IN_RECEIPT
     STUBS polytope_change_back
 END polytope_other_stack_stubs
 
@@ -487,92 +482,18 @@ FUNCTION polytope_leave
     jmp polytope_resume
 END polytope_leave
 
-// The caller gets its own values back in all registers but the results.
 FUNCTION polytope_change_back
-    .cfi_def_cfa rbx, FRAME_SIZE
-    .cfi_offset rbx, FRAME_RBX - FRAME_SIZE
+    .cfi_undefined rip
     mov rsi, rax
     CLEAR_X87
     mov rax, rsi
-    mov esi, [rbx + FRAME_FLAGS]
-    bt esi, {plain_bit}
-    jnc .Lgeneral_way_back
-    cmp qword ptr fs:[{local} + {pending_exception}], 0
-    jne .Lgeneral_way_back
-
-    // r8 and r9 = the integer results
-    mov r8, rax
-    test sil, {dead_rax}
-    cmovnz r8, [rbx + FRAME_RAX]
-    mov r9, rdx
-    test sil, {dead_rdx}
-    cmovnz r9, [rbx + FRAME_RDX]
-    mov r10, [rbx + FRAME_R10]
-    lea rax, [rip + {scrubbers}]
-    test sil, {dead_xmm0}
-    jz .Lxmm0_set
-    movups xmm0, [rbx + FRAME_XMM + 16 * 0]
-    add rax, 8
-.Lxmm0_set:
-    test sil, {dead_xmm1}
-    jz .Lxmm1_set
-    movups xmm1, [rbx + FRAME_XMM + 16 * 1]
-.Lxmm1_set:
-    test sil, {wide_return}
-    jz .Lnarrow_return
-    mov [rbx + FRAME_RCX], rcx
-    jmp .Lrestore_vectors
-.Lnarrow_return:
-    movups xmm2, [rbx + FRAME_XMM + 16 * 2]
-    movups xmm3, [rbx + FRAME_XMM + 16 * 3]
-.Lrestore_vectors:
-    .irp n, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15
-    movups xmm\n, [rbx + FRAME_XMM + 16 * \n]
-    .endr
-    test sil, {keeps_vectors}
-    jnz .Lback_to_shared_stack
-    notrack call qword ptr [rax]
-
-.Lback_to_shared_stack:
-    xor ecx, ecx
-    xor edx, edx
-    mov rsp, rbx
-    .cfi_remember_state
-    .cfi_def_cfa_register rsp
-    POP_LINK rdi, rax
-    movzx r11d, r11b
-    lea rdi, [rip + {cleared}]
-    SET_RIGHTS r11, r11b
-    mov rax, r8
-    mov rdx, r9
-    LOAD r11, FRAME_R11
-    LOAD r9, FRAME_R9
-    LOAD r8, FRAME_R8
-    LOAD rcx, FRAME_RCX
-    LOAD rsi, FRAME_RSI
-    LOAD rdi, FRAME_RDI
-    LOAD rbx, FRAME_RBX
-    .cfi_restore rbx
-    lea rsp, [rsp + FRAME_RETURN]
-    .cfi_def_cfa_offset 8
-    ret
-    .cfi_restore_state
-
-.Lgeneral_way_back:
-    .cfi_undefined rip
     push 0
     SAVE
-    movzx r12d, r11b
     mov rdi, rbx
-    mov esi, r12d
+    movzx esi, r11b
+    xor r12d, r12d
     call {depart}
-    mov rbx, rax
-    mov rsp, rax
-    .cfi_offset rip, -8
-    and rsp, -16
-    mov rdi, rbx
-    mov esi, r12d
-    call {come_back}
+    CHANGE_STACKS {readmit}, {come_back}
     jmp polytope_resume
 END polytope_change_back
 
@@ -688,7 +609,7 @@ END polytope_call_switch
 // Calls a function that switches to another context, which must not find this one's private stacks.
 // An exception stops here, so that they are back before the gate throws it on.
 FUNCTION polytope_switch
-    .cfi_personality 0x1b, {other_stack_personality}
+    .cfi_personality 0x1b, {quick_personality}
     .irp register, rdi, rsi, rdx, rcx, rax
     push \register
     .cfi_adjust_cfa_offset 8
@@ -716,11 +637,18 @@ FUNCTION polytope_clear_scratch
     .irp register, eax, edx, esi, edi, r8d, r9d, r10d, r11d
     xor \register, \register
     .endr
-    .irp n, 0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15
-    xorps xmm\n, xmm\n
-    .endr
+    EACH_VECTOR CLEAR_VECTOR
     notrack jmp qword ptr [rip + {scrubbers} + 8]
 END polytope_clear_scratch
+
+// Zeroes what a frame holds, but for the registers in which a change of stacks keeps its own values.
+FUNCTION polytope_clear_registers
+    .irp register, eax, ecx, edx, esi, edi, ebp, r8d, r9d, r10d, r11d, r15d
+    xor \register, \register
+    .endr
+    EACH_VECTOR CLEAR_VECTOR
+    ret
+END polytope_clear_registers
 
 FUNCTION polytope_call_fourth
     notrack jmp rcx
@@ -763,6 +691,23 @@ polytope_scrub_avx512_but_result:
     .endr
     ret
 END polytope_scrub_avx512
+
+// These clear every vector and x87 register.
+FUNCTION polytope_wipe_avx512
+    call polytope_scrub_avx512
+    .globl polytope_wipe_avx
+    .hidden polytope_wipe_avx
+polytope_wipe_avx:
+    CLEAR_EMPTY_X87
+    vzeroall
+    ret
+END polytope_wipe_avx512
+
+FUNCTION polytope_wipe_sse
+    CLEAR_EMPTY_X87
+    EACH_VECTOR CLEAR_VECTOR
+    ret
+END polytope_wipe_sse
 
 FUNCTION polytope_scrub_avx
     vzeroupper

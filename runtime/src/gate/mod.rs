@@ -6,26 +6,30 @@
 //! the only memory of the caller's rights. Calls and returns stay paired, which return
 //! prediction and shadow stacks need.
 //!
-//! `gate.s` makes plain crossings on the keys backend by itself, and `library.s` the commonest of
-//! them. For all others the gate saves the registers in a [`Frame`] and calls [`crossing`].
+//! `gate.s` makes plain crossings on one stack by itself, on the keys backend. For all others it saves
+//! the registers in a [`Frame`] and calls [`crossing`]. The commonest calls into a library or onto a
+//! private stack take [`lanes`] instead.
 
 pub mod arguments;
 pub mod callbacks;
 mod checks;
 mod crossing;
+pub mod lanes;
 pub mod records;
+pub mod services;
+mod switching;
 pub mod unwinding;
 
 use core::arch::global_asm;
 use core::mem::offset_of;
 use core::ops::Range;
 
-use polytope_abi::MAX_PARTITIONS;
 use polytope_abi::module::{Backend, Gate, RED_ZONE, UNKNOWN_ARGUMENT_BYTES};
-use polytope_abi::rights::{Access, PartitionId, Rights};
+use polytope_abi::rights::{PartitionId, Rights};
 
-use crate::backend::stacks::{Link, Strand};
-use crate::backend::{keys, stacks, transitions};
+use crate::backend::stacks::Head;
+use crate::backend::strands::Link;
+use crate::backend::{hardening, keys, stacks, strands, transitions};
 use crate::base::local::Local;
 use crate::base::sealed::{Word, Writer};
 use crate::base::{address, cpu, local, sealed_statics, sys};
@@ -33,6 +37,7 @@ use crate::model::state::{MAX_STATES, Row, State, StateId};
 use crate::model::{partitions, regions, state};
 use crate::{IS_AUDIT, backend};
 use callbacks::Callback;
+use lanes::{Entry, Lane, Values, Way};
 use records::Record;
 
 const STUB_SIZE: usize = 8;
@@ -42,14 +47,11 @@ const BANKS_SIZE: usize = 2 * (MAX_STATES + 2) * STUB_SIZE;
 const STATE_IN_STUB: usize = 2;
 /// Stack arguments may be vectors, which need this alignment.
 const ARGUMENT_ALIGNMENT: usize = 64;
-/// Set in a frame's flags if `gate.s` changed stacks by itself, and can change back.
-const PLAIN_BIT: u32 = 8;
 
 sealed_statics! {
-    /// What clears the rest of the vector registers: with a result in the first, and without.
-    static SCRUBBERS: [Word<usize>; 2] = [const { Word::new(0) }; _];
-    /// For each partition, the PKRU with which `library.s` serves a caller, and the library's.
-    static LIBRARY_RIGHTS: [Word<u64>; MAX_PARTITIONS] = [const { Word::new(0) }; _];
+    /// What clears the vector registers beyond a frame's: with a result in the first, and without.
+    /// The third clears them all, and the x87's.
+    static SCRUBBERS: [Word<usize>; 3] = [const { Word::new(0) }; _];
 }
 
 /// A caller's registers, as `gate.s` lays them out below the return address.
@@ -65,9 +67,8 @@ pub struct Frame {
     /// rdi, rsi, rdx, rcx, r8 and r9.
     pub arguments: [usize; 6],
     pub rax: usize,
-    /// The gate's flags, with its argument bytes from bit 16 and its result's from bit 32.
-    /// On the way to a return stub it
-    /// is the stub, and in a transition the processor's flags.
+    /// A call that changes stacks. On the way to a return stub it is the stub, and in a transition
+    /// the processor's flags.
     flags: usize,
     /// Where to continue with these registers.
     jump: usize,
@@ -83,17 +84,16 @@ const _: () = assert!(offset_of!(Gate, target) == 0);
 
 global_asm!(
     include_str!("gate.s"),
-    include_str!("library.s"),
+    include_str!("lanes.s"),
     frame_vectors = const offset_of!(Frame, vectors),
     frame_preserved = const offset_of!(Frame, preserved),
     frame_rbx = const offset_of!(Frame, rbx),
     frame_rax = const offset_of!(Frame, rax),
     frame_size = const size_of::<Frame>(),
     gate_row = const offset_of!(Gate, row),
-    library_rights = sym LIBRARY_RIGHTS,
-    throw = sym unwinding::throw,
-    detach = sym stacks::detach,
-    resume = sym stacks::resume,
+    throw_pending = sym unwinding::throw_pending,
+    detach = sym strands::detach,
+    resume = sym strands::resume,
     shared_stack_row = const Row::SHARED_STACK.0,
     local = const local::OFFSET,
     mask = sym keys::MASK,
@@ -103,12 +103,10 @@ global_asm!(
     hash_shift = const keys::HASH_SHIFT,
     transitions = sym transitions::CACHE,
     fast_bit = const transitions::FAST_BIT,
-    private_bit = const transitions::PRIVATE_BIT,
     idle_bit = const transitions::IDLE_BIT,
     primary_bit = const transitions::PRIMARY_BIT,
     gate_kind = const Gate::KIND,
     has_borrowed = sym regions::HAS_BORROWED_STACKS,
-    plain_bit = const PLAIN_BIT,
     states = const MAX_STATES,
     stub_size = const STUB_SIZE,
     banks_size = const BANKS_SIZE,
@@ -121,7 +119,6 @@ global_asm!(
     state_size = const size_of::<State>(),
     states_table = sym state::STATES,
     state_stack = const offset_of!(State, stack),
-    gate_argument_bytes = const offset_of!(Gate, argument_bytes),
     gate_flags = const offset_of!(Gate, flags),
     wide_return = const Gate::WIDE_RETURN,
     keeps_vectors = const Gate::KEEPS_VECTORS,
@@ -133,13 +130,39 @@ global_asm!(
     argument_alignment = const ARGUMENT_ALIGNMENT,
     homes = sym regions::HOMES,
     home_shift = const regions::HOME_SIZE.ilog2(),
-    grain_shift = const stacks::GRAIN.ilog2(),
-    headroom = const stacks::HEADROOM,
-    stacks = sym stacks::ALL,
-    strand = const offset_of!(Local, strand),
-    strand_shared = const offset_of!(Strand, shared),
-    strand_depth = const offset_of!(Strand, depth),
-    strand_slots = const offset_of!(Strand, slots),
+    arena = sym regions::ARENA,
+    barred = sym keys::BARRED,
+    hardened = sym hardening::HARDENED,
+    heads = sym stacks::HEADS,
+    stack_numbers = const stacks::NUMBERS,
+    tag_shift = const stacks::TAG_SHIFT,
+    head_owner = const offset_of!(Head, owner),
+    head_used = const offset_of!(Head, used),
+    strand_shared = const offset_of!(Local, strand.shared),
+    strand_depth = const offset_of!(Local, strand.depth),
+    lanes = sym lanes::ALL,
+    lane_size = const size_of::<Lane>(),
+    lane_tag = const offset_of!(Lane, tag),
+    lane_number = const offset_of!(Lane, number),
+    lane_rights = const offset_of!(Lane, rights),
+    lane_cleared = const offset_of!(Lane, cleared),
+    way_size = const size_of::<Values>(),
+    way_outside = const offset_of!(Values, outside),
+    way_inside = const offset_of!(Values, inside),
+    way_change = const offset_of!(Values, change),
+    way_mask = const offset_of!(Values, mask),
+    way_table = const offset_of!(Values, table),
+    entry_target = const offset_of!(Entry, target),
+    entry_record = const offset_of!(Entry, record),
+    entry_results = const offset_of!(Entry, results),
+    declared = const Way::Declared as u8,
+    undeclared = const Way::Undeclared as u8,
+    keeping_nothing = const Way::KeepingNothing as u8,
+    keeping_integers = const Way::KeepingIntegers as u8,
+    keeping_all = const Way::KeepingAll as u8,
+    copying = const Way::Copying as u8,
+    admission = const switching::ADMISSION,
+    leaves_bit = const switching::LEAVES_BIT,
     callbacks = sym callbacks::ALL,
     callback_count = const callbacks::COUNT,
     callback_size = const size_of::<Callback>(),
@@ -157,19 +180,23 @@ global_asm!(
     check_branch = sym checks::branch,
     red_zone = const RED_ZONE,
     enter = sym crossing::enter,
-    arrive = sym crossing::arrive,
+    admit = sym switching::admit,
+    arrive = sym switching::arrive,
     leave = sym crossing::leave,
-    depart = sym crossing::depart,
-    come_back = sym crossing::come_back,
+    depart = sym switching::depart,
+    readmit = sym switching::readmit,
+    come_back = sym switching::come_back,
     transition = sym crossing::transition,
     same_stack_personality = sym unwinding::same_stack_personality,
     other_stack_personality = sym unwinding::other_stack_personality,
+    quick_personality = sym unwinding::quick_personality,
 );
 
 unsafe extern "C" {
     fn polytope_enter_keys();
     fn polytope_enter();
-    safe static polytope_library_gates: [[i32; 2]; MAX_PARTITIONS];
+    static polytope_admissions: u8;
+    static polytope_admissions_end: u8;
     fn polytope_transition_keys();
     fn polytope_transition();
     /// Checks the target of an indirect branch.
@@ -182,6 +209,9 @@ unsafe extern "C" {
     fn polytope_through_stub();
     fn polytope_same_stack_stubs();
     fn polytope_other_stack_stubs();
+    fn polytope_wipe_sse();
+    fn polytope_wipe_avx();
+    fn polytope_wipe_avx512();
     fn polytope_scrub_avx();
     fn polytope_scrub_avx_but_result();
     fn polytope_scrub_avx512();
@@ -189,8 +219,6 @@ unsafe extern "C" {
     /// Jumps to `function`, so it leaves no frame.
     pub fn polytope_call_fourth(first: usize, second: usize, third: usize, function: usize);
     fn polytope_callback_stubs();
-    fn polytope_copy_line();
-    fn polytope_lines_copied();
     pub fn polytope_copy_arguments(to: *mut u8, from: *const u8, unused: usize, size: usize);
 }
 
@@ -221,48 +249,53 @@ pub fn entry_points() -> [usize; 2] {
     }
 }
 
-/// The gate for the thunks of a partition's libraries.
-pub fn library_entry(partition: PartitionId) -> usize {
-    let inside = transitions::after(StateId::DEFAULT, transitions::entering(partition));
-    if !backend::is_primary(inside) {
-        return entry_points()[0];
-    }
-    let is_private = inside.get().stack.get().is_some();
-    let distance = polytope_library_gates[partition.index()][usize::from(is_private)];
-    polytope_library_gates.as_ptr().addr().wrapping_add_signed(distance as isize)
+fn target_of(gate: &Gate) -> usize {
+    (core::ptr::from_ref(gate) as usize).wrapping_add_signed(gate.target as isize)
 }
 
-/// Tells those gates the values of PKRU, which change when partitions are added. A gate that is not
-/// in use can only close every key.
-pub fn renew_library_gates() {
-    let mut writer = None;
-    for (id, word) in (0..).map(PartitionId).zip(&LIBRARY_RIGHTS) {
-        let mut values = u64::MAX;
-        if backend::chosen() == Backend::Keys
-            && partitions::WITH_LIBRARIES.get().get(id) != Access::None
-        {
-            let inside = transitions::after(StateId::DEFAULT, transitions::entering(id));
-            values =
-                u64::from(keys::value(StateId::DEFAULT)) | u64::from(keys::value(inside)) << 32;
-        }
-        if word.get() != values {
-            word.set(writer.get_or_insert_with(Writer::new), values);
-        }
+/// # Safety
+/// The record is one that the rewriter or the runtime made, and so says where its row number is.
+unsafe fn row_of(gate: &Gate) -> Row {
+    // SAFETY: the caller's contract.
+    unsafe {
+        ((core::ptr::from_ref(gate) as usize).wrapping_add_signed(gate.row as isize) as *const Row)
+            .read()
     }
+}
+
+/// Clears the vector registers beyond a frame's, sparing the first unless it `has_no_result`.
+fn scrub_vectors(has_no_result: bool) {
+    // SAFETY: the routines change nothing that the runtime's own code uses.
+    unsafe {
+        core::mem::transmute::<usize, extern "C" fn()>(SCRUBBERS[usize::from(has_no_result)].get())(
+        )
+    };
 }
 
 /// Shortens a copy of stack arguments that could not read `address`, if that is what faulted.
 pub fn stop_copying(registers: &mut [i64; 23], address: usize) -> bool {
-    let instruction = registers[libc::REG_RIP as usize] as usize;
-    if instruction == address!(polytope_copy_line) {
-        registers[libc::REG_RIP as usize] = address!(polytope_lines_copied) as i64;
-    } else if instruction == address!(polytope_copy_arguments) {
+    let is_copying =
+        registers[libc::REG_RIP as usize] as usize == address!(polytope_copy_arguments);
+    if is_copying {
         let readable = (address & !(sys::PAGE - 1)) as i64 - registers[libc::REG_RSI as usize];
         registers[libc::REG_RCX as usize] = readable.max(0);
-    } else {
-        return false;
     }
-    true
+    is_copying
+}
+
+/// Has an admission that a signal interrupted start again.
+pub fn restart_admission(registers: &mut [i64; 23]) {
+    let (first, end) =
+        (&raw const polytope_admissions as usize, &raw const polytope_admissions_end as usize);
+    for place in (first..end).step_by(8) {
+        // SAFETY: the table lies between those symbols.
+        let [distance, length] = unsafe { *(place as *const [i32; 2]) };
+        let start = place as i64 + i64::from(distance);
+        if (start..start + i64::from(length)).contains(&registers[libc::REG_RIP as usize]) {
+            registers[libc::REG_RIP as usize] = start;
+            (registers[libc::REG_RCX as usize], registers[libc::REG_RDX as usize]) = (0, 0);
+        }
+    }
 }
 
 /// Prepares for code that runs on a stack in `partition`. Asking the processor is slow, so that
@@ -270,9 +303,19 @@ pub fn stop_copying(registers: &mut [i64; 23], address: usize) -> bool {
 pub fn allow_stacks(writer: &Writer, partition: PartitionId) {
     if partitions::WITH_STACKS.get() == Rights::NONE {
         let scrubbers = match cpu::vector_width() {
-            512 => [address!(polytope_scrub_avx512_but_result), address!(polytope_scrub_avx512)],
-            256 => [address!(polytope_scrub_avx_but_result), address!(polytope_scrub_avx)],
-            _ => [address!(polytope_return); 2],
+            512 => [
+                address!(polytope_scrub_avx512_but_result),
+                address!(polytope_scrub_avx512),
+                address!(polytope_wipe_avx512),
+            ],
+            256 => [
+                address!(polytope_scrub_avx_but_result),
+                address!(polytope_scrub_avx),
+                address!(polytope_wipe_avx),
+            ],
+            _ => {
+                [address!(polytope_return), address!(polytope_return), address!(polytope_wipe_sse)]
+            }
         };
         SCRUBBERS.iter().zip(scrubbers).for_each(|(word, it)| word.set(writer, it));
     }

@@ -6,9 +6,9 @@
 
 use core::ptr::null_mut;
 
-use crate::backend::pool::Pool;
+use crate::backend::pool::{self, Pool};
 use crate::base::lock::Exclusive;
-use crate::base::{line, local, sys};
+use crate::base::{local, sys};
 
 const BUCKETS: usize = 256;
 /// The bits of a stack address that choose its bucket. Times four, they are its offset.
@@ -26,7 +26,8 @@ pub struct Record {
     pub r11: usize,
     /// Nonzero if the way back needs more than a WRPKRU.
     pub is_slow: usize,
-    overflow: *mut Record,
+    /// The offset in the arena of the bucket's next record, or 0.
+    overflow: u32,
 }
 
 /// One thread's records.
@@ -34,7 +35,7 @@ pub struct Record {
 pub struct RecordTable {
     buckets: [Record; BUCKETS],
     /// The unused part of the newest page of overflow records.
-    spare: *mut Record,
+    spare: u32,
 }
 
 static TABLES: Pool<RecordTable> = Pool::new();
@@ -42,20 +43,24 @@ static TABLES: Pool<RecordTable> = Pool::new();
 /// Claims a record for `key`.
 pub fn claim(key: usize) -> &'static mut Record {
     let local = local::get();
-    if local.records.get().is_null() {
-        local.records.set(TABLES.take().cast());
+    if local.records.get() == 0 {
+        pool::watch();
+        local.records.set(TABLES.take());
     }
     // SAFETY: tables and overflow pages are never unmapped, and only this thread claims from
     // them. A signal handler that interrupts this leaves what it claims free, or never returns.
     unsafe {
-        let table = local.records.get().cast::<RecordTable>();
+        let table = pool::at::<RecordTable>(local.records.get());
         let bucket = &raw mut (*table).buckets[(key & BUCKET_MASK) / 16];
         let (mut record, mut chosen) = (bucket, null_mut::<Record>());
-        while !record.is_null() {
+        loop {
             if (*record).key == key || ((*record).key == 0 && chosen.is_null()) {
                 chosen = record;
             }
-            record = (*record).overflow;
+            match (*record).overflow {
+                0 => break,
+                next => record = pool::at(next),
+            }
         }
         if chosen.is_null() {
             chosen = extend(&mut *table, bucket);
@@ -70,15 +75,12 @@ pub fn claim(key: usize) -> &'static mut Record {
 unsafe fn extend(table: &mut RecordTable, bucket: *mut Record) -> *mut Record {
     let _exclusive = Exclusive::acquire();
     if (table.spare as usize).is_multiple_of(sys::PAGE) {
-        let page = sys::map(sys::PAGE).unwrap_or_else(|| line::fatal("out of memory in a gate"));
-        table.spare = page as *mut Record;
+        table.spare = pool::allocate(sys::PAGE);
     }
-    let record = table.spare;
+    let (offset, record) = (table.spare, pool::at::<Record>(table.spare));
+    table.spare += size_of::<Record>() as u32;
     // SAFETY: `record` is an unused, zeroed part of a mapped page, and the bucket is the table's.
-    unsafe {
-        table.spare = record.add(1);
-        (*record).overflow = core::ptr::replace(&raw mut (*bucket).overflow, record);
-    }
+    unsafe { (*record).overflow = core::ptr::replace(&raw mut (*bucket).overflow, offset) };
     record
 }
 
@@ -93,8 +95,7 @@ impl Record {
 
 /// Hands an ending thread's records on. A coroutine that outlives the thread keeps its own.
 pub fn retire() {
-    let table = local::get().records.replace(null_mut());
-    if !table.is_null() {
-        TABLES.give(table.cast());
+    if let table @ 1.. = local::get().records.take() {
+        TABLES.give(table);
     }
 }

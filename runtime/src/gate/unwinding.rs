@@ -9,8 +9,11 @@
 
 use core::ffi::{CStr, c_int};
 
-use super::Frame;
-use crate::base::{address, line, local};
+use super::{Frame, RDI};
+use crate::backend::hardening;
+use crate::backend::stacks::Head;
+use crate::base::line::Line;
+use crate::base::{address, line, local, sys};
 use crate::model::partitions;
 use crate::objects::next;
 use crate::objects::next::next;
@@ -38,7 +41,19 @@ pub extern "C" fn other_stack_personality(
     _: u64,
     exception: usize,
 ) -> c_int {
+    if let Some(head) = hardened_head().filter(|_| actions & SEARCH_PHASE == 0) {
+        head.exception.set(exception);
+    }
     stop(actions, exception, true)
+}
+
+/// The personality of gates that go back by themselves, and never into a hardened partition.
+pub extern "C" fn quick_personality(_: c_int, actions: c_int, _: u64, exception: usize) -> c_int {
+    stop(actions, exception, true)
+}
+
+fn hardened_head() -> Option<&'static Head> {
+    hardening::inside().and_then(|_| Head::above(sys::stack_pointer())).map(|it| it.0)
 }
 
 fn stop(actions: c_int, exception: usize, ends_search: bool) -> c_int {
@@ -55,20 +70,39 @@ pub const CANCELLATION: usize = 1;
 
 /// If an exception stopped at this gate, makes the frame continue by throwing it.
 #[inline]
-pub fn throw_pending(frame: &mut Frame) {
+pub fn throw_if_pending(frame: &mut Frame) {
     if local::get().pending_exception.get() != 0 {
-        frame.jump = address!(throw);
+        frame.jump = address!(throw_pending);
+    }
+}
+
+/// The same for a caller's frame that may be inside a hardened partition. An unwinder does what the
+/// exception says, so only one that was thrown inside can go on there.
+pub fn hand_over(frame: &mut Frame, is_from_inside: bool, is_to_inside: bool) {
+    let pending = &local::get().pending_exception;
+    let thrown = is_from_inside.then(hardened_head).flatten().map_or(0, |it| it.exception.take());
+    if is_to_inside && thrown != 0 {
+        pending.set(0);
+        (frame.arguments[RDI], frame.jump) = (thrown, address!(throw));
+    } else if is_to_inside && pending.get() > CANCELLATION {
+        Line::new()
+            .text("denied an exception from outside, which would unwind a hardened partition")
+            .print();
+        sys::die(libc::SIGSEGV)
     }
 }
 
 /// Throws the pending exception, in place of the gate's callee.
-pub extern "C" fn throw() -> ! {
+pub extern "C" fn throw_pending() -> ! {
     match local::get().pending_exception.replace(0) {
         // SAFETY: that is the value of PTHREAD_CANCELED. No frame here has anything to drop.
         CANCELLATION => unsafe { next!(pthread_exit)(usize::MAX) },
-        exception if local::get().search_again.get() => raise(exception),
-        exception => resume(exception),
+        exception => throw(exception),
     }
+}
+
+extern "C" fn throw(exception: usize) -> ! {
+    if local::get().search_again.get() { raise(exception) } else { resume(exception) }
 }
 
 /// Calls a function of the unwinder or of the C++ library, if there is one.

@@ -41,6 +41,8 @@ struct Arena {
     callers: [AtomicUsize; CALLERS],
     caches: [AtomicPtr<Cache>; CACHES],
     lock: Lock,
+    /// The thread pointer of the thread that holds the lock across a `fork`, or 0.
+    forker: AtomicUsize,
     spans: UnsafeCell<Spans>,
 }
 
@@ -176,9 +178,22 @@ impl Heap {
         unsafe { &*(base(self.0) as *const Arena) }
     }
 
-    /// Its lock, for a `fork`.
-    pub fn lock(self) -> &'static Lock {
+    fn lock(self) -> &'static Lock {
         &self.arena().lock
+    }
+
+    /// Takes its lock, for a `fork`.
+    pub fn hold(self) {
+        self.lock().acquire();
+        self.arena().forker.store(cpu::thread_pointer(), Relaxed);
+    }
+
+    /// Undoes [`Self::hold`], if the calling thread did that.
+    pub fn let_go(self) {
+        if self.arena().forker.compare_exchange(cpu::thread_pointer(), 0, Relaxed, Relaxed).is_ok()
+        {
+            self.lock().release();
+        }
     }
 
     #[inline]

@@ -6,13 +6,13 @@ use core::ptr::null_mut;
 
 use polytope_abi::rights::{PartitionId, Rights};
 
-use super::arena::Heap;
 use super::block::Scrubbing;
 use super::callers::{is_system_code, may_be_system_code};
 use super::{
     ALIGNMENT, WIPES_FREED, allocate, arena, chosen_for, each_heap, owner, release, resize, usable,
     with_heaps,
 };
+use crate::backend::hardening::Service;
 use crate::base::{Pointer, address, sys, with_caller};
 use crate::model::regions::HOME_SIZE;
 use crate::model::state::StateId;
@@ -274,17 +274,14 @@ unsafe extern "C" fn malloc_usable_size(block: Pointer) -> usize {
 #[unsafe(no_mangle)]
 extern "C" fn malloc_trim(padding: usize) -> c_int {
     // SAFETY: the program's own argument.
-    let mut has_freed = unsafe { next!(malloc_trim)(padding) } != 0;
-    each_heap(with_heaps(), &mut |heap: Heap| has_freed |= heap.trim());
-    has_freed.into()
+    let has_freed = unsafe { next!(malloc_trim)(padding) } != 0;
+    (has_freed | (each_heap(with_heaps(), Service::Trim, 0) != 0)).into()
 }
 
-/// Adds the partitions' heaps to the fields of a `mallinfo` that say so.
-fn add_usage(mut add: impl FnMut([usize; 4])) {
-    each_heap(with_heaps(), &mut |heap| {
-        let [held, used, releasable] = heap.usage();
-        add([held, used, held - used, releasable]);
-    });
+/// What the partitions' heaps add to the fields of a `mallinfo` that say so.
+fn usage() -> [usize; 4] {
+    let [held, used, releasable] = [0, 1, 2].map(|it| each_heap(with_heaps(), Service::Usage, it));
+    [held, used, held.saturating_sub(used), releasable]
 }
 
 macro_rules! statistics {
@@ -293,10 +290,8 @@ macro_rules! statistics {
         extern "C" fn $name() -> libc::$name {
             // SAFETY: takes no argument.
             let mut all = unsafe { next!($name)() };
-            add_usage(|amounts| {
-                let fields = [&mut all.arena, &mut all.uordblks, &mut all.fordblks, &mut all.keepcost];
-                fields.into_iter().zip(amounts).for_each(|(it, more)| *it = it.wrapping_add(more as _));
-            });
+            let fields = [&mut all.arena, &mut all.uordblks, &mut all.fordblks, &mut all.keepcost];
+            fields.into_iter().zip(usage()).for_each(|(it, more)| *it = it.wrapping_add(more as _));
             all
         }
     )*};

@@ -6,6 +6,7 @@ use polytope_abi::rights::{Access, PartitionId, Rights};
 
 use super::{Heap, each_heap, with_heaps};
 use crate::backend;
+use crate::backend::hardening::Service;
 use crate::base::sealed::{Table, Word, Writer};
 use crate::base::sealed_statics;
 use crate::objects::{known, modules};
@@ -49,7 +50,7 @@ pub fn exempt(writer: &Writer, code: Range<usize>) {
 pub fn forget_code(writer: &Writer, code: Range<usize>) {
     SYSTEM_CODE.retain(writer, |(start, _)| !code.contains(start));
     SITES.retain(writer, |(site, _)| !code.contains(site));
-    each_heap(with_heaps(), &mut Heap::forget_callers);
+    each_heap(with_heaps(), Service::ForgetCallers, 0);
 }
 
 /// False for most addresses outside the system's libraries.

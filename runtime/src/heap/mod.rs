@@ -21,6 +21,7 @@ use core::ptr::null_mut;
 
 use polytope_abi::rights::{Access, PartitionId, Rights};
 
+use crate::backend::hardening::{self, Service};
 use crate::base::sealed::Word;
 use crate::base::{Pointer, line, local, lock, sealed_statics, sys};
 use crate::model::state::StateId;
@@ -128,7 +129,7 @@ fn resize(partition: PartitionId, block: Pointer, size: usize, caller: usize) ->
 
 /// The bytes of a block of a private heap that the program may use.
 fn usable(partition: PartitionId, block: Pointer) -> usize {
-    inside(partition, || heap_of(partition).usable(block))
+    request(partition, Service::UsableSize, block as usize)
 }
 
 /// The partitions that have a heap, as bits.
@@ -136,17 +137,47 @@ fn with_heaps() -> u16 {
     partitions::ids().fold(0, |bits, id| bits | u16::from(Heap::existing(id).is_some()) << id.0)
 }
 
-#[inline(never)]
-fn each_heap(chosen: u16, work: &mut dyn FnMut(Heap)) {
-    for partition in partitions::ids().filter(|id| chosen >> id.0 & 1 != 0) {
-        inside(partition, || work(heap_of(partition)));
+/// Does a service on a heap, with rights to it.
+pub fn serve(partition: PartitionId, service: Service, argument: usize) -> usize {
+    let heap = heap_of(partition);
+    match service {
+        Service::UsableSize if owner(argument as Pointer) == Some(partition) => {
+            return heap.usable(argument as Pointer);
+        }
+        Service::Usage => return heap.usage()[argument % 3],
+        Service::Trim => return heap.trim().into(),
+        Service::RetireCache => heap.empty_cache(true),
+        Service::ForgetCallers => heap.forget_callers(),
+        Service::BeforeFork => heap.hold(),
+        Service::AfterFork => heap.let_go(),
+        Service::AfterForkInChild => heap.after_fork(),
+        Service::UsableSize | Service::DropLinks => hardening::deny(),
     }
+    0
+}
+
+/// The same, whatever rights the calling thread has.
+#[inline(never)]
+fn request(partition: PartitionId, service: Service, argument: usize) -> usize {
+    match hardening::bars(Some(partition)) {
+        true => hardening::request(partition, service, argument),
+        false => inside(partition, || serve(partition, service, argument)),
+    }
+}
+
+/// Requests a service of the `chosen` heaps, and adds up the results.
+#[inline(never)]
+fn each_heap(chosen: u16, service: Service, argument: usize) -> usize {
+    partitions::ids()
+        .filter(|id| chosen >> id.0 & 1 != 0)
+        .map(|id| request(id, service, argument))
+        .sum()
 }
 
 /// Empties an ending thread's caches, for other threads to use.
 pub fn retire_caches() {
     if local::get().has_caches.replace(false) {
-        each_heap(with_heaps(), &mut |heap| heap.empty_cache(true));
+        each_heap(with_heaps(), Service::RetireCache, 0);
     }
 }
 
@@ -155,23 +186,23 @@ pub fn retire_caches() {
 pub fn lock_all() -> u64 {
     loop {
         let heaps = with_heaps();
-        each_heap(heaps, &mut |heap| heap.lock().acquire());
+        each_heap(heaps, Service::BeforeFork, 0);
         let mask = lock::enter();
         if heaps == with_heaps() {
             return mask;
         }
-        each_heap(heaps, &mut |heap| heap.lock().release());
+        each_heap(heaps, Service::AfterFork, 0);
         lock::leave(mask);
     }
 }
 
 /// Undoes [`lock_all`].
 pub fn unlock_all(mask: u64) {
-    each_heap(with_heaps(), &mut |heap| heap.lock().release());
+    each_heap(with_heaps(), Service::AfterFork, 0);
     lock::leave(mask);
 }
 
 /// In the child of a `fork`, lets go of the other threads' caches.
-pub fn after_fork() {
-    each_heap(with_heaps(), &mut Heap::after_fork);
+pub fn after_fork_in_child() {
+    each_heap(with_heaps(), Service::AfterForkInChild, 0);
 }

@@ -10,13 +10,13 @@ use core::ptr::null_mut;
 use polytope_abi::module::Backend;
 use polytope_abi::rights::{Access, Rights};
 
-use crate::backend::transitions;
+use crate::backend::{hardening, transitions};
 use crate::base::lock::Exclusive;
 use crate::base::{Pointer, address};
 use crate::gate::callbacks;
 use crate::model::regions;
 use crate::model::regions::Kind;
-use crate::model::state::StateId;
+use crate::model::state::{Row, StateId};
 use crate::objects::known::Known;
 use crate::objects::next::next;
 use crate::objects::patch::Patcher;
@@ -61,12 +61,21 @@ fn heaps_of(library: &Known) -> Rights {
     used.fold(Rights::NONE, |heaps, it| heaps.union(it.heaps))
 }
 
+/// The row that adds `rights`. Those to a hardened partition come only with entering it.
+fn regaining(rights: Rights) -> Row {
+    match rights.iter().find(|&(id, _)| hardening::covers(Some(id))) {
+        Some((partition, _)) => transitions::entering(partition),
+        None => transitions::granting(rights),
+    }
+}
+
 /// Calls a library's handler or destructor. The gate that leads here restores the rights.
 unsafe extern "C" fn with_heaps(first: usize, second: usize, third: usize, function: usize) {
     let heaps = {
         let _exclusive = Exclusive::acquire();
         known::search(function).map_or(Rights::NONE, |(_, library)| heaps_of(&library))
     };
+    let heaps = Rights(heaps.0 & !hardening::all().0);
     if heaps != Rights::NONE {
         backend::set(transitions::after(backend::current(), transitions::granting(heaps)));
     }
@@ -84,7 +93,8 @@ pub fn prepare_destructors() {
         let _exclusive = Exclusive::acquire();
         let (_, library) = known::search(object.extent().start)
             .filter(|(_, it)| it.is(&object) && heaps_of(it) != Rights::NONE)?;
-        let mut patcher = Patcher::new(&object);
+        let (mut patcher, row) =
+            (Patcher::new(&object), regaining(Rights(heaps_of(&library).0 & hardening::all().0)));
         // SAFETY: the array holds functions, and each stub calls the one that it replaces.
         unsafe {
             let array =
@@ -92,8 +102,7 @@ pub fn prepare_destructors() {
             for place in (array.start as usize..array.end as usize).step_by(8) {
                 let function = *(place as *const usize);
                 if (library.start..library.end).contains(&function)
-                    && let Some(stub) =
-                        callbacks::bind(function, transitions::granting(Rights::NONE), with_heaps)
+                    && let Some(stub) = callbacks::bind(function, row, with_heaps)
                 {
                     patcher.write(place, stub);
                 }
@@ -120,7 +129,7 @@ fn with_own_rights(destructor: usize, object: Pointer) -> usize {
     let owner = regions::find(object as usize).filter(|region| region.kind == Kind::Static);
     let bound = match owner.map(|region| Rights::only(region.partition, Access::ReadWrite)) {
         _ if !is_nameable && held != Rights::NONE => {
-            callbacks::bind(destructor, transitions::granting(held), with_heaps)
+            callbacks::bind(destructor, regaining(held), with_heaps)
         }
         // The library may come to allocate for a partition later. It has a gate only while there
         // are plenty, and needs none for an object that its own destructors get to.
@@ -132,7 +141,7 @@ fn with_own_rights(destructor: usize, object: Pointer) -> usize {
             callbacks::bind(destructor, transitions::granting(Rights::NONE), with_heaps)
         }
         Some(to_owner) if is_nameable && held.covers(to_owner) => {
-            callbacks::bind(destructor, transitions::granting(to_owner), gate::polytope_call_fourth)
+            callbacks::bind(destructor, regaining(to_owner), gate::polytope_call_fourth)
         }
         _ => None,
     };

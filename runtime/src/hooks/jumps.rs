@@ -5,21 +5,20 @@
 //! made (libc makes some itself, for thread cancellation), it arrives with the saved rights, and
 //! the buffer holds no rights to overwrite.
 
-use core::arch::{global_asm, naked_asm};
+use core::arch::{asm, global_asm, naked_asm};
 use core::ffi::c_int;
 use core::mem::offset_of;
 use core::ops::Range;
-use core::ptr::null_mut;
 
 use libc::ucontext_t;
 use polytope_abi::module::Backend;
+use polytope_abi::rights::Rights;
 
-use crate::backend::stacks::Strand;
-use crate::backend::{pages, stacks, transitions};
+use crate::backend::{hardening, keys, pages, strands, transitions};
 use crate::base::local::Local;
 use crate::base::sealed::{Word, Writer};
 use crate::base::{Pointer, address, alias, line, local, sealed_statics, sys};
-use crate::hooks::signal::mask;
+use crate::hooks::signal::{mask, relay};
 use crate::model::regions::HOME_SIZE;
 use crate::model::state::StateId;
 use crate::model::{partitions, regions, state};
@@ -47,8 +46,10 @@ const CONTEXT_SHADOW_STACK: usize = 936;
 struct Landing {
     /// Zero while the landing is unused.
     return_address: usize,
-    /// Whether `r8` holds a strand or null, and `r9` the stack pointer: see [`finish_context`].
+    /// Whether `r8` holds a detached strand or 0, and `r9` the stack pointer: see [`finish_context`].
     is_context: bool,
+    /// Whether it is inside a hardened partition, as its buffer is. Only code inside can jump there.
+    is_closed: bool,
     state: StateId,
 }
 
@@ -58,7 +59,7 @@ const FORGOTTEN: usize = 1;
 sealed_statics! { large
     /// The landings, as a hash table.
     static ALL: [Word<Landing>; LANDINGS] =
-        [const { Word::new(Landing { return_address: 0, is_context: false, state: StateId::DEFAULT }) }; _];
+        [const { Word::new(Landing { return_address: 0, is_context: false, is_closed: false, state: StateId::DEFAULT }) }; _];
 }
 
 const fn register_offset(register: c_int) -> usize {
@@ -80,8 +81,10 @@ global_asm!(
     context_r12 = const register_offset(libc::REG_R12),
     begin_coroutine = sym begin_coroutine,
     real_getcontext = const 8 * Name::getcontext as usize,
-    strand = const offset_of!(Local, strand),
-    shared_link = const offset_of!(Strand, shared),
+    is_closed = const offset_of!(Landing, is_closed),
+    has_unwound = const offset_of!(Local, has_unwound),
+    arena = sym regions::ARENA,
+    shared_link = const offset_of!(Local, strand.shared),
     groups = const GROUPS,
     per_group = const PER_GROUP,
     jmpbuf_rsp = const JMPBUF_RSP,
@@ -95,7 +98,7 @@ global_asm!(
     vfork = const libc::SYS_vfork,
     landing_for = sym landing_for,
     land = sym land,
-    abandon = sym stacks::abandon,
+    abandon = sym strands::abandon,
     with_stacks = sym partitions::WITH_STACKS,
     context_stack = const offset_of!(ucontext_t, uc_stack.ss_sp),
     context_stack_size = const offset_of!(ucontext_t, uc_stack.ss_size),
@@ -108,10 +111,18 @@ unsafe extern "C" {
     fn polytope_landings();
 }
 
-/// The landing for the calling thread's state.
-extern "C" fn landing_for(return_address: usize, is_context: bool) -> usize {
+/// The landing for the calling thread's state, which is about to be saved in `buffer`.
+extern "C" fn landing_for(return_address: usize, is_context: bool, buffer: usize) -> usize {
     next::require(Name::__sigsetjmp);
-    landing(Landing { return_address, is_context, state: backend::current() })
+    if hardening::inside().is_some()
+        && (is_context || hardening::bytes_outside(buffer..buffer + 1) != 0)
+    {
+        let does =
+            if is_context { "switches contexts" } else { "calls setjmp with a buffer outside it" };
+        hardening::lift(state::rights_to(hardening::inside()), does);
+    }
+    let is_closed = hardening::inside().is_some();
+    landing(Landing { return_address, is_context, is_closed, state: backend::current() })
 }
 
 fn landing(wanted: Landing) -> usize {
@@ -147,6 +158,9 @@ extern "C" fn begin_coroutine() {
 
 /// Keeps the rights in force, on the current stack instead of the one that they came with.
 pub fn adopt_stack() {
+    if hardening::all() != Rights::NONE {
+        hardening::lift(keys::held(), "runs code on a stack that is not its own");
+    }
     let lender = regions::find(sys::stack_pointer()).map(|region| region.partition);
     if let Some(partition) = lender
         && !(regions::HAS_BORROWED_STACKS.get()
@@ -159,8 +173,9 @@ pub fn adopt_stack() {
     backend::set(transitions::on_stack_of(backend::current(), lender));
 }
 
-/// Restores what held when the landing was chosen. Runs on the shared stack.
-extern "C" fn land(landing: &Landing, stack_pointer: usize, strand: *mut Strand) -> usize {
+/// Restores what held when the landing was chosen. After a jump that libc made by
+/// itself, it runs on the shared stack.
+extern "C" fn land(landing: &Landing, stack_pointer: usize, strand: usize) -> usize {
     let local = local::get();
     let (left_a_switch, had_child) =
         (local.switching.replace(false), local.in_vfork.replace(false));
@@ -173,10 +188,10 @@ extern "C" fn land(landing: &Landing, stack_pointer: usize, strand: *mut Strand)
     if (had_child || left_a_switch) && backend::chosen() == Backend::Pages {
         pages::synchronise();
     }
-    stacks::resume(strand);
-    if stacks::is_nested() {
-        backend::set_with(landing.state, partitions::WITH_STACKS.get());
-        stacks::strand().unwind_to(stack_pointer);
+    strands::resume(strand);
+    if !local.has_unwound.take() && strands::is_nested() {
+        backend::set_with_stacks(landing.state);
+        strands::current().unwind_to(stack_pointer);
     }
     backend::set_with(landing.state, state::rights_to(regions::stack_owner(stack_pointer)));
     landing.return_address
@@ -192,9 +207,9 @@ unsafe extern "C" fn finish_context(saved: &mut ucontext_t, next: *const ucontex
     let registers = &mut saved.uc_mcontext.gregs;
     let stack_pointer = registers[libc::REG_RSP as usize];
     if regions::stack_owner(stack_pointer as usize).is_some() {
-        registers[libc::REG_RSP as usize] = stacks::strand().free_below(None) as i64;
+        registers[libc::REG_RSP as usize] = strands::current().free_below(None) as i64;
     }
-    let strand = if next.is_null() { null_mut() } else { stacks::detach() };
+    let strand = if next.is_null() { 0 } else { strands::detach() };
     registers[libc::REG_R8 as usize] = strand as i64;
     registers[libc::REG_R9 as usize] = stack_pointer;
     if next.is_null() {
@@ -202,12 +217,12 @@ unsafe extern "C" fn finish_context(saved: &mut ucontext_t, next: *const ucontex
     }
     // SAFETY: the program's own argument.
     let failure = unsafe { next!(setcontext)(next) };
-    stacks::resume(strand);
+    strands::resume(strand);
     failure
 }
 
 extern "C" fn before_vfork(return_address: usize) -> usize {
-    let landing = landing_for(return_address, false);
+    let landing = landing_for(return_address, false, sys::stack_pointer());
     mask::realise(u64::MAX);
     local::get().in_vfork.set(true);
     landing
@@ -243,39 +258,81 @@ export! {
 /// A `jmp_buf`.
 type Buffer = [usize; 25];
 
-/// Jumps with `real`. A buffer without a landing was filled before the runtime was loaded, when
-/// there were only the default rights.
-unsafe fn jump(
-    buffer: *const Buffer,
-    value: c_int,
-    real: unsafe extern "C" fn(Pointer, c_int) -> !,
-) -> ! {
-    // SAFETY: the program's own arguments. The guard is in the thread's header.
+type Jump = unsafe extern "C" fn(Pointer, c_int) -> !;
+
+fn pointer_guard() -> usize {
+    // SAFETY: it lies in the thread's header.
+    unsafe { ((sys::thread_pointer() + POINTER_GUARD) as *const usize).read() }
+}
+
+fn saved(buffer: &Buffer, offset: usize) -> usize {
+    buffer[offset / 8].rotate_right(MANGLING_ROTATION) ^ pointer_guard()
+}
+
+/// Jumps with `real`. Links are dropped beforehand, from the stack that the jump leads to: so a signal
+/// finds every live frame either above the stack pointer or above a link.
+unsafe fn jump(buffer: &Buffer, value: c_int, real: Jump) -> ! {
+    let (target, strand) = (regions::stack_owner(saved(buffer, JMPBUF_RSP)), strands::current());
+    let place = core::ptr::from_ref(buffer) as usize;
+    // SAFETY: the program's own arguments. Below its innermost link, another stack is free.
     unsafe {
-        let guard = ((sys::thread_pointer() + POINTER_GUARD) as *const usize).read();
-        let return_address = (*buffer)[JMPBUF_RIP / 8].rotate_right(MANGLING_ROTATION) ^ guard;
-        let has_landing = return_address.wrapping_sub(address!(polytope_landings)) < GROUPS * 128;
-        let has_mask = (*buffer)[JMPBUF_HAS_MASK / 8] as c_int != 0;
-        if has_landing && !has_mask {
-            real(buffer as Pointer, value)
+        if hardening::inside().is_some()
+            && (hardening::bytes_outside(place..place + 1) != 0 || !hardening::covers(target))
+        {
+            // The buffer says where to go, and so is followed only once the rights are gone.
+            let onward = address!(siglongjmp);
+            strand.sharing(None, *buffer, |it| {
+                gate::polytope_call_reset(it as usize, value as usize, 0, onward)
+            });
+            hardening::deny();
         }
-        let mut copy = buffer.read();
-        if has_mask {
-            let mut saved = copy[JMPBUF_MASK / 8] as u64;
-            mask::believe(&mut saved);
-            copy[JMPBUF_MASK / 8] = saved as usize;
+        if strands::is_nested() {
+            backend::set_with_stacks(backend::current());
+            let is_elsewhere = target != regions::stack_owner(sys::stack_pointer());
+            if let link @ 1.. = if is_elsewhere { strand.link(target) } else { 0 } {
+                asm!("mov rsp, {}", "call {}", in(reg) link & !15, sym finish_jump,
+                    in("rdi") buffer, in("esi") value, in("rdx") real, options(noreturn));
+            }
         }
-        if !has_landing {
-            let landing =
-                landing(Landing { return_address, is_context: false, state: StateId::DEFAULT });
-            copy[JMPBUF_RIP / 8] = (landing ^ guard).rotate_left(MANGLING_ROTATION);
-        }
-        real(copy.as_mut_ptr().cast(), value)
+        finish_jump(buffer, value, real)
     }
 }
 
+/// A buffer without a landing was filled before the runtime was loaded, when there were only the
+/// default rights.
+unsafe extern "C" fn finish_jump(buffer: &Buffer, value: c_int, real: Jump) -> ! {
+    let return_address = saved(buffer, JMPBUF_RIP);
+    let has_landing = return_address.wrapping_sub(address!(polytope_landings)) < GROUPS * 128;
+    let has_mask = buffer[JMPBUF_HAS_MASK / 8] as c_int != 0;
+    if has_landing && !has_mask && !strands::is_nested() {
+        // SAFETY: the program's own arguments.
+        unsafe { real(core::ptr::from_ref(buffer) as Pointer, value) }
+    }
+    let mut copy = *buffer;
+    if has_mask {
+        let mut saved = copy[JMPBUF_MASK / 8] as u64;
+        mask::believe(&mut saved);
+        copy[JMPBUF_MASK / 8] = saved as usize;
+    }
+    if !has_landing {
+        let landing = landing(Landing {
+            return_address,
+            is_context: false,
+            is_closed: false,
+            state: StateId::DEFAULT,
+        });
+        copy[JMPBUF_RIP / 8] = (landing ^ pointer_guard()).rotate_left(MANGLING_ROTATION);
+    }
+    if strands::is_nested() {
+        strands::current().unwind_to(saved(&copy, JMPBUF_RSP));
+        local::get().has_unwound.set(true);
+    }
+    // SAFETY: the copy stands for the program's own argument.
+    unsafe { real(copy.as_mut_ptr().cast(), value) }
+}
+
 #[unsafe(no_mangle)]
-unsafe extern "C" fn siglongjmp(buffer: *const Buffer, value: c_int) -> ! {
+unsafe extern "C" fn siglongjmp(buffer: &Buffer, value: c_int) -> ! {
     // SAFETY: the program's own arguments.
     unsafe { jump(buffer, value, next!(siglongjmp)) }
 }
@@ -286,10 +343,14 @@ alias! {
 }
 
 /// The fortified `longjmp` takes a jump to a lower address for an attack, and private stacks
-/// lie lower than the others.
+/// lie lower than the others. It excuses an alternate stack only if the kernel knows of that.
 #[unsafe(no_mangle)]
-unsafe extern "C" fn __longjmp_chk(buffer: *const Buffer, value: c_int) -> ! {
-    let real = if stacks::is_nested() { next!(siglongjmp) } else { next!(__longjmp_chk) };
+unsafe extern "C" fn __longjmp_chk(buffer: &Buffer, value: c_int) -> ! {
+    let real = if strands::is_nested() || relay::is_on() {
+        next!(siglongjmp)
+    } else {
+        next!(__longjmp_chk)
+    };
     // SAFETY: the program's own arguments.
     unsafe { jump(buffer, value, real) }
 }

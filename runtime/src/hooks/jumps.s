@@ -42,6 +42,7 @@ JUMP_FUNCTION polytope_sigsetjmp
     PUSH_ONE rdi
     PUSH_ONE rsi
     PUSH_ONE rsi
+    mov rdx, rdi
     mov rdi, [rsp + 24]
     xor esi, esi
     call {landing_for}
@@ -174,14 +175,16 @@ JUMP_FUNCTION polytope_landings
 
     // A private stack may still be closed, and skipped links must stay readable.
     // So work on the shared stack, below its innermost link.
-    mov r8, rdx
-    test r8, r8
-    jnz 2f
-    mov r8, fs:[{local} + {strand}]
-    test r8, r8
-    jz 4f
-2:  mov r8, [r8 + {shared_link}]
-    test r8, r8
+    mov cl, fs:[{local} + {has_unwound}]
+    or cl, [rdi + {is_closed}]
+    jnz 4f
+    mov r8, fs:[{local} + {shared_link}]
+    test rdx, rdx
+    jz 2f
+    mov r8d, edx
+    add r8, [rip + {arena}]
+    mov r8, [r8]
+2:  test r8, r8
     jz 4f
     mov r9, rsp
     sub r9, [rip + {homes}]

@@ -356,8 +356,7 @@ extern "C" fn mlockall(flags: c_int) -> c_int {
     // SAFETY: takes no pointer.
     let attempt = || unsafe { next!(mlockall)(flags) };
     let mut result = attempt();
-    if result != 0 && stacks::ALL.len() != 0 {
-        stacks::shrink();
+    if result != 0 && stacks::shrink() {
         result = attempt();
     }
     if result == 0 && flags & libc::MCL_FUTURE != 0 {

@@ -7,7 +7,7 @@ use polytope_abi::module::Backend;
 use polytope_abi::rights::Rights;
 
 use crate::backend;
-use crate::backend::{pages, stacks};
+use crate::backend::{pages, strands};
 use crate::base::{address, line};
 use crate::model::partitions;
 use crate::objects::next;
@@ -97,7 +97,7 @@ unsafe extern "C" fn clone(
         }
         let start = ((stack & !15) as *mut Start).sub(1);
         start.write(Start { function, argument });
-        let own = stacks::detach();
+        let own = strands::detach();
         let result = real(
             address!(begin_child),
             start as usize,
@@ -107,7 +107,7 @@ unsafe extern "C" fn clone(
             storage,
             child_id,
         );
-        stacks::resume(own);
+        strands::resume(own);
         if backend::chosen() == Backend::Pages {
             pages::synchronise();
         }

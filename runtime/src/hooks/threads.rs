@@ -10,7 +10,7 @@ use polytope_abi::module::Backend;
 use polytope_abi::rights::Rights;
 
 use super::{exit, signal};
-use crate::backend::{locking, pages, pool, stacks};
+use crate::backend::{hardening, locking, pages, pool, strands};
 use crate::base::line::Line;
 use crate::base::sealed::Writer;
 use crate::base::{Pointer, address, local, sealed, sys, with_caller};
@@ -57,9 +57,10 @@ extern "C" fn end_thread(_: *mut c_void) {
     backend::set(StateId::DEFAULT);
     heap::retire_caches();
     gate::records::retire();
-    stacks::retire();
+    strands::current().give_up(true);
     signal::cancel::retire();
     signal::alternate::retire();
+    signal::relay::retire();
 }
 
 /// A lone thread takes no locks, as in libc: it may be in a signal handler, and hold one already.
@@ -77,7 +78,7 @@ extern "C" fn after_fork_in_child() {
     if backend::chosen() == Backend::Pages {
         pages::after_fork();
     }
-    heap::after_fork();
+    heap::after_fork_in_child();
     thread_locals::after_fork();
     locking::renew();
     #[cfg(feature = "audit")]
@@ -151,6 +152,9 @@ unsafe extern "C" fn begin_thread(handover: *mut Handover) -> Start {
     unsafe { next!(free)(handover.cast()) };
     local::get().blocked.set(blocked);
     local::get().stack_size.set(stack_size);
+    if hardening::all() != Rights::NONE {
+        signal::relay::open_porch();
+    }
     mask::adopt();
     pool::watch();
     exit::watch();

@@ -199,14 +199,16 @@ fn create(claim: Claim) -> (usize, Block) {
     let (thread, start) = (sys::thread_pointer(), pages + offset);
     let block =
         Block { thread, module: claim.module, start, size: claim.size, partition: claim.partition };
-    let place = close(block);
-    // SAFETY: the image is the loader's, the pages are fresh, and both may be the partition's.
+    // SAFETY: the image is the loader's, which may be the partition's, and the pages are fresh.
     with_rights(claim.partition, || unsafe { sys::store(start, claim.image, claim.stored) });
-    (place, block)
+    (close(block), block)
 }
 
+/// Runs `work` with rights to the partition, unless it is hardened against the calling thread.
 fn with_rights(partition: PartitionId, work: impl FnOnce()) {
-    backend::with_rights(backend::current(), Rights::only(partition, Access::ReadWrite), work);
+    let access =
+        if backend::hardening::bars(Some(partition)) { Access::None } else { Access::ReadWrite };
+    backend::with_rights(backend::current(), Rights::only(partition, access), work);
 }
 
 fn close(block: Block) -> usize {
@@ -234,7 +236,9 @@ fn release(is_wanted: &dyn Fn(&Block) -> bool) {
         let pages = sys::pages(&(block.start..block.start + block.size));
         // SAFETY: the pages hold only variables of a thread or an object that is gone.
         unsafe {
-            with_rights(block.partition, || sys::erase(pages.start, pages.len()));
+            if !sys::discard_even_if_locked(pages.clone()) {
+                with_rights(block.partition, || sys::erase(pages.start, pages.len()));
+            }
             memory::release(pages.clone());
             if block.module != IN_PLACE {
                 sys::unmap(pages.start, pages.len());

@@ -70,10 +70,16 @@ pub fn side_doors() -> Filter {
 }
 
 /// Keeps calls from `code` from changing the pages in `guarded`, from making memory executable, and
-/// from making the process dumpable.
-pub fn own_rules(code: &Ranges, guarded: &Ranges, loader: &Range<usize>) -> Filter {
+/// from making the process dumpable. Where the runtime at `relay` delivers signals, it also keeps them
+/// from handling any by themselves.
+pub fn own_rules(
+    code: &Ranges,
+    guarded: &Ranges,
+    loader: &Range<usize>,
+    relay: Option<&Range<usize>>,
+) -> Filter {
     let mut filter = Filter::new();
-    let mut calls = List::<u32, 16>::truncated(numbers![
+    let mut calls = List::<u32, 20>::truncated(numbers![
         SYS_mmap,
         SYS_munmap,
         SYS_mremap,
@@ -83,9 +89,29 @@ pub fn own_rules(code: &Ranges, guarded: &Ranges, loader: &Range<usize>) -> Filt
         SYS_prctl
     ]);
     files::CALLS.iter().filter(|_| files::is_watching()).for_each(|&call| _ = calls.try_push(call));
+    if let Some(runtime) = relay {
+        let signals = numbers![SYS_rt_sigreturn, SYS_rt_sigaction, SYS_sigaltstack];
+        signals.iter().for_each(|&call| _ = calls.try_push(call));
+        filter.load(NUMBER);
+        filter.when(&signals[..1], &mut |filter| {
+            filter.if_overlaps(CALLER, CALLER, runtime);
+            filter.end(DENY);
+        });
+    }
     filter.load(NUMBER);
     filter.when(&calls, &mut |filter| {
         filter.when_called_from(code, &mut |filter| {
+            filter.load(NUMBER);
+            filter.end_if(BPF_JEQ, libc::SYS_rt_sigreturn as u32, DENY);
+            for (number, new) in [(libc::SYS_rt_sigaction, 1), (libc::SYS_sigaltstack, 0)] {
+                filter.when(&[number as u32], &mut |filter| {
+                    for half in [argument(new), argument(new) + 4] {
+                        filter.load(half);
+                        filter.end_if(BPF_JSET, u32::MAX, DENY);
+                    }
+                    filter.end(ALLOW);
+                });
+            }
             if files::is_watching() {
                 files::trap_offsets(filter, guarded);
             }
@@ -170,7 +196,7 @@ mod tests {
             sites.for_each(|site| code[0].insert(site..site + 1));
             code[0].insert(place(1, 950)..place(1, 960));
             guarded[0].insert(page(18)..page(22));
-            let filter = own_rules(&code[0], &guarded[0], &(0..0));
+            let filter = own_rules(&code[0], &guarded[0], &(0..0), Some(&(1 << 46..1 << 47)));
 
             let is_watched = (high < 2 && caller < 900 && caller % 3 == high) || (high == 1 && (950..960).contains(&caller));
             let verdict = |number, arguments: &[usize]| filter.verdict(number, place(high, caller), arguments);
@@ -180,6 +206,10 @@ mod tests {
             assert_eq!(verdict(libc::SYS_mmap, &[page(start), size * PAGE, 3, 0x22]), ALLOW);
             assert_eq!(verdict(libc::SYS_mprotect, &[0, PAGE, 5]), expect(true, DENY));
             assert_eq!(verdict(libc::SYS_prctl, &[libc::PR_SET_DUMPABLE as usize, high]), expect(high != 0, PRETEND));
+            assert_eq!(verdict(libc::SYS_rt_sigreturn, &[]), expect(true, DENY));
+            assert_eq!(filter.verdict(libc::SYS_rt_sigreturn, 1 << 46, &[]), DENY);
+            assert_eq!(verdict(libc::SYS_rt_sigaction, &[10, high << 32]), expect(high != 0, DENY));
+            assert_eq!(verdict(libc::SYS_sigaltstack, &[high, 8]), expect(high != 0, DENY));
             assert_eq!(verdict(libc::SYS_read, &[page(20), PAGE]), ALLOW);
         }
     }

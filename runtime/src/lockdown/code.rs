@@ -15,15 +15,22 @@ use crate::objects::patch::Patcher;
 
 const INT3: u8 = 0xcc;
 
-/// Whether WRPKRU or XRSTOR starts at any offset in readable memory.
-fn changes_rights(range: Range<usize>) -> bool {
-    // SAFETY: callers pass readable memory.
-    let bytes = unsafe { core::slice::from_raw_parts(range.start as *const u8, range.len()) };
-    bytes.windows(3).any(|bytes| match *bytes {
-        [0x0f, 0x01, 0xef] => true,
-        [0x0f, 0xae, operands] => operands >> 3 & 7 == 5 && operands >> 6 != 3,
-        _ => false,
-    })
+/// Where WRPKRU or XRSTOR starts, at any offset in readable memory.
+pub fn sequences(range: Range<usize>) -> impl Iterator<Item = usize> {
+    // SAFETY: callers pass readable memory, and each candidate has three bytes in it.
+    unsafe {
+        sys::each_byte(range.start..range.end.saturating_sub(2), 0x0f).filter(|&at| {
+            match *(at as *const [u8; 3]) {
+                [_, 0x01, 0xef] => true,
+                [_, 0xae, operands] => operands >> 3 & 7 == 5 && operands >> 6 != 3,
+                _ => false,
+            }
+        })
+    }
+}
+
+pub fn changes_rights(range: Range<usize>) -> bool {
+    sequences(range).next().is_some()
 }
 
 /// The address after each pair of bytes in a loaded segment that spells `syscall`.

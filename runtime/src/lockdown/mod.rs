@@ -3,12 +3,15 @@
 mod calls;
 mod code;
 pub mod files;
+mod lengths;
 mod resolver;
+mod strays;
 
 use core::ops::Range;
 
 use polytope_abi::module::Backend;
 
+use crate::backend::hardening;
 use crate::base::filter::Filter;
 use crate::base::line::Line;
 use crate::base::ranges::Ranges;
@@ -30,8 +33,8 @@ const MAX_SEARCHED: usize = 8 << 20;
 
 sealed_statics! {
     static IS_ON: Word<bool> = Word::new(false);
-    /// The page that [`resolver::guard`] made, or 0.
-    static RESOLVER_COPIES: Word<usize> = Word::new(0);
+    /// The pages to which instructions of the loader and of libraries have moved.
+    static MOVED_CODE: Table<usize, 32> = Table::new();
 }
 sealed_statics! { large
     /// The code whose system calls a filter watches: its start, its end and a hash of its call sites.
@@ -61,11 +64,18 @@ pub fn update(writer: &Writer, objects: &[Object], first_new: usize, mut has_gro
             object.is_runtime() || thunks::area(start).is_some() || modules::at(start).is_some()
         };
         objects[first_new..].iter().filter(|object| !is_trusted(object)).for_each(code::vet);
+        let is_named = |object: &&Object| thunks::area(object.extent().start).is_some();
+        objects[first_new..].iter().filter(is_named).for_each(|it| _ = remove_strays(it));
     } else if is_wanted() {
         code::disable_pkey_set();
         if backend::chosen() == Backend::Keys && sys::is_single_threaded() {
             let copies = objects.iter().find(|it| it.is_loader()).and_then(resolver::guard);
-            copies.inspect(|page| RESOLVER_COPIES.set(writer, page.start));
+            let libraries = objects
+                .iter()
+                .filter(|it| !it.is_runtime() && modules::at(it.extent().start).is_none());
+            for page in copies.into_iter().chain(libraries.filter_map(remove_strays)) {
+                MOVED_CODE.try_push(writer, page.start);
+            }
         }
         // SAFETY: takes no pointer.
         unsafe { sys::call(libc::SYS_prctl, [libc::PR_SET_DUMPABLE as usize, 0]) };
@@ -79,13 +89,16 @@ pub fn update(writer: &Writer, objects: &[Object], first_new: usize, mut has_gro
 
     let (mut callers, mut guarded) = (Ranges::new(), Ranges::new());
     let (callers, guarded, mut loader) = (&mut callers[0], &mut guarded[0], 0..0);
+    let mut runtime = 0..0;
     if has_grown {
         WATCHED.retain(writer, |_| false);
     }
     for (index, object) in objects.iter().enumerate() {
         let extent = sys::pages(&object.extent());
         let is_this_runtime = extent.contains(&address!(update));
-        if object.is_loader() {
+        if is_this_runtime {
+            runtime = extent.clone();
+        } else if object.is_loader() {
             loader = object.code().next().map_or(0..0, |code| code.start..code.end + 1);
         }
         if is_this_runtime || known::search(extent.start).is_some_and(|(_, it)| it.is_pinned) {
@@ -110,10 +123,9 @@ pub fn update(writer: &Writer, objects: &[Object], first_new: usize, mut has_gro
         return;
     }
     guarded.insert(regions::all_homes());
-    if let page @ 1.. = RESOLVER_COPIES.get() {
-        guarded.insert(page..page + PAGE);
-    }
-    install(calls::own_rules(callers, guarded, &loader));
+    MOVED_CODE.iter().for_each(|page| guarded.insert(page..page + PAGE));
+    let relay = hardening::RELAYS_SIGNALS.get().then_some(&runtime);
+    install(calls::own_rules(callers, guarded, &loader, relay));
     let pinned = modules::ALL
         .iter()
         .filter(|it| known::search(it.start).is_some_and(|(_, it)| it.is_pinned));
@@ -123,7 +135,19 @@ pub fn update(writer: &Writer, objects: &[Object], first_new: usize, mut has_gro
     };
     if has_grown && probe::survives(&|| seal(0..0)) {
         pinned.for_each(|module| seal(module.range(module.header.sealed)));
+        // A partition runs the code of libraries, and the filter has no room to guard them all.
+        let stays =
+            |it: &&Object| known::search(it.extent().start).is_some_and(|(_, it)| it.is_pinned);
+        objects
+            .iter()
+            .filter(stays)
+            .flat_map(Object::code)
+            .for_each(|code| seal(sys::pages(&code)));
     }
+}
+
+fn remove_strays(object: &Object) -> Option<Range<usize>> {
+    (backend::chosen() == Backend::Keys).then(|| strays::remove(object))?
 }
 
 /// Adds the places in a segment from which a system call can come, unless a filter has them.
@@ -149,7 +173,8 @@ fn watch(writer: &Writer, segment: Range<usize>, callers: &mut Ranges) {
     }
 }
 
-fn has_random_addresses() -> bool {
+/// Whether a program that this one starts will have its code at other addresses.
+pub fn has_random_addresses() -> bool {
     let mut setting = [0; 1];
     let setting =
         sys::read_file(libc::AT_FDCWD, c"/proc/sys/kernel/randomize_va_space", &mut setting);

@@ -57,8 +57,7 @@ pub fn guard(loader: &Object) -> Option<Range<usize>> {
             ((copy + INSTRUCTION.len()) as *mut [u8; 19]).write(CHECK);
             (back as *mut [u8; 5]).write(jump(back, site + INSTRUCTION.len()));
         }
-        let is_executable = sys::protect(page, PAGE, libc::PROT_READ | libc::PROT_EXEC);
-        (is_executable || sys::map_code(&(page..page + PAGE), page)).then_some(())?;
+        sys::make_code(&(page..page + PAGE)).then_some(())?;
         let mut patcher = Patcher::new(loader);
         copies().for_each(|(&site, copy)| patcher.write(site, jump(site, copy)));
     }

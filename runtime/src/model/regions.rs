@@ -3,14 +3,14 @@
 use core::ops::Range;
 
 use polytope_abi::MAX_PARTITIONS;
-use polytope_abi::rights::PartitionId;
+use polytope_abi::rights::{Access, PartitionId, Rights};
 
 use super::partitions;
 use crate::base::line::Line;
 use crate::base::list::ByPartition;
 use crate::base::sealed::{Table, Word, Writer};
 use crate::base::sys::HUGE_PAGE;
-use crate::base::{address, sealed_statics, sys};
+use crate::base::{address, list, sealed_statics, sys};
 
 pub use polytope_abi::inspect::{Kind, Region};
 
@@ -21,17 +21,23 @@ pub const HOME_SIZE: usize = 1 << 40;
 pub const HEAP_START: usize = 1 << 30;
 /// Where in its home the mappings lie that a partition makes under lockdown.
 pub const MAPPINGS: Range<usize> = HOME_SIZE / 4 + 2 * HEAP_START..HOME_SIZE / 2;
+/// One more home belongs to no partition. It holds what the runtime keeps for each thread.
+const ALL_HOMES: usize = (MAX_PARTITIONS + 1) * HOME_SIZE;
 /// Where the homes may lie: above the arenas of Go, and below the addresses of PIE programs.
 const PLACES: Range<usize> = 0x1100_0000_0000..0x5000_0000_0000;
 /// How far they keep from where the kernel is placing mappings.
 const DISTANCE: usize = 8 * HOME_SIZE;
 
 /// A set of regions.
-pub type Regions = Table<Region, 24576>;
+pub type Regions = Table<Region, 36864>;
 
 sealed_statics! {
     /// The start of the first home.
     pub static HOMES: Word<usize> = Word::new(0);
+    /// The start of that last home.
+    pub static ARENA: Word<usize> = Word::new(0);
+    /// From this index on, every region lies in a home.
+    static AT_HOME_FROM: Word<usize> = Word::new(0);
     /// How many bytes of addresses each partition's private stacks have taken.
     pub static STACK_EXTENTS: ByPartition<Word<usize>> = ByPartition([const { Word::new(0) }; _]);
     /// Whether any coroutine runs on a partition's heap, data or mappings.
@@ -57,16 +63,16 @@ pub fn initialise(writer: &Writer) {
         Line::new().text("no addresses are free for the partitions' heaps and stacks").refuse()
     };
     HOMES.set(writer, homes.start);
+    ARENA.set(writer, homes.end - HOME_SIZE);
 }
 
 fn places(seed: usize, busy: usize) -> impl Iterator<Item = Range<usize>> {
-    const SIZE: usize = MAX_PARTITIONS * HOME_SIZE;
     let numbers =
         (0usize..).map(move |step| seed.wrapping_add(step.wrapping_mul(0x9e37_79b9_7f4a_7c15)));
-    let starts =
-        numbers.map(|it| PLACES.start + (((it >> 8) % (PLACES.len() - SIZE)) & !(HUGE_PAGE - 1)));
+    let starts = numbers
+        .map(|it| PLACES.start + (((it >> 8) % (PLACES.len() - ALL_HOMES)) & !(HUGE_PAGE - 1)));
     starts
-        .map(|start| start..start + SIZE)
+        .map(|start| start..start + ALL_HOMES)
         .filter(move |homes| !(homes.start - DISTANCE..homes.end + DISTANCE).contains(&busy))
 }
 
@@ -80,7 +86,7 @@ pub fn home(partition: PartitionId) -> usize {
 pub fn all_homes() -> Range<usize> {
     match HOMES.get() {
         0 => 0..0,
-        start => start..start + MAX_PARTITIONS * HOME_SIZE,
+        start => start..start + ALL_HOMES,
     }
 }
 
@@ -122,7 +128,34 @@ pub fn overlaps(range: &Range<usize>) -> bool {
     ALL.find(|region| region.start < range.end && range.start < region.end).is_some()
 }
 
+/// How many bytes at the start of `range` belong to none of `partitions`. All of a home counts as
+/// its partition's, so the time does not grow with the number of stacks.
+pub fn bytes_before(range: Range<usize>, partitions: Rights) -> usize {
+    let homes = partitions.iter().map(|(id, _)| home(id)..home(id) + HOME_SIZE);
+    let others = ALL.iter().take(AT_HOME_FROM.get());
+    let others = others.filter(|it| partitions.get(it.partition) != Access::None);
+    let ahead = homes.chain(others.map(|it| it.start..it.end)).filter(|it| range.start < it.end);
+    ahead.fold(range.end, |end, it| end.min(it.start)).saturating_sub(range.start)
+}
+
+/// The same for all partitions.
+pub fn unowned_bytes(range: Range<usize>) -> usize {
+    bytes_before(range, partitions::POPULATED.get().union(partitions::WITH_STACKS.get()))
+}
+
+/// Whether `address` belongs to a partition.
+pub fn is_owned(address: usize) -> bool {
+    unowned_bytes(address..address.saturating_add(1)) == 0
+}
+
 impl Regions {
+    fn append(&self, writer: &Writer, region: Region) -> bool {
+        if in_home(region.start).is_none() {
+            AT_HOME_FROM.set(writer, self.len() + 1);
+        }
+        self.try_push(writer, region).is_some()
+    }
+
     /// Adds a region. Neighbours merge, because the pages backend pays a system call for each.
     #[must_use]
     pub fn insert(&self, writer: &Writer, new: Region) -> bool {
@@ -131,7 +164,7 @@ impl Regions {
                 && (old.partition, old.kind, old.protection)
                     == (new.partition, new.kind, new.protection)
         });
-        let Some((index, old)) = neighbour else { return self.try_push(writer, new).is_some() };
+        let Some((index, old)) = neighbour else { return self.append(writer, new) };
         self.set(
             writer,
             index,
@@ -144,7 +177,9 @@ impl Regions {
     pub fn split(&self, writer: &Writer, range: &Range<usize>) {
         for cut in [range.start, range.end] {
             if let Some((index, old)) = self.search(|old| old.start < cut && cut < old.end) {
-                self.push(writer, Region { start: cut, ..old }, "mappings in partitions");
+                if !self.append(writer, Region { start: cut, ..old }) {
+                    list::overflow("mappings in partitions");
+                }
                 self.set(writer, index, Region { end: cut, ..old });
             }
         }

@@ -1,5 +1,7 @@
 //! Reads unwind tables: to find a library's functions, and the callers of a denied access.
 
+use core::ops::Range;
+
 use super::rules;
 use super::rules::{RETURN_ADDRESS, RSP, Rules};
 use crate::objects::object::Object;
@@ -47,6 +49,12 @@ impl FrameIndex {
         let [start, description] = self.entry(address)?;
         let offset = description.checked_sub(self.frames.as_ptr() as usize)?;
         rules::evaluate(self.frames, offset, address - start)
+    }
+
+    /// The piece of code that holds `address`.
+    pub fn code_around(&self, address: usize) -> Option<Range<usize>> {
+        let [start, _] = self.entry(address)?;
+        Some(start..start + self.rules(start)?.length).filter(|it| it.contains(&address))
     }
 
     /// The bytes between the stack pointer and the return address at `address`, if that is fixed.

@@ -4,8 +4,9 @@ use core::ops::Range;
 
 use polytope_abi::extras::Extra;
 use polytope_abi::module::{
-    HEADER_LEA_END, Header, MARK, MARK_OFFSET, Move, Partition, Span, Table, Trap,
+    Gate, HEADER_LEA_END, Header, MARK, MARK_OFFSET, Move, Partition, Span, Table, Trap,
 };
+use polytope_abi::quick::QuickCall;
 use polytope_abi::rights::PartitionId;
 use polytope_abi::{EXTENDED_VERSION, MAX_PARTITIONS, VERSION};
 
@@ -87,6 +88,20 @@ impl Module {
         unsafe { self.table(self.header.partitions) }
     }
 
+    /// Its gates' records.
+    pub fn gates(&self) -> &'static [Gate] {
+        // SAFETY: the interface gives this table's type.
+        unsafe { self.table(self.header.gates) }
+    }
+
+    /// The calls that may have a quick gate.
+    pub fn quick_calls(self) -> impl Iterator<Item = QuickCall> {
+        let bytes = self
+            .extras()
+            .find_map(|it| if let Extra::QuickCalls(bytes) = it { Some(bytes) } else { None });
+        bytes.unwrap_or_default().as_chunks().0.iter().filter_map(QuickCall::decode)
+    }
+
     /// Its added settings, with the process's partition ids.
     pub fn extras(self) -> impl Iterator<Item = Extra<'static>> {
         let mut bytes = match self.header.version {
@@ -100,6 +115,8 @@ impl Module {
             let extra = (!bytes.is_empty()).then(|| Extra::decode(&mut bytes))?;
             Some(match extra {
                 Some(Extra::Locked(id)) => Extra::Locked(self.ids[id.index()]),
+                Some(Extra::Hardened(id)) => Extra::Hardened(self.ids[id.index()]),
+                Some(Extra::UsualCaller(id)) => Extra::UsualCaller(self.ids[id.index()]),
                 Some(Extra::Takes(id, strings)) => Extra::Takes(self.ids[id.index()], strings),
                 Some(Extra::Library(tag, id, bytes)) => {
                     Extra::Library(tag, self.ids[id.index()], bytes)

@@ -17,6 +17,8 @@ pub struct Rules {
     pub offset: isize,
     /// Where each register is saved, from the frame's address, or 0.
     pub saved: [isize; RETURN_ADDRESS + 1],
+    /// How many bytes of code the description covers.
+    pub length: usize,
 }
 
 /// Bytes that read as zeros past their end.
@@ -113,7 +115,8 @@ pub fn evaluate(frames: &[u8], offset: usize, distance: usize) -> Option<Rules> 
         }
     }
     description.take(size);
-    if distance >= description.fixed(size) {
+    let length = description.fixed(size);
+    if distance >= length {
         return None;
     }
     if is_augmented {
@@ -123,7 +126,7 @@ pub fn evaluate(frames: &[u8], offset: usize, distance: usize) -> Option<Rules> 
     machine.run(common)?;
     machine.initial = machine.rules;
     machine.run(description)?;
-    Some(machine.rules)
+    Some(Rules { length, ..machine.rules })
 }
 
 #[derive(Default)]

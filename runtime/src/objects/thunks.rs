@@ -3,7 +3,6 @@
 use core::mem::offset_of;
 use core::ops::Range;
 
-use libc::{PROT_EXEC, PROT_READ};
 use polytope_abi::module::{Gate, UNKNOWN_ARGUMENT_BYTES};
 
 use crate::base::line::Line;
@@ -129,10 +128,8 @@ impl Thunks {
 
     /// Makes the thunks executable.
     pub fn finish(self) {
-        if !sys::protect(self.area.start, self.area.len(), PROT_READ | PROT_EXEC)
-            // SAFETY: the pages get their own content.
-            && !unsafe { sys::map_code(&self.area, self.area.start) }
-        {
+        // SAFETY: the area is this value's own.
+        if !unsafe { sys::make_code(&self.area) } {
             Line::new()
                 .text("the system forbids the executable memory that `libraries` needs")
                 .refuse();
@@ -163,13 +160,24 @@ fn target(thunk: usize) -> usize {
     record.wrapping_add_signed(unsafe { (*(record as *const Gate)).target } as isize)
 }
 
-/// The function that `address` is the thunk of, or else `address`.
-pub fn function_behind(address: usize) -> usize {
-    let area = AREAS.find(|&(_, start, end)| {
+/// The record of the thunk at `address`, if there is one.
+pub fn record(address: usize) -> Option<&'static Gate> {
+    AREAS.find(|&(_, start, end)| {
         (start + 1..=end - size_of::<Thunk>()).contains(&address)
             && (address - start).is_multiple_of(size_of::<Thunk>())
-    });
-    if area.is_some() { target(address) } else { address }
+    })?;
+    // SAFETY: the slot lies in a mapped area. An unused one is zeros.
+    Some(unsafe { &(*(address as *const Thunk)).record }).filter(|it| it.target != 0)
+}
+
+/// Whether a record is a thunk's.
+pub fn is_record(gate: *const Gate) -> bool {
+    record((gate as usize).wrapping_sub(offset_of!(Thunk, record))).is_some()
+}
+
+/// The function that `address` is the thunk of, or else `address`.
+pub fn function_behind(address: usize) -> usize {
+    record(address).map_or(address, |_| target(address))
 }
 
 /// The pages that hold the thunks of the library that starts at `library`.

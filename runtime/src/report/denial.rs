@@ -7,6 +7,7 @@ use polytope_abi::names;
 use polytope_abi::names::MAX_NAME;
 use polytope_abi::rights::PartitionId;
 
+use crate::backend::hardening;
 use crate::base::line::Line;
 use crate::base::sys;
 use crate::model::partitions;
@@ -81,7 +82,8 @@ fn print_and_die(partition: PartitionId, culprit: Culprit, subject: &dyn Fn(&mut
         line.print();
         super::file::append(line.terminated());
     };
-    match sys::map(STACK_SIZE) {
+    // Other threads could write to a fresh stack, and a private one is large enough.
+    match hardening::inside().map_or_else(|| sys::map(STACK_SIZE), |_| None) {
         // SAFETY: the stack is new.
         Some(stack) => unsafe { sys::on_stack(stack + STACK_SIZE, print) },
         None => print(),

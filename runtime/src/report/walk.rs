@@ -68,7 +68,7 @@ pub struct Step {
 impl Step {
     fn at(instruction: usize) -> Self {
         let frames = known::at(instruction).and_then(|object| FrameIndex::of(&object));
-        let Rules { base, offset, saved } =
+        let Rules { base, offset, saved, .. } =
             frames.and_then(|frames| frames.rules(instruction)).unwrap_or_default();
         Self { instruction, base, offset, saved: [saved[RETURN_ADDRESS], saved[RBP], saved[RBX]] }
     }

@@ -86,9 +86,35 @@ pub struct Program {
     /// Which of the header's signatures all functions have.
     pub signature: u8,
     pub has_threads: bool,
+    /// Whether it runs under lockdown, with its even partitions hardened.
+    pub is_hardened: bool,
 }
 
 impl Program {
+    /// Takes away all that would keep the even partitions from being hardened.
+    pub fn harden(&mut self) {
+        self.is_hardened = true;
+        for partition in self.partitions.iter_mut().step_by(2) {
+            (partition.default, partition.private_stack) = (Access::None, true);
+        }
+        let is_odd = |partition: usize| partition % 2 == 1;
+        let keep_others = |grant: &mut Option<(usize, Access)>, rule: &mut Option<Heap>| {
+            *grant = grant.filter(|it| is_odd(it.0));
+            *rule = rule.filter(|it| it.is_none_or(is_odd));
+        };
+        for function in &mut self.functions {
+            function.inlined &= function.partition.is_none_or(is_odd);
+            keep_others(&mut function.grant, &mut function.rule);
+            for line in &mut function.lines {
+                keep_others(&mut line.grant, &mut line.rule);
+                // No exception can enter a hardened partition.
+                if matches!(line.step, Step::Throw) {
+                    line.step = Step::Probe;
+                }
+            }
+        }
+    }
+
     /// The partitions that hold a library.
     pub fn libraries(&self) -> impl Iterator<Item = usize> {
         (0..self.partitions.len()).filter(|&it| self.partitions[it].has_library)
@@ -121,7 +147,13 @@ pub fn program(random: &mut Rng) -> Program {
         Function { partition, grant, rule, inlined: random.u8(..4) == 0, lines }
     });
     let functions = functions.collect();
-    Program { partitions, functions, signature: random.u8(..SIGNATURES), has_threads }
+    Program {
+        partitions,
+        functions,
+        signature: random.u8(..SIGNATURES),
+        has_threads,
+        is_hardened: false,
+    }
 }
 
 /// A grant, one time in `rarity`, and an `allocations` rule half as often.

@@ -27,7 +27,10 @@ const BUILDS: [&str; 11] = [
 
 fn check(seed: u64) {
     let mut random = fastrand::Rng::with_seed(seed);
-    let program = generate::program(&mut random);
+    let mut program = generate::program(&mut random);
+    if seed.is_multiple_of(3) {
+        program.harden();
+    }
     let probes = model::run(&program);
     let expected: String = probes.iter().map(|probe| format!("{probe}\n")).collect();
     let scratch = Scratch::new(&format!("differential-{seed}"));

@@ -77,17 +77,18 @@ fn word(access: Access) -> &'static str {
 
 fn partitions(program: &Program) -> String {
     let kind = |private| if private { "private" } else { "shared" };
-    let mut text = String::from("version: 1\npartitions:\n");
+    let mut text = format!("version: 1\nlockdown: {}\npartitions:\n", program.is_hardened);
     for (index, partition) in program.partitions.iter().enumerate() {
         let functions = program.functions.iter().enumerate();
         let members = functions.filter(|(_, function)| function.partition == Some(index));
         text += &format!(
-            "  p{index}: {{data: [v{index}, kept{index}], code: [{}], libraries: [{}], default: {}, heap: {}, stack: {}}}\n",
+            "  p{index}: {{data: [v{index}, kept{index}], code: [{}], libraries: [{}], default: {}, heap: {}, stack: {}, cfi: {}}}\n",
             members.map(|(n, _)| format!("f{n}")).collect::<Vec<_>>().join(", "),
             if partition.has_library { library_name(index) } else { String::new() },
             word(partition.default),
             kind(partition.private_heap),
             kind(partition.private_stack),
+            program.is_hardened && index % 2 == 0,
         );
     }
     text

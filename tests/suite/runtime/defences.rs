@@ -56,3 +56,18 @@ fn every_write_of_the_rights_is_checked() {
         assert_eq!([run("jump_to_bare_write"), run("jump_to_write")], ["through\n", "closed\n"]);
     }
 }
+
+/// The original has no gates to mislead, so this route cannot get through there.
+#[test]
+fn a_threads_open_data_leads_no_gate_into_a_partition() {
+    let scratch = Scratch::new("defences");
+    let original = compile(&scratch, "defences.c");
+    for backend in Backend::selected() {
+        for stack in ["stack: shared", "stack: private"] {
+            let policy = policy(stack).replace("[key]", "[key, buffer]") + BOOKS;
+            let program = protected(&scratch, &original, "program", &policy, backend);
+            let outcome = Job::new(&program).arg("thread_data").run_on(backend);
+            assert!(is_closed(&outcome), "{outcome}");
+        }
+    }
+}

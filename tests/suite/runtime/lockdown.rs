@@ -141,3 +141,26 @@ fn the_loader_keeps_no_bare_xrstor() {
         }
     }
 }
+
+#[test]
+fn a_library_at_start_up_keeps_no_stray_sequence_or_is_reported() {
+    let scratch = Scratch::new("strays");
+    let folder = format!("-L{}", scratch.display());
+    for (flags, left) in [(&[][..], 0), (&["-DCONSTANT"], 1)] {
+        compile_library(&scratch, "strays", flags);
+        let original = compile_with(&scratch, "stray_user.c", &[&folder, "-lstrays"]);
+        for backend in Backend::selected().into_iter().filter(|&it| it == Keys) {
+            for (is_on, count) in [(false, 3 + left), (true, left)] {
+                let policy = format!("{}lockdown: {is_on}\n", policy(""));
+                let program = protected(&scratch, &original, "user", &policy, backend);
+                let outcome = Job::new(program).run_on(backend);
+                assert_eq!(outcome.stdout, format!("3 40 32769, {count} sequences\n"), "{outcome}");
+                assert_eq!(
+                    outcome.stderr.contains("stay executable"),
+                    is_on && left > 0,
+                    "{outcome}"
+                );
+            }
+        }
+    }
+}

@@ -3,6 +3,7 @@
 mod audit;
 mod defences;
 mod failures;
+mod hardening;
 mod heap;
 mod loading;
 mod lockdown;

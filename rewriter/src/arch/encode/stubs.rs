@@ -97,6 +97,13 @@ pub fn gate(out: &mut Assembler, record: Label, enter: u64) {
     out.jump_through(enter);
 }
 
+/// Jumps through a sealed `word`, to code that need not be marked as a target.
+pub fn jump_untracked(out: &mut Assembler, word: u64) {
+    const NOTRACK: u8 = 0x3e;
+    out.raw(&[NOTRACK]);
+    out.jump_through(word);
+}
+
 /// Has the runtime apply the effect at `row` to the rights of the host's caller, which its return
 /// address tells, or without a `frame` to the default rights.
 pub fn thunk(out: &mut Assembler, frame: Option<HostFrame>, row: u64, transition: u64) {

@@ -76,12 +76,7 @@ impl Program {
         let parameters = parameters.filter(|it| !it.is_variadic && self.follows_abi(id))?;
         let arguments = units.integer_registers(&parameters)? + self.hidden_arguments(id);
         let result = details.kind.map_or(Some(None), |it| units.underlying(it).map(Some))?;
-        let (integer_results, vector_results) = match result.as_ref().map(classify) {
-            None => (0, 0),
-            Some(Class::Integer) => (1, 0),
-            Some(Class::Float) => (0, 1),
-            Some(Class::Other) => (2, 2),
-        };
+        let (integer_results, vector_results) = result_registers(result.as_ref());
         let integer_arguments = arguments.min(6) as u8;
         Some(RegisterSignature { integer_arguments, integer_results, vector_results })
     }
@@ -113,6 +108,58 @@ impl Program {
         all.into_iter().collect()
     }
 
+    /// The same in full, for those whose every declaration has up to four plain parameters. Those lie
+    /// in registers under Microsoft's convention too, which gcc's declarations do not show.
+    pub fn plain_declarations(&self) -> BTreeMap<String, RegisterSignature> {
+        let Some(units) = self.debug.as_ref().map(|it| it.units()) else { return BTreeMap::new() };
+        let signature = |entry: &Entry| {
+            let parameters = units.parameters(entry.die).filter(|it| !it.is_variadic)?;
+            let result = entry
+                .reference(gimli::DW_AT_type)
+                .map_or(Some(None), |it| units.underlying(it).map(Some))?;
+            let (integer_results, vector_results) = result_registers(result.as_ref());
+            let hidden = u8::from(integer_results == 2);
+            let is_plain = |it: &(Option<Die>, bool)| {
+                it.0.and_then(|it| units.underlying(it))
+                    .is_some_and(|it| classify(&it) != Class::Other)
+            };
+            let integer_arguments = units.integer_registers(&parameters)?.min(6) as u8 + hidden;
+            (parameters.list.len() + usize::from(hidden) <= 4
+                && parameters.list.iter().all(is_plain)
+                && (entry.flag(gimli::DW_AT_prototyped) || !parameters.list.is_empty())
+                && !entry.has(gimli::DW_AT_calling_convention))
+            .then_some(RegisterSignature { integer_arguments, integer_results, vector_results })
+        };
+        let declared = |entry: Entry| {
+            let name =
+                entry.string(gimli::DW_AT_linkage_name).or(entry.string(gimli::DW_AT_name))?;
+            (entry.tag() == gimli::DW_TAG_subprogram && entry.flag(gimli::DW_AT_declaration))
+                .then(|| (name.into_owned(), signature(&entry)))
+        };
+        let of_unit = |unit| {
+            Ok(Vec::from_iter(units.root(unit)?.children()?.into_iter().filter_map(declared)))
+        };
+        let mut agreed = BTreeMap::new();
+        for (name, signature) in units.each(of_unit).unwrap_or_default().into_iter().flatten() {
+            agreed
+                .entry(name)
+                .and_modify(|it: &mut Option<_>| *it = it.filter(|_| *it == signature))
+                .or_insert(signature);
+        }
+        agreed.into_iter().filter_map(|(name, signature)| Some((name, signature?))).collect()
+    }
+
+    /// Whether it is a nested function, which finds its parent's frame through `r10`.
+    pub fn takes_static_chain(&self, id: FunctionId) -> bool {
+        let Some((debug, die)) = self.debug.as_ref().zip(self.function(id).details.entry) else {
+            return true;
+        };
+        let entries = std::iter::successors(debug.units().entry(die).ok(), |it| {
+            debug.units().entry(it.origin()?).ok()
+        });
+        entries.take(DEPTH_LIMIT).any(|it| it.has(gimli::DW_AT_static_link))
+    }
+
     /// The size of the function's result, if that is a structure in memory whose bytes can be moved.
     pub fn copyable_result(&self, id: FunctionId) -> Option<u32> {
         let (units, kind) = (self.debug.as_ref()?.units(), self.function(id).details.kind?);
@@ -137,7 +184,7 @@ impl Program {
 
     /// Whether a parameter arrives where the ABI would not put it. That is gcc's only sign of
     /// `ms_abi`.
-    fn has_foreign_convention(&self, id: FunctionId) -> bool {
+    pub fn has_foreign_convention(&self, id: FunctionId) -> bool {
         let function = self.function(id);
         let Some((debug, die)) = self.debug.as_ref().zip(function.details.entry) else {
             return false;
@@ -184,6 +231,15 @@ enum Class {
     Integer,
     Float,
     Other,
+}
+
+fn result_registers(kind: Option<&Entry>) -> (u8, u8) {
+    match kind.map(classify) {
+        None => (0, 0),
+        Some(Class::Integer) => (1, 0),
+        Some(Class::Float) => (0, 1),
+        Some(Class::Other) => (2, 2),
+    }
 }
 
 fn classify(kind: &Entry) -> Class {

@@ -5,6 +5,7 @@ use core::ptr::null_mut;
 
 use libc::{SS_DISABLE, stack_t};
 
+use super::relay;
 use crate::backend::pool;
 use crate::base::sealed::{Table, Writer};
 use crate::base::sys::PAGE;
@@ -59,7 +60,8 @@ unsafe extern "C" fn sigaltstack(new: *const stack_t, old: *mut stack_t) -> c_in
             };
             (substitute, stack.ss_sp) = (Some(mapped), mapped.start as Pointer);
         }
-        let result = next!(sigaltstack)(copy.as_ref().map_or(new, core::ptr::from_ref), old);
+        let real = if relay::is_on() { relay::set_stack } else { next!(sigaltstack) };
+        let result = real(copy.as_ref().map_or(new, core::ptr::from_ref), old);
         if let Some((old, before)) =
             old.as_mut().zip(before).filter(|(old, it)| old.ss_sp as usize == it.start)
         {

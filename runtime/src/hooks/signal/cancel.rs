@@ -8,6 +8,7 @@ use core::ptr::null_mut;
 
 use libc::{siginfo_t, ucontext_t};
 
+use crate::backend::hardening;
 use crate::base::{address, local, sys};
 use crate::objects::known;
 
@@ -25,8 +26,13 @@ unsafe extern "C" {
 /// The arguments are those of a signal handler.
 pub unsafe fn handle(handler: usize, info: *mut siginfo_t, context: &mut ucontext_t) -> bool {
     let instruction = context.uc_mcontext.gregs[libc::REG_RIP as usize] as usize;
-    let is_inside = known::search(instruction)
-        .is_some_and(|(_, it)| (it.start..it.end).contains(&address!(handle)));
+    let object = known::search(instruction).map(|it| it.1);
+    // Anyone can send the signal and describe the unwinding, so a hardened partition's own code is
+    // not unwound either.
+    let is_inside = match hardening::inside() {
+        Some(_) => !object.is_some_and(|it| it.is_system),
+        None => object.is_some_and(|it| it.holds(address!(handle))),
+    };
     let timer = &local::get().cancel_timer;
     // SAFETY: the caller's contract. libc installed the handler, and the kernel only reads the times.
     unsafe {

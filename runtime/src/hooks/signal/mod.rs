@@ -9,6 +9,7 @@ pub mod alternate;
 pub mod cancel;
 mod fault;
 pub mod mask;
+pub mod relay;
 
 use core::arch::naked_asm;
 use core::ffi::{CStr, c_int};
@@ -17,11 +18,11 @@ use core::mem::offset_of;
 use libc::{siginfo_t, ucontext_t};
 use polytope_abi::module::{Backend, RED_ZONE};
 
-use crate::backend::stacks::Link;
-use crate::backend::{Interrupted, keys, stacks};
+use crate::backend::strands::Link;
+use crate::backend::{Interrupted, hardening, keys, strands};
 use crate::base::sealed::{Word, Writer};
 use crate::base::{address, local, sealed_statics, sys};
-use crate::model::{partitions, regions, state};
+use crate::model::regions;
 use crate::objects::object;
 use crate::{IS_AUDIT, backend, gate, lockdown};
 
@@ -107,7 +108,7 @@ pub fn announce(has_new_keys: bool) {
         let [process, own] =
             [libc::SYS_getpid, libc::SYS_gettid].map(|it| sys::call(it, []) as usize);
         sys::each_entry(threads, &mut |name| {
-            let thread = number(name.to_bytes(), 10) as usize;
+            let thread = sys::number(name.to_bytes(), 10) as usize;
             // The signal may cut a wait short, so it goes only where it is needed.
             if thread != own
                 && (has_new_keys
@@ -121,18 +122,13 @@ pub fn announce(has_new_keys: bool) {
     sys::close(threads);
 }
 
-fn number(text: &[u8], base: u32) -> u64 {
-    let digits = text.iter().map_while(|&digit| char::from(digit).to_digit(base));
-    digits.fold(0, |number, digit| number * u64::from(base) + u64::from(digit))
-}
-
 fn real_mask(threads: i32, thread: &CStr) -> Option<u64> {
     let (folder, mut buffer) = (sys::open(threads, thread, libc::O_PATH)?, [0; 4096]);
     let status = sys::read_file(folder, c"status", &mut buffer);
     sys::close(folder);
     status?
         .split(|&byte| byte == b'\n')
-        .find_map(|line| Some(number(line.strip_prefix(b"SigBlk:\t")?, 16)))
+        .find_map(|line| Some(sys::number(line.strip_prefix(b"SigBlk:\t")?, 16)))
 }
 
 /// The kernel starts a handler with every key closed, so this opens them before it touches a
@@ -146,6 +142,8 @@ unsafe extern "C" fn entry() {
         ".irp register, ebx, ebp, ecx, r8d, r9d, r10d, r11d, r12d, r13d, r14d, r15d",
         "xor \\register, \\register",
         ".endr",
+        "cmp byte ptr [rip + {relays}], 0",
+        "jne polytope_relay",
         "cmp dword ptr [rip + {mask}], 0",
         "je {deliver}",
         "mov r8, rdx",
@@ -161,6 +159,7 @@ unsafe extern "C" fn entry() {
         "mov rdx, r8",
         "jmp {deliver}",
         ".cfi_endproc",
+        relays = sym hardening::RELAYS_SIGNALS,
         mask = sym keys::MASK,
         all_open = sym keys::ALL_OPEN,
         deliver = sym deliver,
@@ -192,6 +191,10 @@ extern "C" fn deliver(signal: c_int, info: *mut siginfo_t, context: &mut ucontex
                 if cancel::handle(handler, info, context) && pending.0 == 0 {
                     pending.0 = gate::unwinding::CANCELLATION;
                 }
+            }
+            // Anyone can install a handler for this signal, so it must not run inside.
+            SIGSETXID if hardening::inside().is_some() => {
+                call_handler(handler, signal, info, context)
             }
             SIGSETXID => {
                 type Handler = extern "C" fn(c_int, *mut siginfo_t, &mut ucontext_t);
@@ -234,22 +237,24 @@ fn call_handler(handler: usize, signal: c_int, info: *mut siginfo_t, context: &m
     let context_address = core::ptr::from_mut(context) as usize;
     let interrupted_at = context.uc_mcontext.gregs[libc::REG_RSP as usize] as usize;
     local::get().alternate_stack.set((context.uc_stack.ss_sp as usize, context.uc_stack.ss_size));
+    let interrupted_stack = regions::stack_owner(interrupted_at);
     // SAFETY: the program installed the handler. The link lies below the interrupted code's red
     // zone, on a stack that its rights open, and nothing else uses that stack meanwhile.
     unsafe {
         if regions::stack_owner(context_address).is_some() {
-            let frame = SignalFrame { handler, signal, info, context };
-            run_on_shared_stack(&frame);
-        } else if regions::stack_owner(interrupted_at).is_some() && is_mapped_stack(interrupted_at)
+            call_with_copy(handler, signal, *info, context);
+        } else if interrupted_stack.is_some()
+            && !hardening::covers(interrupted_stack)
+            && is_mapped_stack(interrupted_at)
         {
             // On the alternate stack, the handler must not reuse the interrupted private one.
             let link =
                 ((interrupted_at - RED_ZONE as usize - size_of::<Link>()) & !15) as *mut Link;
             let state = backend::current();
-            stacks::strand().push(link);
+            strands::current().push(interrupted_stack, link);
             gate::polytope_call_reset(signal as usize, info as usize, context_address, handler);
-            backend::set_with(state, partitions::WITH_STACKS.get());
-            stacks::strand().pop(link);
+            backend::set_with_stacks(state);
+            strands::current().pop(interrupted_stack, link);
             backend::set(state);
         } else {
             gate::polytope_call_reset(signal as usize, info as usize, context_address, handler);
@@ -262,54 +267,32 @@ fn is_mapped_stack(stack_pointer: usize) -> bool {
     regions::find(stack_pointer - sys::PAGE).is_some()
 }
 
-struct SignalFrame<'a> {
-    handler: usize,
-    signal: c_int,
-    info: *mut siginfo_t,
-    context: &'a mut ucontext_t,
-}
-
-/// The kernel put the signal frame on a private stack, so the handler gets a copy.
-unsafe fn run_on_shared_stack(frame: &SignalFrame) {
+/// The signal frame lies on a private stack, so the handler gets a copy on the shared one.
+unsafe fn call_with_copy(handler: usize, signal: c_int, info: siginfo_t, context: &mut ucontext_t) {
     /// What the kernel's `ucontext` shares with libc's: all up to the first word of the mask.
     const SHARED_BYTES: usize = offset_of!(ucontext_t, uc_sigmask) + 8;
-
-    unsafe extern "C" fn with_copy(frame: *const SignalFrame) {
-        let state = backend::current();
-        let owner = regions::stack_owner(frame as usize);
-        let rights = state::rights_to(owner);
-        // SAFETY: the frame outlives this call, and its stack is open whenever it is touched.
-        unsafe {
-            let mut copy: ucontext_t = core::mem::zeroed();
-            let mut vectors: libc::_libc_fpstate = core::mem::zeroed();
-            let (handler, signal, mut info, original) = backend::with_rights(state, rights, || {
-                let original = core::ptr::from_ref::<ucontext_t>((*frame).context).cast_mut();
-                original.cast::<u8>().copy_to((&raw mut copy).cast(), SHARED_BYTES);
-                ((*frame).handler, (*frame).signal, *(*frame).info, original)
-            });
-            let original_vectors = core::mem::replace(&mut copy.uc_mcontext.fpregs, &mut vectors);
-            // Under lockdown the handler learns only where the code was, and changes only the mask.
-            let is_hidden = lockdown::is_on();
-            if is_hidden {
-                let registers = copy.uc_mcontext.gregs.iter_mut().enumerate();
-                registers
-                    .filter(|(index, _)| *index != libc::REG_RIP as usize)
-                    .for_each(|(_, it)| *it = 0);
-            }
-            type Handler = extern "C" fn(c_int, &mut siginfo_t, &mut ucontext_t);
-            core::mem::transmute::<usize, Handler>(handler)(signal, &mut info, &mut copy);
-            copy.uc_mcontext.fpregs = original_vectors;
-            backend::with_rights(state, rights, || {
-                let first = if is_hidden { offset_of!(ucontext_t, uc_sigmask) } else { 0 };
-                original
-                    .cast::<u8>()
-                    .add(first)
-                    .copy_from((&raw const copy).cast::<u8>().add(first), SHARED_BYTES - first);
-            });
-        }
-    }
-    // SAFETY: `with_copy` takes the frame.
+    let (original, vectors) =
+        (core::ptr::from_mut(context).cast::<u8>(), context.uc_mcontext.fpregs);
+    // Under lockdown the handler learns only where the code was, and changes only the mask.
+    let is_hidden = lockdown::is_on();
+    // SAFETY: all zeros are a valid context, and the copy lives until the handler has returned.
     unsafe {
-        gate::polytope_call_reset(core::ptr::from_ref(frame) as usize, 0, 0, address!(with_copy))
-    };
+        let mut copy: ucontext_t = core::mem::zeroed();
+        original.copy_to((&raw mut copy).cast(), SHARED_BYTES);
+        if is_hidden {
+            let registers = copy.uc_mcontext.gregs.iter_mut().enumerate();
+            registers.filter(|it| it.0 != libc::REG_RIP as usize).for_each(|(_, it)| *it = 0);
+        }
+        // libc's structure has room for the legacy state after those bytes.
+        const STATE: usize = SHARED_BYTES.next_multiple_of(128) + 48;
+        const _: () = assert!(STATE + size_of::<libc::_libc_fpstate>() <= size_of::<ucontext_t>());
+        strands::current().sharing(relay::alternate_for(signal, context), (copy, info), |shared| {
+            let (copy, info) = (&raw mut (*shared).0, &raw mut (*shared).1);
+            (*copy).uc_mcontext.fpregs = copy.byte_add(STATE).cast();
+            gate::polytope_call_reset(signal as usize, info as usize, copy as usize, handler);
+            let first = if is_hidden { offset_of!(ucontext_t, uc_sigmask) } else { 0 };
+            original.add(first).copy_from(copy.cast::<u8>().add(first), SHARED_BYTES - first);
+        });
+    }
+    context.uc_mcontext.fpregs = vectors;
 }
