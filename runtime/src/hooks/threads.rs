@@ -13,7 +13,7 @@ use super::{exit, signal};
 use crate::backend::{hardening, locking, pages, pool, strands};
 use crate::base::line::Line;
 use crate::base::sealed::Writer;
-use crate::base::{Pointer, address, local, sealed, sys, with_caller};
+use crate::base::{Pointer, address, local, lock, sealed, sys, with_caller};
 use crate::hooks::signal::mask;
 use crate::libraries::thread_locals;
 use crate::model::state::StateId;
@@ -65,16 +65,19 @@ extern "C" fn end_thread(_: *mut c_void) {
 
 /// A lone thread takes no locks, as in libc: it may be in a signal handler, and hold one already.
 extern "C" fn before_fork() {
-    local::get().mask_before_fork.set((!sys::is_single_threaded()).then(heap::lock_all));
+    let mask = (!sys::is_single_threaded()).then(heap::lock_all);
+    local::get().mask_before_fork.set(mask.inspect(|_| lock::begin_fork()));
 }
 
 extern "C" fn after_fork() {
     if let Some(mask) = local::get().mask_before_fork.take() {
+        lock::end_fork(false);
         heap::unlock_all(mask);
     }
 }
 
 extern "C" fn after_fork_in_child() {
+    let mask = local::get().mask_before_fork.take().inspect(|_| lock::end_fork(true));
     if backend::chosen() == Backend::Pages {
         pages::after_fork();
     }
@@ -83,7 +86,7 @@ extern "C" fn after_fork_in_child() {
     locking::renew();
     #[cfg(feature = "audit")]
     crate::report::audit::after_fork();
-    after_fork();
+    mask.into_iter().for_each(heap::unlock_all);
     sealed::after_fork();
 }
 
