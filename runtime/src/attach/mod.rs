@@ -3,6 +3,7 @@
 //! Each batch of new objects is seen once, after relocation and before its constructors: at
 //! start-up from the runtime's own constructor, and later from the objects' `_init`.
 
+mod binding;
 mod inspect;
 mod libraries;
 mod link;
@@ -134,6 +135,9 @@ fn refresh(announced: Option<&'static Header>) {
         }
         libraries::adopt_claimed(objects, first_fresh, !is_first);
         new_modules().for_each(register::protect);
+        if first_module == 0 && modules::ALL.len() > 0 {
+            objects.iter().filter(|it| it.is_loader()).for_each(binding::erase_saved_registers);
+        }
 
         let has_memory = |object: &&Object| {
             regions::overlaps(&object.extent())

@@ -115,3 +115,16 @@ fn std_thread_works_in_a_stripped_program() {
         Job::new(program).run_on(backend).expect_same(&Job::new(&original).run());
     }
 }
+
+#[test]
+fn lazy_binding_leaves_no_registers_on_the_stack() {
+    let scratch = Scratch::new("binding");
+    compile_library(&scratch, "lazy", &["-Wl,-z,lazy"]);
+    let flags = [&format!("-L{}", scratch.display()), "-llazy"];
+    let original = compile_with(&scratch, "binding.c", &flags);
+    assert_eq!(Job::new(&original).run().stdout, "123456.5\ncopies: 1\n");
+    for backend in Backend::selected() {
+        let program = protected(&scratch, &original, "binding", &policy(""), backend);
+        assert_eq!(Job::new(&program).run_on(backend).stdout, "123456.5\ncopies: 0\n");
+    }
+}
