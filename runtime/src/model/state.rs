@@ -189,7 +189,9 @@ pub fn apply(
     }
     let on_stack = rights_to(state.stack.get());
     let mut wanted = state.raised.union(on_stack);
-    let grantee = if IS_AUDIT { &mut state.granted } else { &mut wanted };
+    // `learn` has no use for what a grant allows, and logging that costs two signals an access.
+    let logs_grants = IS_AUDIT && !line::IS_QUIET.load(core::sync::atomic::Ordering::Relaxed);
+    let grantee = if logs_grants { &mut state.granted } else { &mut wanted };
     *grantee = grantee.union(entry.effect.grants);
     state.raised = wanted
         .iter()
