@@ -130,16 +130,16 @@ impl Log {
         &self.text[record.start..][..record.length]
     }
 
-    /// Counts a record: its kind, a space, and the fields after the count. A process may be
-    /// killed at any time, so the count is written whenever it has doubled. Returns the count.
-    pub fn count(&mut self, text: &[u8]) -> usize {
+    /// Counts a record so many `times`: its kind, a space, and the fields after the count. A process
+    /// may be killed at any time, so the count is written whenever it has doubled. Returns the count.
+    pub fn count(&mut self, text: &[u8], times: usize) -> usize {
         let Some(number) = self.intern(text) else {
-            file::append(worded(text, 1).terminated());
-            return 1;
+            file::append(worded(text, times).terminated());
+            return times;
         };
         let record = &mut self.records[number as usize - 1];
-        record.count += 1;
-        if record.count.is_power_of_two() || self.is_closing {
+        record.count += times;
+        if record.count >= 2 * record.written || self.is_closing {
             self.write(number);
         }
         self.records[number as usize - 1].count

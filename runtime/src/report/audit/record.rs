@@ -79,18 +79,30 @@ pub fn access(denied: &Denied, state: StateId, position: Position) -> bool {
         }
         library(line.text(" "), position.instruction);
         stack(line.text(" "), position);
-        count = log::with(|log| log.count(line.as_bytes()));
+        count = log::with(|log| log.count(line.as_bytes(), 1));
     });
     count >= ENOUGH && line::IS_QUIET.load(Relaxed)
 }
 
-/// Counts a call through a gate.
+/// Counts a call through a gate. A record takes two system calls, so a long trial only samples.
 pub fn crossing(is_forbidden: bool, from: StateId, to: StateId, callee: usize) {
+    const EXACT: usize = 1 << 16;
+    /// A prime, so that the samples do not keep step with a loop.
+    const STRIDE: usize = 251;
+    static SEEN: AtomicUsize = AtomicUsize::new(0);
+    let weight = match line::IS_QUIET.load(Relaxed) && !is_forbidden {
+        true => match SEEN.fetch_add(1, Relaxed) {
+            ..EXACT => 1,
+            seen if seen % STRIDE == 0 => STRIDE,
+            _ => return,
+        },
+        false => 1,
+    };
     with_line(&mut |line| {
         line.text(if is_forbidden { "entry" } else { "crossing" });
         partition_names(line, [from, to].map(|state| state.get().entered.get()));
         place(line, callee);
-        log::with(|log| log.count(line.as_bytes()));
+        log::with(|log| log.count(line.as_bytes(), weight));
     });
 }
 
