@@ -189,6 +189,21 @@ fn operand<'p, 'w>(
     Ok((abi::Operand { member, argument: written.argument, width }, word))
 }
 
+/// Whether a member that follows a pointer is its length, and not just the next member.
+fn names_a_length(name: &str) -> bool {
+    const WORDS: [&str; 11] =
+        ["len", "size", "avail", "count", "bytes", "room", "left", "remain", "cap", "max", "num"];
+    let name = name.to_ascii_lowercase();
+    name == "n" || WORDS.iter().any(|it| name.contains(it))
+}
+
+/// Whether a function may be given a structure whose pointers are not yet, or no longer, valid.
+fn sets_up_or_ends(function: &str) -> bool {
+    let lower = function.to_ascii_lowercase();
+    ["init", "reset", "free", "destroy"].iter().any(|it| lower.contains(it))
+        || ["End", "_end"].iter().any(|it| function.ends_with(it))
+}
+
 /// Entries for `loans` that the prototypes of `imports` suggest, in YAML's flow style.
 ///
 /// Bytes are taken to be as long as the integer after their pointer says, or else a string if they
@@ -202,8 +217,9 @@ pub fn propose_loans(program: &Program, imports: &[&str]) -> Vec<String> {
                 let Some(Pointee { size, is_bytes, is_constant, .. }) = words[index].target else {
                     return;
                 };
-                let has_length =
-                    words.get(index + 1).is_some_and(|it| it.target.is_none() && it.width >= 4);
+                let has_length = words.get(index + 1).is_some_and(|it| {
+                    it.target.is_none() && it.width >= 4 && (!is_member || names_a_length(&it.name))
+                });
                 let has_length_behind = !is_member
                     && words.get(index + 1).and_then(|it| it.target.as_ref()).is_some_and(|it| {
                         it.members.is_empty() && !it.is_bytes && matches!(it.size, Some(4 | 8))
@@ -228,7 +244,7 @@ pub fn propose_loans(program: &Program, imports: &[&str]) -> Vec<String> {
         for (index, parameter) in parameters.iter().enumerate() {
             lend(parameters, index, &|it| format!("arg{}", it + 1), false);
             let members = parameter.target.as_ref().map_or(&[][..], |it| &it.members);
-            for member in 0..members.len() {
+            for member in (0..members.len()).filter(|_| !sets_up_or_ends(&name)) {
                 lend(
                     members,
                     member,

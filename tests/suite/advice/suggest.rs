@@ -259,3 +259,22 @@ fn it_lends_a_confined_library_its_buffers_and_check_says_what_is_left() {
     );
     assert!(!review.contains("the program's stack"), "{review}");
 }
+
+#[test]
+fn it_lends_only_the_members_that_are_buffers_and_only_once_they_are_set() {
+    let scratch = Scratch::new("zlib-loans");
+    let (program, output) = (scratch.join("packer"), scratch.join("output"));
+    let build = polytope_tests::Build::named("gcc-O2");
+    build.compile(&[fixture("advice/packer.c")], &program, &["-lz"]);
+    let seed = "version: 1\npartitions:\n  app: {rest: true, stack: private}\n  \
+        zlib: {libraries: [libz.so.1], default: read-write}\n";
+    let (seed, log, policy) =
+        (scratch.write("seed.yaml", seed), scratch.join("log"), scratch.join("policy.yaml"));
+    rewrite(&program, &seed, &output).arg("--audit").run().expect_success();
+    Job::new(&output).env(polytope_abi::audit::LOG_VARIABLE, &log).run().expect_success();
+    suggest(&program, &seed, &log, &policy).expect_success();
+    let text = fs::read_to_string(&policy).unwrap();
+    assert!(text.contains("arg1->next_out") && !text.contains("opaque"), "{text}");
+    protect(&program, &policy, &output, Backend::Pages);
+    Job::new(&output).run().expect_same(&Job::new(&program).run());
+}
