@@ -35,6 +35,8 @@ pub enum Remedy {
     Mapper(Routine),
     /// An entry of `allocations`.
     Rule(Frame),
+    /// A function that serves requests beneath one of the partition's, and must not have its rights.
+    Outside(Routine),
 }
 
 /// What a remedy is for.
@@ -90,8 +92,9 @@ impl Closing {
     /// These remedies, with those that the survey's copies call for.
     pub fn extended(self, survey: &Survey, terms: &Terms) -> Self {
         let places = survey.places(&survey.trace.copies);
-        let is_steerable =
-            |chain: &Chain| chain.library().is_none() && survey.libc_keeper(chain).is_none();
+        let is_steerable = |chain: &Chain| {
+            survey.library_of(chain).is_none() && survey.libc_keeper(chain).is_none()
+        };
         let blocks = survey.trace.blocks.iter().filter(|it| is_steerable(it.0));
         let secret_blocks = blocks.clone().filter_map(|(chain, count)| {
             let place = places.get(&Holder::Heap(chain.clone()))?;
@@ -136,7 +139,7 @@ impl Closing {
     /// Adds the remedies to the policy of the survey's study.
     pub fn write(&self, survey: &Survey, draft: &mut Draft) -> Result<()> {
         let (study, speller) = (survey.study, Speller::new(survey.study));
-        let mut rules = Vec::new();
+        let (mut rules, mut outside) = (Vec::new(), Vec::new());
         for (id, partition) in study.policy.all_partitions() {
             let name = &**partition.name;
             let mut lists: BTreeMap<&str, Vec<Addition>> = BTreeMap::new();
@@ -151,6 +154,10 @@ impl Closing {
                     Remedy::Code(function) | Remedy::Mapper(function) => {
                         functions.insert(*function);
                         ("code", speller.function(*function))
+                    }
+                    Remedy::Outside(function) => {
+                        outside.push(Addition { item: speller.function(*function), reason });
+                        continue;
                     }
                     Remedy::Rule(frame)
                         if frame.line.is_some()
@@ -212,6 +219,33 @@ impl Closing {
                 }));
             }
         }
+        let late = self.remedies.keys().filter_map(|it| match it {
+            Remedy::Library(soname) if !study.linked.contains(soname) => Some(scalar(soname)),
+            _ => None,
+        });
+        let late = Vec::from_iter(late).join(", ");
+        let accepted = Addition {
+            item: format!(
+                "{{warning: unlinked-library, about: [{late}], reason: \"seen to be loaded\"}}"
+            ),
+            reason: "the program loads them later".to_owned(),
+        };
+        draft.append(&["accept"], Some(accepted).filter(|_| !late.is_empty()))?;
+        if !outside.is_empty() {
+            let mut name = "outside".to_owned();
+            while study.partition_named(&name).is_some() {
+                name.push('_');
+            }
+            draft.append(&["partitions", &name, "code"], outside)?;
+            let mut set =
+                |key, value, reason| draft.set(&["partitions", &name, key], value, reason);
+            set(
+                "default",
+                "read-write",
+                "it keeps nothing; entering it only drops the caller's rights",
+            );
+            set("heap", "shared", "it allocates ordinary blocks");
+        }
         if self.wipes_freed {
             draft.set(&["wipe_freed"], "true", "the program frees copies without wiping them");
         }
@@ -235,9 +269,9 @@ impl Study<'_> {
                 self.resolved.partitions[partition.index()].libraries.contains(name)
             }
             Remedy::Data(id) => self.resolved.data.iter().any(|it| it.variable == Some(*id)),
-            Remedy::Code(Routine::Named(id)) | Remedy::Mapper(Routine::Named(id)) => {
-                self.resolved.partition_of(*id).is_some()
-            }
+            Remedy::Code(Routine::Named(id))
+            | Remedy::Mapper(Routine::Named(id))
+            | Remedy::Outside(Routine::Named(id)) => self.resolved.partition_of(*id).is_some(),
             Remedy::Rule(frame) => {
                 let mut calls = self.calls_in(&self.copies_of(frame.function).concat());
                 calls.retain(|it| frame.line.is_none() || self.frames(it.site).contains(frame));
@@ -286,6 +320,15 @@ impl Chooser<'_, '_, '_> {
         self.closing
             .add(remedy.clone(), partition, &words)
             .extend(homes.into_iter().map(|it| it.1));
+        if let Remedy::Code(function) | Remedy::Mapper(function) = remedy
+            && self.runs_everything(function)
+        {
+            let reason =
+                format!("serves requests, without the rights of {}", study.name_of(function));
+            for server in self.survey.servers_beneath(function).into_iter().flatten() {
+                self.closing.add(Remedy::Outside(server), partition, &(name(server) + &reason));
+            }
+        }
         if let (Remedy::Library(keeper), Holder::Heap(chain)) = (&remedy, holder) {
             for partner in self.partners(keeper, chain) {
                 self.closing.add(
@@ -323,7 +366,7 @@ impl Chooser<'_, '_, '_> {
                 && study.linked.contains(*name)
                 && !self.terms.refused.contains_key(&Remedy::Library(name.to_string()))
         };
-        chain.libraries.iter().filter(is_partner).cloned().collect()
+        self.survey.libraries_of(chain).iter().filter(is_partner).cloned().collect()
     }
 
     /// None if another remedy sees to it.
@@ -340,18 +383,25 @@ impl Chooser<'_, '_, '_> {
         };
         match holder {
             Holder::Heap(chain) | Holder::Mapping(chain) | Holder::Frame(chain) | Holder::Stack(chain) => {
-                match (chain.library(), holder) {
+                let is_block = matches!(holder, Holder::Heap(_));
+                let keeper = if is_block { self.survey.library_of(chain) } else { chain.library() };
+                let is_inside = |name: &str| self.closing.remedies.contains_key(&Remedy::Library(name.to_owned()));
+                match (keeper, holder) {
+                    // A plugin that borrows one of the program's helpers is not worth a partition.
+                    (Some(name), _) if chain.library().is_none() && place.standing == Standing::Brief && !is_inside(name) => {
+                        Err("it allocates them through the program's own functions".to_owned())
+                    }
                     (Some(name), _) => library(name),
                     (_, Holder::Heap(_)) => self.rule(chain, place).map(|it| Some(Remedy::Rule(it))),
-                    (_, Holder::Mapping(_)) => self.host(chain).map(|it| Some(Remedy::Mapper(it))),
+                    (_, Holder::Mapping(_)) => self.host(chain, place).map(|it| Some(Remedy::Mapper(it))),
                     _ if self.is_on_private_stack(chain) => Ok(None),
                     (_, Holder::Stack(_)) if !self.terms.blames_callers || place.standing == Standing::Brief => {
                         Err("which function left it there did not show".to_owned())
                     }
-                    _ => self.host(chain).map(|it| Some(Remedy::Code(it))),
+                    _ => self.host(chain, place).map(|it| Some(Remedy::Code(it))),
                 }
             }
-            Holder::Data(address) => match study.program.variable_at(*address) {
+            Holder::Data(_) | Holder::ThreadLocal(_) => match self.survey.variable_of(holder) {
                 Some(id) => Ok(Some(Remedy::Data(id))),
                 None => Err("it has no name that `data` could take; keep it in a variable, and build with -g".to_owned()),
             },
@@ -371,13 +421,21 @@ impl Chooser<'_, '_, '_> {
     }
 
     fn is_on_private_stack(&self, chain: &Chain) -> bool {
-        let mut hosts = chain.stack.iter().filter_map(|site| self.survey.study.routine_at(*site));
-        hosts.any(|it| self.closing.remedies.contains_key(&Remedy::Code(it)))
+        let has = |remedy| self.closing.remedies.contains_key(&remedy);
+        let hosts = chain.stack.iter().filter_map(|site| self.survey.study.routine_at(*site));
+        hosts.take_while(|it| !has(Remedy::Outside(*it))).any(|it| has(Remedy::Code(it)))
+    }
+
+    /// Whether the program's requests or waits are beneath a function.
+    fn runs_everything(&self, function: Routine) -> bool {
+        self.survey.study.is_main(function)
+            || self.serving.contains(&Frame { function, line: None })
     }
 
     /// The innermost function of a chain that can go into a partition without serving all comers.
-    /// A helper will do if only the program's main loop is above it.
-    fn host(&self, chain: &Chain) -> Result<Routine, String> {
+    /// A helper will do if only the program's main loop is above it. The last resort is the function
+    /// that starts that loop, if the loop can be kept outside.
+    fn host(&self, chain: &Chain, place: &Place) -> Result<Routine, String> {
         let study = self.survey.study;
         let mut best = Err("none of the program's code was running".to_owned());
         for site in chain.stack.iter().copied() {
@@ -385,10 +443,18 @@ impl Chooser<'_, '_, '_> {
             else {
                 continue;
             };
-            if study.is_main(function)
-                || self.serving.contains(&Frame { function, line: None })
-                || study.is_start_up(site)
-            {
+            if self.runs_everything(function) || study.is_start_up(site) {
+                let is_allowed = |remedy| !self.terms.refused.contains_key(&remedy);
+                let is_separable = || {
+                    let servers = self.survey.servers_beneath(function);
+                    servers.is_some_and(|all| all.into_iter().map(Remedy::Outside).all(is_allowed))
+                        && is_allowed(Remedy::Code(function))
+                        && !self.closing.remedies.contains_key(&Remedy::Outside(function))
+                };
+                let is_stored = place.standing == Standing::Stored;
+                if best.is_err() && is_stored && !study.is_start_up(site) && is_separable() {
+                    return Ok(function);
+                }
                 return best.map_err(|_| format!(
                     "all the program's work runs beneath {}, and would get its rights; wipe the \
                      copy, or keep it in a function of its own that is not inlined",
@@ -417,7 +483,8 @@ impl Chooser<'_, '_, '_> {
         let study = self.survey.study;
         if self.survey.libc_keeper(chain).is_some() {
             return Err(
-                "the C library keeps its buffers on the ordinary heap, until the stream is closed"
+                "it stays on the ordinary heap until the stream is closed; close the stream, or \
+                 make it unbuffered with setvbuf"
                     .to_owned(),
             );
         }

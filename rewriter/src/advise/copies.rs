@@ -4,6 +4,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use polytope_abi::rights::PartitionId;
+use polytope_tracer::setup::STREAM_BUFFER;
 
 use super::Study;
 use super::charge::Charger;
@@ -11,8 +12,8 @@ use super::dispatch::RequestPath;
 use super::frames::{Frame, Routine};
 use super::helpers::MANY_CALLERS;
 use super::scope::Traffic;
-use super::trace::{Chain, Flow, Holder, Life, Route, Secret, Sighting, Trace};
-use crate::input::program::names;
+use super::trace::{Chain, Flow, Holder, Life, Route, Secret, Sighting, Trace, is_separable};
+use crate::input::program::{VariableId, names};
 use crate::ir::{Callee, libc};
 
 /// A call that copies something in over one in this many requests serves them all.
@@ -107,10 +108,22 @@ impl<'s, 'a> Survey<'s, 'a> {
         };
         let stored = self.trace.copies.iter().filter(|(it, life)| is_stored(it, life));
         let stored = BTreeSet::from_iter(stored.map(|it| &it.0.secret));
+        let repeats = self.trace.copies.keys().filter(|it| it.route == Route::Repeat);
+        let repeated = BTreeSet::from_iter(repeats.map(|it| &it.secret));
+        // A line of a request may be copied, by `strdup` or `realloc`, after the next has been read.
+        // Such a copy has no known source, but lies in a block like those of ordinary requests.
+        let is_passing = |it: &Sighting, life: &Life| {
+            let Holder::Heap(chain) = &it.holder else { return false };
+            it.maker.stack.is_empty()
+                && life.is_freed
+                && repeated.contains(&it.secret)
+                && self.trace.relays.get(chain).is_some_and(|count| *count > 1)
+                && self.trace.blocks.get(chain).is_some_and(|all| *all / 2 > life.made)
+        };
         let is_traffic = |it: &Sighting, life: &Life| match it.route {
             _ if matches!(it.secret, Secret::Name(_)) => false,
             _ if is_buffer(it) => true,
-            Route::Own => false,
+            Route::Own => is_passing(it, life),
             // A store may keep the very block that a request was parsed into.
             Route::Request if relays(it) && !is_on_stack(it) => {
                 !life.is_kept || stored.contains(&it.secret)
@@ -148,7 +161,7 @@ impl<'s, 'a> Survey<'s, 'a> {
             Holder::Frame(chain) | Holder::Stack(chain) => {
                 let stack =
                     Vec::from_iter(chain.stack.first().and_then(|it| self.study.entry_of(*it)));
-                Holder::Frame(Chain { libraries: chain.libraries.clone(), stack })
+                Holder::Frame(Chain { libraries: chain.libraries.clone(), stack, callers: None })
             }
             Holder::Data(address) => {
                 let first = program
@@ -156,7 +169,26 @@ impl<'s, 'a> Survey<'s, 'a> {
                     .and_then(|id| program.variable(id).pieces.first());
                 Holder::Data(first.map_or(*address, |piece| piece.start))
             }
+            Holder::ThreadLocal(offset) => {
+                let storage = |id| program.variable(id).thread_storage.clone();
+                let storage = self.variable_of(holder).and_then(storage);
+                Holder::ThreadLocal(storage.map_or(*offset, |it| it.start))
+            }
             other => other.clone(),
+        }
+    }
+
+    /// The input's variable that a holder is in, if it has a name.
+    pub fn variable_of(&self, holder: &Holder) -> Option<VariableId> {
+        let program = self.study.program;
+        match holder {
+            Holder::Data(address) => program.variable_at(*address),
+            Holder::ThreadLocal(offset) => {
+                let mut all = program.all_variables();
+                let found = all.find(|it| it.1.thread_storage.iter().any(|it| it.contains(offset)));
+                found.map(|it| it.0)
+            }
+            _ => None,
         }
     }
 
@@ -199,6 +231,12 @@ impl<'s, 'a> Survey<'s, 'a> {
         most(&self.trace.requests).chain(most(&self.trace.rests)).collect()
     }
 
+    /// Whether ordinary traffic passes through the locals of the function at `site`.
+    pub fn has_buffer_on_stack(&self, site: u64) -> bool {
+        let frame = self.widened(&Holder::Frame(Chain { stack: vec![site], ..Chain::default() }));
+        self.trace.carriers.iter().any(|it| self.widened(it) == frame)
+    }
+
     /// Where ordinary requests go.
     pub fn traffic(&self) -> Traffic {
         let chains = self.trace.requests.keys().chain(self.trace.replies.keys());
@@ -236,13 +274,35 @@ impl<'s, 'a> Survey<'s, 'a> {
         entries.filter_map(|it| self.study.routine_at(it)).collect()
     }
 
+    /// The libraries that a chain works for: those that it ends in, or else those that were given
+    /// one of the program's functions as their allocator.
+    pub fn libraries_of<'c>(&self, chain: &'c Chain) -> &'c [String] {
+        let is_allocator = |(depth, libraries): &&(usize, Vec<String>)| {
+            let mut inner = chain.stack.iter().take(*depth);
+            let is_loop = |it: &Chain| libraries.iter().any(|name| it.library() == Some(name));
+            libraries.iter().any(|it| is_separable(it))
+                && inner.all(|it| {
+                    let site = self.study.instruction_around(*it);
+                    site.is_some_and(|it| self.study.passes_result_on(it))
+                })
+                && !self.trace.rests.keys().any(is_loop)
+        };
+        let callers = chain.callers.as_ref().filter(|_| chain.library().is_none());
+        callers.filter(is_allocator).map_or(&chain.libraries, |it| &it.1)
+    }
+
+    /// The innermost of those that a partition can take.
+    pub fn library_of<'c>(&self, chain: &'c Chain) -> Option<&'c str> {
+        self.libraries_of(chain).iter().map(String::as_str).find(|it| is_separable(it))
+    }
+
     /// The function of the C library that allocates for itself on this chain, as for a stream.
     pub fn libc_keeper(&self, chain: &Chain) -> Option<String> {
-        chain.libraries.first().filter(|it| it.starts_with("libc.") || it.starts_with("ld-"))?;
+        let first = chain.libraries.first();
+        let first = first.filter(|it| it.starts_with("libc.") || it.starts_with("ld-"))?;
+        let is_kept = |name| first == STREAM_BUFFER || libc::allocation(name).is_none();
         match self.study.callee_at(*self.sites(chain).first()?) {
-            Callee::Import(name)
-                if chain.library().is_none() && libc::allocation(name).is_none() =>
-            {
+            Callee::Import(name) if chain.library().is_none() && is_kept(name) => {
                 Some(names::source_name(name))
             }
             _ => None,
@@ -265,7 +325,7 @@ impl<'s, 'a> Survey<'s, 'a> {
     pub fn words_for(&self, holder: &Holder) -> String {
         let study = self.study;
         let by = |chain: &Chain| {
-            let library = chain.library().map(str::to_owned);
+            let library = self.library_of(chain).map(str::to_owned);
             library.or_else(|| self.author(chain)).unwrap_or_else(|| "the C library".to_owned())
         };
         let host = |chain: &Chain| {
@@ -279,10 +339,12 @@ impl<'s, 'a> Survey<'s, 'a> {
                 None => format!("blocks from {}", by(chain)),
             },
             Holder::Mapping(chain) => format!("memory that {} maps", by(chain)),
-            Holder::Data(address) => match study.program.variable_at(*address) {
-                Some(id) => format!("the variable {}", study.program.variable(id).name),
-                None => format!("the data at {address:#x}"),
-            },
+            Holder::Data(address) | Holder::ThreadLocal(address) => {
+                match self.variable_of(holder) {
+                    Some(id) => format!("the variable {}", study.program.variable(id).name),
+                    None => format!("the data at {address:#x}"),
+                }
+            }
             Holder::Library(name) => format!("the variables of {name}"),
             Holder::Frame(chain) => format!("the locals of {}", host(chain)),
             Holder::Stack(chain) => format!("the stack below {}", host(chain)),

@@ -57,6 +57,11 @@ impl RequestPath {
         Self { sites, entries }
     }
 
+    /// Whether the instruction at `site` can follow a read in its own function.
+    pub(super) fn follows_read(&self, site: u64) -> bool {
+        self.sites.contains(&site)
+    }
+
     fn holds(&self, study: &Study, site: u64) -> bool {
         self.sites.contains(&site)
             || study.entry_of(site).is_some_and(|it| self.entries.contains(&it))

@@ -74,7 +74,9 @@ impl Study<'_> {
     /// The out-of-line function that holds `address`.
     pub(crate) fn routine_at(&self, address: u64) -> Option<Routine> {
         let named = self.program.function_at(address).map(Routine::Named);
-        named.or_else(|| Some(Routine::Nameless(function_around(self.ir(), address)?.entry)))
+        let find = || Some(function_around(self.ir(), address)?.entry);
+        let entry = || *self.nameless.borrow_mut().entry(address).or_insert_with(find);
+        named.or_else(|| entry().map(Routine::Nameless))
     }
 
     /// The code of each copy of a function, out of line or inlined.

@@ -119,6 +119,10 @@ impl Study<'_> {
 
     /// Whether the function at `site` hands what the call there returns to its own caller.
     pub(super) fn passes_result_on(&self, site: u64) -> bool {
+        *self.wrapping_calls.borrow_mut().entry(site).or_insert_with(|| self.hands_over(site))
+    }
+
+    fn hands_over(&self, site: u64) -> bool {
         let Some(function) = self.ir().function_at(site) else { return false };
         let uses = self.uses_of_result(&function, site);
         let is_returned = |it: &Use| {
@@ -128,8 +132,18 @@ impl Study<'_> {
         let is_to_argument =
             |it: &Use| function.op(function.original(function.input(it.user, 0))) == Op::Entry;
         // A function without a result may leave the block in the register all the same.
-        let has_result =
-            || self.program.function_at(site).is_some_and(|id| self.program.has_result(id));
+        let is_taken = |call: u64| {
+            let uses = self.ir().function_at(call).map(|it| self.uses_of_result(&it, call));
+            uses.iter().flatten().any(|it| it.kind != UseKind::Return)
+        };
+        let has_result = || match self.program.function_at(site) {
+            Some(id) if self.program.function(id).details.is_described() => {
+                self.program.has_result(id)
+            }
+            _ => self
+                .entry_of(site)
+                .is_some_and(|it| self.ir().callers(it).into_iter().any(is_taken)),
+        };
         self.is_jump(site)
             || stores.clone().any(is_to_argument)
             || uses.iter().any(is_returned) && (stores.count() == 0 || has_result())
@@ -175,11 +189,13 @@ impl Study<'_> {
     /// Whether rights given to the function at `entry` would serve callers that have nothing to do
     /// with each other.
     pub(super) fn is_helper(&self, entry: u64) -> bool {
-        let callers = self.callers_of(entry).len();
-        callers >= 2 && {
-            let (reads, has_own) = self.reads_for_callers(entry);
-            reads && (!has_own || callers >= 2 * MANY_CALLERS)
-        }
+        *self.helpers.borrow_mut().entry(entry).or_insert_with(|| {
+            let callers = self.callers_of(entry).len();
+            callers >= 2 && {
+                let (reads, has_own) = self.reads_for_callers(entry);
+                reads && (!has_own || callers >= 2 * MANY_CALLERS)
+            }
+        })
     }
 
     /// Whether a function, or one that borrows its rights, keeps anything on the stack.

@@ -214,6 +214,7 @@ impl Parser {
                 _ => Memory::Other("another module's data".into()),
             },
             ("heap", stack) => Memory::Heap(self.stack(stack)?.0),
+            ("library", "-") => Memory::Other("a thread-local variable".into()),
             ("library", library) => Memory::Other(format!("the data of {}", name(library)?)),
             ("stack", "") => Memory::Other("a private stack".into()),
             ("mapping", "") => Memory::Other("a private mapping".into()),

@@ -18,6 +18,7 @@ mod pointees;
 mod pointers;
 pub mod reach;
 mod scope;
+mod servers;
 mod sharing;
 pub(crate) mod spelling;
 mod suggest;
@@ -66,6 +67,11 @@ pub struct Study<'a> {
     library_functions: RefCell<foldhash::HashMap<FunctionId, bool>>,
     /// Those of [`Self::use_count`].
     use_counts: RefCell<foldhash::HashMap<frames::Routine, usize>>,
+    /// Those of [`Self::routine_at`] for code without a name, each of which reads unwind rules.
+    nameless: RefCell<foldhash::HashMap<u64, Option<u64>>>,
+    /// Those of [`Self::is_helper`] and of [`Self::passes_result_on`].
+    helpers: RefCell<foldhash::HashMap<u64, bool>>,
+    wrapping_calls: RefCell<foldhash::HashMap<u64, bool>>,
     /// Where the instructions of a part start, by the part's start.
     instruction_starts: RefCell<foldhash::HashMap<u64, Vec<u64>>>,
 }
@@ -99,6 +105,9 @@ impl<'a> Study<'a> {
             loans: RefCell::default(),
             library_functions: RefCell::default(),
             use_counts: RefCell::default(),
+            nameless: RefCell::default(),
+            helpers: RefCell::default(),
+            wrapping_calls: RefCell::default(),
             instruction_starts: RefCell::default(),
         }
     }

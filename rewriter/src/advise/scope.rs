@@ -279,9 +279,10 @@ impl<'s, 'a> Chooser<'s, 'a> {
             study.other_branches(function, &sites, &traffic.path)
         };
         let others = traffic.lines.get(&function).into_iter().flatten().chain(&branches);
-        let traffic = Vec::from_iter(others.filter(|it| !needed.contains(it)));
-        lines.extend(traffic.iter().copied().cloned());
-        (borrowers.len() > self.lending_limit || !traffic.is_empty()).then_some(Fences::At(lines))
+        let traffic_lines = Vec::from_iter(others.filter(|it| !needed.contains(it)));
+        lines.extend(traffic_lines.iter().copied().cloned());
+        let serves = !traffic_lines.is_empty() || traffic.lines.contains_key(&function);
+        (borrowers.len() > self.lending_limit || serves).then_some(Fences::At(lines))
     }
 
     fn is_exposed(&mut self, id: Routine, partition: PartitionId) -> bool {

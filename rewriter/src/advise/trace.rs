@@ -2,10 +2,13 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use polytope_tracer::setup::STREAM_BUFFER;
+
 use super::log::name;
 
 /// Libraries that serve all code alike, and so never go into a partition.
-const COMMON_LIBRARIES: [&str; 12] = [
+const COMMON_LIBRARIES: [&str; 13] = [
+    STREAM_BUFFER,
     "libc.so",
     "ld-linux",
     "libm.so",
@@ -48,6 +51,9 @@ pub struct Chain {
     pub libraries: Vec<String>,
     /// The input's frames, innermost first, as addresses inside instructions.
     pub stack: Vec<u64>,
+    /// If libraries called back into the input: how many of its frames lie beneath them, and their
+    /// names, innermost first.
+    pub callers: Option<(usize, Vec<String>)>,
 }
 
 /// Memory that can hold a copy.
@@ -59,6 +65,8 @@ pub enum Holder {
     Mapping(Chain),
     /// The input's data at this address.
     Data(u64),
+    /// Its thread-local data at this offset.
+    ThreadLocal(u64),
     /// A library's variables.
     Library(String),
     /// The locals of a chain's first function.
@@ -243,11 +251,14 @@ impl Trace {
 }
 
 fn chain(text: &str, stacks: Stacks) -> Option<Chain> {
-    let (libraries, stack) = text.split_once('/')?;
-    Some(Chain {
-        libraries: libraries.split(',').filter_map(name).collect(),
-        stack: stacks(stack)?,
-    })
+    let mut parts = text.split('/');
+    let names = |list: &str| list.split(',').filter_map(name).collect();
+    let (libraries, stack) = (names(parts.next()?), stacks(parts.next()?)?);
+    let callers = match parts.next() {
+        Some(depth) => Some((depth.parse().ok()?, names(parts.next()?))),
+        None => None,
+    };
+    Some(Chain { libraries, stack, callers })
 }
 
 fn holder(text: &str, stacks: Stacks) -> Option<Holder> {
@@ -257,6 +268,7 @@ fn holder(text: &str, stacks: Stacks) -> Option<Holder> {
         ("frame", site) => Holder::Frame(chain(site, stacks)?),
         ("stack", site) => Holder::Stack(chain(site, stacks)?),
         ("data", place) => stacks(place)?.first().map_or(Holder::Other, |it| Holder::Data(*it)),
+        ("thread", offset) => Holder::ThreadLocal(offset.parse().ok()?),
         ("library", text) => Holder::Library(name(text)?),
         ("argument", text) => Holder::Argument(name(text)?),
         ("environment", text) => Holder::Environment(name(text)?),

@@ -307,8 +307,10 @@ impl<'a> Evidence<'a> {
             self.closing = closing;
             return Ok(self.text.clone());
         }
+        // No rule in the program reaches what a library allocates through one of its functions.
+        let own = self.trace.blocks.keys().filter(|it| survey.library_of(it) == it.library());
         let knowledge = Knowledge {
-            watched: self.trace.blocks.keys().map(|it| survey.sites(it)).collect(),
+            watched: own.map(|it| survey.sites(it)).collect(),
             secret_frames: closing.secret_frames.clone(),
             scratch: closing.scratch.clone(),
             traffic: survey.traffic(),
@@ -336,12 +338,16 @@ impl<'a> Evidence<'a> {
     /// A note on each place that has rights while most of the program's work goes on beneath it.
     fn exposures(&self, survey: &Survey, resolved: &Resolved) -> BTreeSet<String> {
         let (study, serving) = (self.study, survey.serving());
-        let sites = self
-            .trace
-            .rests
-            .keys()
-            .chain(self.trace.requests.keys())
-            .flat_map(|it| survey.sites(it));
+        let sites = self.trace.rests.keys().chain(self.trace.requests.keys()).flat_map(|it| {
+            // Entering another partition drops the rights of all the callers.
+            let is_inside = |site: &u64| {
+                let exchange = resolved.effect_at(study.program, study.code, *site).exchange;
+                !matches!(exchange, Exchange::Enter(id) if !self.is_home(id))
+            };
+            let mut sites = survey.sites(it);
+            sites.truncate(sites.iter().take_while(|it| is_inside(it)).count() + 1);
+            sites
+        });
         let note = |site: u64| {
             let effect = resolved.effect_at(study.program, study.code, site);
             let frame = study.own_frame(site).filter(|it| serving.contains(it))?;
@@ -359,8 +365,8 @@ impl<'a> Evidence<'a> {
     }
 
     fn is_home(&self, partition: PartitionId) -> bool {
-        partition == self.home
-            || !self.study.policy.partitions[partition.index()].secrets.is_empty()
+        let seeded = self.study.policy.partitions.get(partition.index());
+        partition == self.home || seeded.is_some_and(|it| !it.secrets.is_empty())
     }
 
     fn choose(&self, survey: &Survey) -> Closing {

@@ -4,6 +4,7 @@ use std::ffi::c_int;
 use std::fmt::Write;
 
 use crate::records::{Text, Texts, escaped};
+use crate::setup::STREAM_BUFFER;
 use crate::sys::{self, Map};
 
 const MAX_FRAMES: usize = 64;
@@ -17,6 +18,8 @@ unsafe extern "C" {
     ) -> c_int;
     fn _Unwind_GetIPInfo(context: usize, is_interrupted: &mut c_int) -> usize;
     fn _Unwind_GetCFA(context: usize) -> usize;
+    fn _Unwind_FindEnclosingFunction(address: usize) -> usize;
+    fn _IO_file_doallocate();
 }
 
 /// A call in progress. The caller's locals lie above `slot`.
@@ -135,21 +138,44 @@ impl Chains {
 
     fn site(&mut self, frames: &[Frame], texts: &mut Texts) -> Text {
         let (mut libraries, mut stack) = (Vec::new(), String::new());
+        // The first libraries above the input's frames, and how many of those lie beneath them.
+        let (mut callers, mut depth, mut places) = (Vec::new(), 0, 0);
         for &Frame { address, .. } in frames {
             let library = || {
+                // `getline` allocates both its caller's block and the stream's, from one site.
+                // SAFETY: libgcc only looks the address up.
+                let function = unsafe { _Unwind_FindEnclosingFunction(address) };
+                if function == _IO_file_doallocate as *const () as usize {
+                    return STREAM_BUFFER.to_owned();
+                }
                 let name = sys::object_at(address, sys::Object::name);
                 name.filter(|it| !it.starts_with(OWN)).map(escaped).unwrap_or_default()
             };
             let look_up = || sys::place(address - 1).ok_or_else(library);
             match self.addresses.entry(address).or_insert_with(look_up) {
-                Ok((module, place)) => _ = write!(stack, ",{module:#x}:{place:#x}"),
-                Err(name) if stack.is_empty() && !name.is_empty() && !libraries.contains(name) => {
+                Ok((module, place)) => {
+                    _ = write!(stack, ",{module:#x}:{place:#x}");
+                    places += 1;
+                }
+                Err(name) if name.is_empty() => {}
+                Err(name) if places == 0 && !libraries.contains(name) => {
                     libraries.push(name.clone())
+                }
+                Err(name)
+                    if places > 0 && [0, places].contains(&depth) && !callers.contains(name) =>
+                {
+                    callers.push(name.clone());
+                    depth = places;
                 }
                 Err(_) => {}
             }
         }
         let libraries = if libraries.is_empty() { "-".to_owned() } else { libraries.join(",") };
-        texts.intern(format!("{libraries}/{}", stack.get(1..).unwrap_or("-")))
+        let mut site = format!("{libraries}/{}", stack.get(1..).unwrap_or("-"));
+        // libc is above every chain.
+        if callers.iter().any(|it| !it.starts_with("libc.")) {
+            _ = write!(site, "/{depth}/{}", callers.join(","));
+        }
+        texts.intern(site)
     }
 }

@@ -25,6 +25,7 @@ static LOCK: AtomicU32 = AtomicU32::new(0);
 static MATCHER: OnceLock<Matcher> = OnceLock::new();
 /// Whether there is no secret to look for.
 static IS_IDLE: AtomicBool = AtomicBool::new(false);
+static HAS_AVX512: AtomicBool = AtomicBool::new(false);
 static TRACKER: Guarded = Guarded(UnsafeCell::new(None));
 
 #[unsafe(export_name = "__polytope_trial_log")]
@@ -84,6 +85,7 @@ static CONSTRUCTOR: extern "C" fn(c_int, *const *const c_char, *const *const c_c
 extern "C" fn start(_: c_int, arguments: *const *const c_char, environment: *const *const c_char) {
     let Some((setup, channel)) = configuration() else { return };
     IS_IDLE.store(setup.matcher.is_empty() && setup.graph.names.is_empty(), Relaxed);
+    HAS_AVX512.store(is_x86_feature_detected!("avx512f"), Relaxed);
     _ = MATCHER.set(setup.matcher.clone());
     let stack @ 1.. = sys::map(STACK_SIZE) else { return };
     // SAFETY: nothing reads the tracker before `STACK` is set. The handlers take no arguments.
@@ -121,6 +123,15 @@ pub fn is_tracing() -> bool {
     !IS_IDLE.load(Relaxed) && STACK.load(Acquire) != 0 && !local().is_inside.get()
 }
 
+/// Runs `work`, for a call that is traced, with the hooks passing everything on.
+#[inline(always)]
+pub fn untraced<R>(work: impl FnOnce() -> R) -> R {
+    local().is_inside.set(true);
+    let result = work();
+    local().is_inside.set(false);
+    result
+}
+
 /// Ends idleness, for what is recorded when the process ends.
 pub fn wake_up() {
     IS_IDLE.store(false, Relaxed);
@@ -136,6 +147,27 @@ pub fn can_skip(range: &Range<usize>) -> bool {
         let Some(left) = thread.skips.checked_sub(1) else { return false };
         thread.skips = left;
         !matcher.may_find(sys::bytes(range))
+    }
+}
+
+/// The `FILE` that the thread read last, and whether that is a stream.
+#[inline(always)]
+pub fn last_stream() -> Option<(usize, bool)> {
+    // SAFETY: the state is this thread's own.
+    Some(unsafe { (*local().thread.get()).last_stream }).filter(|it| it.0 != 0)
+}
+
+/// Whether the tracker can do without hearing of the request that has been read to `range`.
+#[inline(always)]
+pub fn can_skip_request(range: &Range<usize>) -> bool {
+    // SAFETY: the state is this thread's own, and the program has just used these bytes.
+    unsafe {
+        let thread = &mut *local().thread.get();
+        let is_spare = thread.skipped_requests < thread.spare_requests
+            && (range.is_empty()
+                || MATCHER.get().is_some_and(|it| !it.may_find(sys::bytes(range))));
+        thread.skipped_requests += u64::from(is_spare);
+        is_spare
     }
 }
 
@@ -171,6 +203,10 @@ fn run(mut work: Work) {
 }
 
 /// Calls `function` on another stack, with `work` and the place of the return address.
+///
+/// The vector registers come back as they were. A secret lingers in them, and a signal's frame then
+/// puts it on the stack, in a trial as in the real build. The tracer's own searches must leave
+/// none of it in the other registers.
 #[unsafe(naked)]
 unsafe extern "C" fn on_stack(
     work: &mut Work,
@@ -186,12 +222,33 @@ unsafe extern "C" fn on_stack(
         ".cfi_def_cfa_register rbp",
         "mov rax, rsi",
         "lea rsi, [rbp + 8]",
-        "mov rsp, rdx",
-        "call rax",
+        "lea rsp, [rdx - 1280]",
+        ".irp n, 0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15",
+        "movaps [rsp + 1024 + 16 * \\n], xmm\\n",
+        ".endr",
+        "cmp byte ptr [rip + {wide}], 0",
+        "je 2f",
+        ".irp n, 16, 17, 18, 19, 20, 21, 22, 23, 24, 25, 26, 27, 28, 29, 30, 31",
+        "vmovdqa64 [rsp + 64 * (\\n - 16)], zmm\\n",
+        ".endr",
+        "2: call rax",
+        ".irp register, eax, ecx, edx, esi, edi, r8d, r9d, r10d, r11d",
+        "xor \\register, \\register",
+        ".endr",
+        "cmp byte ptr [rip + {wide}], 0",
+        "je 3f",
+        ".irp n, 16, 17, 18, 19, 20, 21, 22, 23, 24, 25, 26, 27, 28, 29, 30, 31",
+        "vmovdqa64 zmm\\n, [rsp + 64 * (\\n - 16)]",
+        ".endr",
+        "3:",
+        ".irp n, 0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15",
+        "movaps xmm\\n, [rsp + 1024 + 16 * \\n]",
+        ".endr",
         "leave",
         ".cfi_def_cfa rsp, 8",
         "ret",
         ".cfi_endproc",
+        wide = sym HAS_AVX512,
     )
 }
 

@@ -5,18 +5,17 @@ use std::ffi::{CStr, c_char, c_int};
 use std::ops::Range;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use crate::entry::{can_skip, enter, is_tracing};
+use crate::entry::{can_skip, can_skip_request, enter, is_tracing, last_stream, untraced};
 use crate::records::{Flow, Kind};
 use crate::rest::{before_ending, before_waiting};
 use crate::sys::{self, Pointer};
-use crate::tracker::Block;
+use crate::tracker::{Block, FIRST_REQUESTS};
 
 const RTLD_NEXT: isize = -1;
 const MAP_ANONYMOUS: usize = 0x20;
 
 unsafe extern "C" {
     fn dlsym(handle: isize, name: *const c_char) -> usize;
-    fn dlerror() -> usize;
     static __start_hidden_definitions: usize;
     static __stop_hidden_definitions: usize;
     fn fileno(stream: Pointer) -> c_int;
@@ -48,6 +47,9 @@ macro_rules! hidden {
 
 /// Finds them all at once. A later `dlsym` would cost the program its pending `dlerror`, and would
 /// call `free` before that is found.
+///
+/// Those that a C library may lack wait until they are called. A `dlsym` that fails allocates, which
+/// would start an allocator such as jemalloc from inside one of its own calls.
 #[cold]
 fn look_up_all(wanted: &Hidden) -> usize {
     // SAFETY: the linker bounds the section, which holds only these, and each name ends in a zero.
@@ -61,10 +63,15 @@ fn look_up_all(wanted: &Hidden) -> usize {
         let is_needed_first = |it: &&Hidden| {
             matches!(it.name.as_bytes(), [b'm', b'a', b'l', ..] | [b'f', b'r', b'e', b'e', 0])
         };
-        for it in all.iter().filter(is_needed_first).chain(all) {
+        let is_certain = |it: &&Hidden| {
+            !["epoll_pwait2", "__isoc23_", "pthread_", "thrd_", "mq_"]
+                .iter()
+                .any(|start| it.name.starts_with(start))
+        };
+        let certain = all.iter().filter(is_certain);
+        for it in all.iter().filter(is_needed_first).chain(certain).chain([wanted]) {
             it.address.store(dlsym(RTLD_NEXT, it.name.as_ptr().cast()), Relaxed);
         }
-        dlerror();
     }
     wanted.address.load(Relaxed)
 }
@@ -79,6 +86,12 @@ impl Call {
         let [a, b, c, d, e, f] = self.1;
         // SAFETY: this is the program's own call.
         unsafe { std::mem::transmute::<usize, Function>(self.0)(a, b, c, d, e, f, 0) }
+    }
+
+    /// The same for a call of the allocator, which maps, copies and waits under its own locks.
+    #[inline(always)]
+    fn make_unseen(self) -> usize {
+        untraced(|| self.make())
     }
 }
 
@@ -95,9 +108,9 @@ macro_rules! hooks {
 }
 
 hooks! {
-    malloc => |call| allocated(call.make(), call.1[0]);
-    calloc => |call| allocated(call.make(), call.1[0].wrapping_mul(call.1[1]));
-    memalign aligned_alloc => |call| allocated(call.make(), call.1[1]);
+    malloc => |call| allocated(call.make_unseen(), call.1[0]);
+    calloc => |call| allocated(call.make_unseen(), call.1[0].wrapping_mul(call.1[1]));
+    memalign aligned_alloc => |call| allocated(call.make_unseen(), call.1[1]);
     posix_memalign => aligned;
     realloc => resize;
     free => release;
@@ -161,7 +174,7 @@ fn allocated(block: usize, size: usize) -> usize {
 }
 
 fn aligned(call: Call) -> usize {
-    let error = call.make();
+    let error = call.make_unseen();
     if error as c_int == 0 {
         allocated(word(call.1[0]), call.1[2]);
     }
@@ -190,17 +203,19 @@ fn release(call: Call) -> usize {
     if let Some((block, true)) = releasing(call) {
         wipe(call.1[0]..block.end);
     }
-    call.make()
+    call.make_unseen()
 }
 
 fn resize(call: Call) -> usize {
     let [old, size, ..] = call.1;
-    let Some((block, must_wipe)) = releasing(call) else { return allocated(call.make(), size) };
-    let new = if must_wipe { Call(hidden!(malloc), [size; 6]).make() } else { call.make() };
+    let Some((block, must_wipe)) = releasing(call) else {
+        return allocated(call.make_unseen(), size);
+    };
+    let new = if must_wipe { Call(hidden!(malloc), [size; 6]) } else { call }.make_unseen();
     if must_wipe && new != 0 {
         Call(hidden!(memcpy), [new, old, size.min(block.end - old), 0, 0, 0]).make();
         wipe(old..block.end);
-        Call(hidden!(free), [old; 6]).make();
+        Call(hidden!(free), [old; 6]).make_unseen();
     }
     match (new, size) {
         (0, 0) => None,
@@ -262,20 +277,26 @@ pub unsafe fn stream_buffer(stream: Pointer) -> Range<usize> {
 /// Reads from a `FILE`. `taken` says where the bytes went, given the result.
 fn take(call: Call, stream: usize, taken: impl Fn(usize) -> Range<usize>) -> usize {
     // A read that the buffer serves is no wait, and the kernel need not be asked again.
-    let known = || enter(|tracker| tracker.last_stream.filter(|it| it.0 == stream)).flatten();
-    let known = if unread(stream).is_empty() { None } else { known() };
+    let known = last_stream().filter(|it| it.0 == stream && !unread(stream).is_empty());
     // SAFETY: the program passes an open stream.
     let file = || enter(|_| unsafe { fileno(stream as Pointer) });
     let ask = || file().is_some_and(|it| before_input(it, unread(stream).is_empty()));
     let is_stream = known.map_or_else(ask, |it| it.1);
     let result = call.make();
+    let range = taken(result);
+    if known.is_some() && can_skip_request(&range) {
+        return result;
+    }
     enter(|tracker| {
-        tracker.last_stream = Some((stream, is_stream));
-        if is_stream && known.is_none() {
+        tracker.thread.last_stream = (stream, is_stream);
+        if is_stream && (known.is_none() || tracker.requests < FIRST_REQUESTS) {
+            // A stream that brings nothing but the secret carries no traffic.
+            let is_open = !range.is_empty() && sys::partition_at(range.start).is_none();
+            let is_ordinary = is_open && tracker.search(range.clone()).is_empty();
             // SAFETY: as above.
-            tracker.note_buffer(unsafe { stream_buffer(stream as Pointer) }, Flow::In, true);
+            tracker.note_buffer(unsafe { stream_buffer(stream as Pointer) }, Flow::In, is_ordinary);
         }
-        tracker.transferred(taken(result), Flow::In, is_stream);
+        tracker.transferred(range, Flow::In, is_stream);
     });
     result
 }
@@ -295,7 +316,8 @@ fn take_letter(call: Call, stream: usize) -> usize {
     }
 }
 
-/// Defines functions that call `$before` and then jump on, leaving no frame.
+/// Defines functions that call `$before` and then jump on, leaving no frame. The saved registers
+/// are kept apart, since two that hold pieces of a secret would make a copy that the real build lacks.
 macro_rules! announced {
     ($($before:ident: $($name:ident)+;)*) => {$($(
         const _: () = {
@@ -308,16 +330,24 @@ macro_rules! announced {
             unsafe extern "C" fn $name() {
                 naked_asm!(
                     ".cfi_startproc",
-                    ".irp register, rdi, rsi, rdx, rcx, r8, r9, rax",
+                    "push rax",
+                    ".cfi_adjust_cfa_offset 8",
+                    ".irp register, rdi, rsi, rdx, rcx, r8, r9",
+                    "push 0",
+                    ".cfi_adjust_cfa_offset 8",
                     "push \\register",
                     ".cfi_adjust_cfa_offset 8",
                     ".endr",
                     "call {}",
                     "mov r11, rax",
-                    ".irp register, rax, r9, r8, rcx, rdx, rsi, rdi",
+                    ".irp register, r9, r8, rcx, rdx, rsi, rdi",
                     "pop \\register",
                     ".cfi_adjust_cfa_offset -8",
+                    "pop rax",
+                    ".cfi_adjust_cfa_offset -8",
                     ".endr",
+                    "pop rax",
+                    ".cfi_adjust_cfa_offset -8",
                     "jmp r11",
                     ".cfi_endproc",
                     sym announce,
@@ -331,7 +361,8 @@ announced! {
     before_waiting: poll ppoll __poll_chk __ppoll_chk select pselect epoll_wait epoll_pwait
         epoll_pwait2 accept accept4 pause sigsuspend sigwait sigwaitinfo sigtimedwait sleep usleep
         nanosleep clock_nanosleep wait waitpid waitid wait4 pthread_join system getchar scanf
-        __isoc99_scanf __isoc23_scanf;
+        __isoc99_scanf __isoc23_scanf getchar_unlocked thrd_sleep thrd_join msgrcv mq_receive
+        mq_timedreceive;
     before_ending: exit _exit;
 }
 

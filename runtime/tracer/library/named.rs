@@ -34,11 +34,13 @@ impl Tracker {
     /// The input's bias, and its segments with whether they are writable.
     pub fn module(&self) -> Option<(usize, Segments)> {
         sys::find_object(|object| {
-            let mut places = object.segments().filter_map(|it| sys::place(it.0.end - 1));
-            places
-                .any(|it| it.0 == self.setup.fingerprint)
-                .then(|| (object.bias, Vec::from_iter(object.segments())))
+            self.is_input(object).then(|| (object.bias, Vec::from_iter(object.segments())))
         })
+    }
+
+    pub fn is_input(&self, object: &sys::Object) -> bool {
+        let mut places = object.segments().filter_map(|it| sys::place(it.0.end - 1));
+        places.any(|it| it.0 == self.setup.fingerprint)
     }
 
     /// Records where each named secret is now.

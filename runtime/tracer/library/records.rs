@@ -42,6 +42,7 @@ pub enum Kind {
     Heap,
     Mapping,
     Data,
+    Thread,
     Library,
     Frame,
     Stack,

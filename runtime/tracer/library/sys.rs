@@ -120,13 +120,17 @@ pub fn append_to_log(line: &[u8]) {
     }
 }
 
-/// The start of `struct dl_phdr_info`.
+/// A `struct dl_phdr_info`.
 #[repr(C)]
 pub struct Object {
     pub bias: usize,
     path: *const c_char,
     headers: *const [usize; 7],
     count: u16,
+    loads_and_unloads: [u64; 2],
+    thread_module: usize,
+    /// The calling thread's block of its thread-local variables, or 0.
+    thread_block: usize,
 }
 
 impl Object {
@@ -139,11 +143,22 @@ impl Object {
         self.path().to_bytes().rsplit(|byte| *byte == b'/').next().unwrap_or_default()
     }
 
+    fn headers(&self) -> &'static [[usize; 7]] {
+        // SAFETY: the loader gives that many program headers.
+        unsafe { std::slice::from_raw_parts(self.headers, self.count.into()) }
+    }
+
+    /// The offset of `address` among the calling thread's variables of this object.
+    pub fn thread_offset(&self, address: usize) -> Option<usize> {
+        const PT_TLS: u32 = 7;
+        let size = self.headers().iter().find(|it| it[0] as u32 == PT_TLS)?[5];
+        Some(address.wrapping_sub(self.thread_block))
+            .filter(|it| self.thread_block != 0 && *it < size)
+    }
+
     /// Its readable segments, each with whether it is writable.
     pub fn segments(&self) -> impl Iterator<Item = (Range<usize>, bool)> {
-        // SAFETY: the loader gives that many program headers.
-        let headers = unsafe { std::slice::from_raw_parts(self.headers, self.count.into()) };
-        let loads = headers.iter().filter(|it| it[0] as u32 == 1 && it[0] >> 32 & 4 != 0);
+        let loads = self.headers().iter().filter(|it| it[0] as u32 == 1 && it[0] >> 32 & 4 != 0);
         loads.map(|it| (self.bias + it[2]..self.bias + it[2] + it[5], it[0] >> 32 & 2 != 0))
     }
 }

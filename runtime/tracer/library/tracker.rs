@@ -17,7 +17,7 @@ const FREED_LIMIT: usize = 4 << 20;
 /// Once time is short, this many steps go unwatched for each that is watched.
 const SKIPS: u32 = 255;
 /// So many requests are all followed, and after them one in [`REQUEST_STRIDE`].
-const FIRST_REQUESTS: u64 = 256;
+pub const FIRST_REQUESTS: u64 = 256;
 const REQUEST_STRIDE: u64 = 128;
 
 /// What is known of a thread. It starts as zeros.
@@ -36,6 +36,12 @@ pub struct Thread {
     pub searched_at: ChainId,
     /// How many more steps without a secret go unwatched, because time is short.
     pub skips: u32,
+    /// How many more requests without a secret go unwatched, if a `FILE` has them at hand.
+    pub spare_requests: u64,
+    /// How many have since the tracker last heard of one.
+    pub skipped_requests: u64,
+    /// The `FILE` that it read last, and whether that is a stream.
+    pub last_stream: (usize, bool),
 }
 
 /// A block of the ordinary heap, or an anonymous mapping.
@@ -87,8 +93,6 @@ pub struct Tracker {
     pub scanned_at: u64,
     /// Whether a new kind of copy has appeared since.
     pub has_news: bool,
-    /// The `FILE` that was read last, and whether it is a stream.
-    pub last_stream: Option<(usize, bool)>,
     pub stack_budget: Budget,
     pub rest_budget: Budget,
     pub walk_budget: Budget,
@@ -114,7 +118,6 @@ impl Tracker {
             events: 1,
             scanned_at: 0,
             has_news: false,
-            last_stream: None,
             stack_budget: Budget::new(),
             rest_budget: Budget::new(),
             walk_budget: Budget::new(),
@@ -184,6 +187,8 @@ impl Tracker {
             self.held.remove(&block.start);
         }
         self.records.count(Record::Blocks(self.chains.get(chain).site));
+        // `strdup` and its like fill the block without a call that could be seen.
+        self.relay();
         self.step();
     }
 
@@ -226,14 +231,21 @@ impl Tracker {
             let start = source + (run.start - range.start);
             self.thread.route = self.route_of(start..start + run.len(), *secret).unwrap_or(serving);
         }
-        if runs.is_empty() && self.thread.request != 0 {
+        if runs.is_empty() {
+            self.relay();
+        }
+        self.written(runs, None);
+        self.thread.route = serving;
+    }
+
+    /// Notes that the current call works on an ordinary request, if one is being followed.
+    fn relay(&mut self) {
+        if self.thread.request != 0 {
             let site = self.site();
             if self.relayed.insert(site, self.thread.request) != Some(self.thread.request) {
                 self.records.count(Record::Relays(site));
             }
         }
-        self.written(runs, None);
-        self.thread.route = serving;
     }
 
     /// Where the copy at `run` came from, if that is known.
@@ -274,9 +286,15 @@ impl Tracker {
         if is_stream && !range.is_empty() {
             if flow == Flow::In {
                 let is_new = runs.iter().any(|(_, secret)| self.known >> (secret % 64) & 1 == 0);
-                self.requests += u64::from(runs.is_empty());
+                let skipped = std::mem::take(&mut self.thread.skipped_requests);
+                let before = self.requests / REQUEST_STRIDE;
+                self.requests += skipped + u64::from(runs.is_empty());
                 let is_followed =
-                    self.requests.is_multiple_of(REQUEST_STRIDE) || self.requests < FIRST_REQUESTS;
+                    self.requests / REQUEST_STRIDE > before || self.requests < FIRST_REQUESTS;
+                self.thread.spare_requests = match is_followed || !runs.is_empty() {
+                    true => 0,
+                    false => REQUEST_STRIDE - 1 - self.requests % REQUEST_STRIDE,
+                };
                 if is_followed || !runs.is_empty() {
                     self.thread.skips = 0;
                 }
@@ -367,7 +385,10 @@ impl Tracker {
 
     /// What holds `address`. `is_fresh` says that the current call has put something there.
     pub fn memory_at(&mut self, address: usize, is_fresh: bool) -> Memory {
-        if let Some(memory) = self.on_stack(address, is_fresh) {
+        // A thread's variables lie on its stack, or in a block of the loader's.
+        if let Some(memory) =
+            self.in_thread_local(address).or_else(|| self.on_stack(address, is_fresh))
+        {
             return memory;
         }
         if let Some((_, block)) = self.block_at(address) {
@@ -381,6 +402,17 @@ impl Tracker {
                 None => (Kind::Other, 0),
             },
         }
+    }
+
+    fn in_thread_local(&mut self, address: usize) -> Option<Memory> {
+        let (kind, detail) = sys::find_object(|object| {
+            let offset = object.thread_offset(address)?;
+            Some(match self.is_input(object) {
+                true => (Kind::Thread, format!("{offset}")),
+                false => (Kind::Library, escaped(object.name())),
+            })
+        })?;
+        Some((kind, self.records.texts.intern(detail)))
     }
 
     /// Records a copy, unless it is known, and returns what is known of it.

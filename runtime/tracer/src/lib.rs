@@ -21,13 +21,13 @@
 //!
 //! | field | content |
 //! |---|---|
-//! | kind | `blocks`: allocations. `requests`: reads from a stream (a socket, a pipe or standard input) that brought no secret. `relays`: such requests during which this call copied something else than a secret. `replies`: writes to a stream during one. `rests`: waits. `carries`: traffic without a secret passed through this memory. `anchor`: this open word pointed into a partition when the process ended. `copy`: a secret was there, put by the call at SITE if that is known |
+//! | kind | `blocks`: allocations. `requests`: reads from a stream (a socket, a pipe or standard input) that brought no secret. `relays`: such requests during which this call allocated, or copied something else than a secret. `replies`: writes to a stream during one. `rests`: waits. `carries`: traffic without a secret passed through this memory. `anchor`: this open word pointed into a partition when the process ended. `copy`: a secret was there, put by the call at SITE if that is known |
 //! | WHEN | `made`: once for each copy. `rest`: the program waited or ended with it there. `kept`: it was still there after a later request. `freed`: its block was freed unwiped |
 //! | SECRET | `value=INDEX`, or `name=NAME` for one of a policy's `secrets` |
 //! | ROUTE | Where the copy came from, or else what the thread was serving: `request`, input that brought the secret; `repeat`, the same when the process had it already; or `-` |
 //! | FLOW | `in` or `out` if a stream was read into or written from these very bytes, or `-` |
-//! | MEMORY | `heap=SITE`, `mapping=SITE`, `data=PLACE`, `library=NAME`, `frame=SITE` (a local of the first function), `stack=SITE` (left while that function ran), `argument=NAME` and `environment=NAME` (as a policy spells them), `partition=NAME` or `other` |
-//! | SITE | `LIBRARIES/STACK`: the libraries between the event and the first protected frame, innermost first with commas between them, or `-`; and a STACK that goes on through gates |
+//! | MEMORY | `heap=SITE`, `mapping=SITE`, `data=PLACE`, `thread=OFFSET` (in the input's thread-local block), `library=NAME`, `frame=SITE` (a local of the first function), `stack=SITE` (left while that function ran), `argument=NAME` and `environment=NAME` (as a policy spells them), `partition=NAME` or `other` |
+//! | SITE | `LIBRARIES/STACK`: the libraries between the event and the first protected frame, innermost first with commas between them, or `-`, led by [`setup::STREAM_BUFFER`] for the buffer of a `FILE`; and a STACK that goes on through gates. If libraries called back into the input, `/DEPTH/LIBRARIES` follows: how many frames of STACK lie beneath them, and their names |
 
 pub mod channel;
 pub mod matcher;

@@ -7,6 +7,8 @@ use crate::matcher::Matcher;
 pub const LOG_MARK: &[u8] = b"\0the path of the log";
 /// The room for it.
 pub const LOG_ROOM: usize = 4096;
+/// What stands among a chain's libraries when libc allocates the buffer of a `FILE`.
+pub const STREAM_BUFFER: &str = "libc.stream";
 
 /// Everything.
 #[derive(Clone, Debug, Default, PartialEq)]

@@ -38,25 +38,29 @@ impl Warden {
     }
 }
 
-const WAYS: [(&str, &[&str]); 8] = [
+const WAYS: [(&str, &[&str]); 11] = [
     (
         "file",
         &["- from_file  # has password on its stack", "{code: [set_password], partition: vault}"],
     ),
     ("config", &["wipe_freed: true", "open briefly"]),
     ("variable", &["- fixed_password  # holds password"]),
+    ("thread-local", &["- own_password  # holds password"]),
     ("mapping", &["mappings: private"]),
     ("thread", &["- in_thread  # has password on its stack"]),
     ("argument", &["- \"--password\""]),
     ("environment", &["- WARDEN_PASSWORD"]),
     ("request", &["{code: [set_password], partition: vault}"]),
+    ("input", &["{code: [from_stream], partition: vault}", "the C library's buffer for "]),
+    ("local", &["- main  # has password on its stack", "- serve  # serves requests, without"]),
 ];
 
 #[test]
 fn it_closes_a_password_however_it_arrives() {
     let warden = Warden::new("gcc-O2", &[]);
     for (way, lines) in WAYS {
-        let backends = if way == "file" { Backend::selected() } else { vec![Backend::Pages] };
+        let is_basic = ["file", "local"].contains(&way);
+        let backends = if is_basic { Backend::selected() } else { vec![Backend::Pages] };
         let said = warden.close(way, &backends);
         expect_all(&said, lines);
         expect_all(
@@ -64,10 +68,8 @@ fn it_closes_a_password_however_it_arrives() {
             &["among ordinary traffic", "the locals of serve", "crossings: ", "run 1 "],
         );
         for helper in ["xmalloc", "string_new", "mix", "serve", "main"] {
-            assert!(
-                !said.contains(&format!("[{helper}]")) && !said.contains(&format!("- {helper}")),
-                "{said}"
-            );
+            let is_listed = way != "local" && said.contains(&format!("- {helper}"));
+            assert!(!said.contains(&format!("[{helper}]")) && !is_listed, "{said}");
         }
         let check = Job::new(rewriter()).arg("check").arg(&warden.program);
         check
@@ -108,6 +110,15 @@ fn it_closes_a_cxx_servers_password_to_its_own_request_handler() {
 }
 
 #[test]
+fn it_follows_the_blocks_of_other_allocators() {
+    for allocator in ["jemalloc.so.2", "tcmalloc_minimal.so.4", "mimalloc.so.2"] {
+        let warden = Warden::new("gcc-O2", &[&format!("-l:lib{allocator}")]);
+        let said = warden.close("thread", &[Backend::Pages]);
+        expect_all(&said, &["{code: [set_password], partition: vault}"]);
+    }
+}
+
+#[test]
 fn its_policy_survives_a_rebuild() {
     let (first, second) = (Warden::new("gcc-O2", &[]), Warden::new("clang-lld", &[]));
     first.learn(&SECRET, "file").expect_success();
@@ -133,11 +144,11 @@ fn it_fails_and_writes_nothing_unless_all_went_well() {
         learning(&warden.scratch, &warden.program).args(SECRET).arg("--").args(workload).run()
     };
     for (outcome, status, words) in [
-        (
-            warden.learn(&SECRET, "local"),
-            1,
-            "password in the locals of main, put there by read_line",
-        ),
+        (warden.learn(&SECRET, "unclosed"), 1, "until the stream is closed"),
+        // Nothing but the password arrives there, so that is no traffic.
+        (with(&["sh", "-c", "cat password | {} input"]), 1, "until the stream is closed"),
+        // With no requests to keep out, all the program would get the rights of `main`.
+        (with(&["{}", "local"]), 1, "password in the locals of main, put there by read_line"),
         (warden.learn(&["--secret", "password", "unused"], "file"), 1, "unused was never seen"),
         (with(&["sh", "-c", "cat password; echo sorry; exit 3", "{}"]), 1, "exit status: 3"),
         (with(&["true", "{}"]), 1, "never started the build under trial"),
@@ -187,4 +198,62 @@ fn it_says_so_when_the_program_keeps_no_copy() {
     let warden = Warden::new("gcc-O2", &[]);
     let outcome = warden.learn(&SECRET, "generated").expect_success();
     expect_all(&outcome.stderr, &["no copy of password is closed"]);
+}
+
+#[test]
+fn it_sees_what_a_signals_frame_takes_from_the_registers() {
+    let scratch = Scratch::new("lingering");
+    let program = scratch.join("lingering");
+    Build::named("gcc-O2").compile(&[fixture("secrets/lingering.c")], &program, &[]);
+    scratch.write("password", PASSWORD);
+    learning(&scratch, &program).args(SECRET).args(["--", "{}"]).run().expect_success();
+    let probe = format!("./copies $PPID {}", hex(&PASSWORD[..16]));
+    let copies = |program| Job::new(program).arg(&probe).in_folder(&scratch);
+    scanner(&scratch);
+    assert!(tally(&copies(&program).run()).0 > 1);
+    let protected = scratch.join("protected");
+    protect(&program, &scratch.join("learnt.yaml"), &protected, Backend::Pages);
+    let outcome = copies(&protected).run().expect_success();
+    assert!(matches!(tally(&outcome), (0, 1.., _)), "{outcome}");
+}
+
+#[test]
+fn a_late_library_with_the_programs_allocator_goes_into_the_partition() {
+    let (scratch, build) = (Scratch::new("keyring"), Build::named("gcc-O2"));
+    let (program, protected) = (scratch.join("user"), scratch.join("protected"));
+    let library = scratch.join("libkeyring.so");
+    build.compile_library(
+        &[fixture("secrets/keyring.c")],
+        &library,
+        &["-Wl,-soname,libkeyring.so"],
+    );
+    build.compile(&[fixture("secrets/keyring-user.c")], &program, &["-s"]);
+    scratch.write("password", PASSWORD);
+    learning(&scratch, &program).args(SECRET).args(["--", "{}"]).run().expect_success();
+    let policy = std::fs::read_to_string(scratch.join("learnt.yaml")).unwrap();
+    assert!(policy.contains("libkeyring.so") && !policy.contains("allocations:"), "{policy}");
+    let check = Job::new(rewriter()).args(["check", "user", "--strict", "-p", "learnt.yaml"]);
+    check.in_folder(&scratch).run().expect_success();
+
+    scanner(&scratch);
+    let probe = format!("./copies $PPID {}", hex(PASSWORD));
+    let copies = |program| Job::new(program).arg(&probe).in_folder(&scratch).run().expect_success();
+    protect(&program, &scratch.join("learnt.yaml"), &protected, Backend::Pages);
+    assert!(matches!(tally(&copies(&program)), (1.., 0, _)));
+    assert!(matches!(tally(&copies(&protected)), (0, 1.., _)));
+}
+
+#[test]
+fn a_header_that_waits_for_the_rest_of_its_request_is_traffic() {
+    let scratch = Scratch::new("headers");
+    let program = scratch.join("headers");
+    Build::named("gcc-O2").compile(&[fixture("secrets/headers.c")], &program, &[]);
+    scratch.write("password", PASSWORD);
+    let script = r#"for line in wrong other '' "$(cat password)" other more ''; do
+        echo "$line"; sleep 0.05; done | {}"#;
+    let job = learning(&scratch, &program).args(SECRET).args(["--", "sh", "-c", script]);
+    let said = job.run().expect_success().stdout;
+    expect_all(said.split_once("among ordinary traffic").unwrap().1, &["blocks from keep"]);
+    let policy = std::fs::read_to_string(scratch.join("learnt.yaml")).unwrap();
+    assert!(policy.contains("[load]") && !policy.contains("keep"), "{policy}");
 }
