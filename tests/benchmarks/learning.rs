@@ -20,12 +20,13 @@ pub fn speed(bench: &Bench, report: &mut Report) {
     Build::named("gcc-O2").compile(&[fixture("secrets/warden.c")], &warden, &[]);
     bench.scratch.write("learning/password", "correct-horse-battery-staple\n");
     let requests = (3e6 * bench.pace) as u64;
-    let flood =
-        format!("yes 'NOTE an ordinary string' | head -{requests} | \"$0\" file >/dev/null");
+    let flood = |line| format!("yes '{line}' | head -{requests} | \"$0\" file >/dev/null");
+    let (notes, logins) = (flood("NOTE an ordinary string"), flood("AUTH a wrong password"));
     let session = fixture("studies/memcached-session").display().to_string();
     for (what, program, workload) in [
         ("learn, memcached's session", programs::memcached(), vec![&*session]),
-        ("learn, a flood of small requests", warden, vec!["sh", "-c", &flood]),
+        ("learn, a flood of small requests", warden.clone(), vec!["sh", "-c", &notes]),
+        ("learn, a flood that uses the secret", warden, vec!["sh", "-c", &logins]),
     ] {
         let seconds = |command: &mut Command| usage(command.current_dir(&folder))[1] / 1e3;
         let round = |_| {

@@ -47,6 +47,11 @@ impl Study {
         output
     }
 
+    /// The same for a program's own tests, which are too long for emulation.
+    fn protected_natively(&self) -> PathBuf {
+        self.protected(if Backend::Keys.is_native() { Backend::Keys } else { Backend::Pages })
+    }
+
     /// Checks that the output answers as the original, which alone has open copies of the byte
     /// strings that `wanted`, a shell word, gives in hex.
     fn compare(&self, words: &[&str], wanted: &str, backends: &[Backend]) {
@@ -117,8 +122,7 @@ fn ssh_agent_passes_opensshs_tests() {
         cp "$2" "${2%/*}"/libpolytope.so.1 tree
         make -C tree t-exec LTESTS='agent agent-timeout agent-restrict agent-subprocess' TEST_SSH_PORT="$3" \
             TEST_SSH_UNSAFE_PERMISSIONS=1"#;
-    let job =
-        study.shell(script).arg(programs::openssh_tree()).arg(study.protected(Backend::Pages));
+    let job = study.shell(script).arg(programs::openssh_tree()).arg(study.protected_natively());
     let said = job.arg(programs::free_port().to_string()).run().expect_success().stdout;
     expect_all(&said, &["ok simple agent test", "ok agent timeout test", "ok agent restrictions"]);
 }
@@ -153,7 +157,7 @@ fn redis_passwords_are_closed_and_its_tests_pass() {
         cp "$1/src/redis-cli" "$2" "${2%/*}"/libpolytope.so.1 tree/src
         cd tree
         ./runtest --single unit/auth --single unit/acl --single unit/acl-v2 --clients 1 --baseport "$3""#;
-    let job = study.shell(script).arg(&tree).arg(study.protected(Backend::Pages));
+    let job = study.shell(script).arg(&tree).arg(study.protected_natively());
     let said = job
         .arg((programs::free_port() % 10_000 + 20_000).to_string())
         .run()
