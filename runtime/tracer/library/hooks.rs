@@ -114,7 +114,7 @@ hooks! {
     posix_memalign => aligned;
     realloc => resize;
     free => release;
-    malloc_usable_size => Call::make;
+    malloc_usable_size => measure;
     mmap mmap64 => map;
     munmap => release;
 
@@ -181,6 +181,12 @@ fn aligned(call: Call) -> usize {
     error
 }
 
+fn measure(call: Call) -> usize {
+    let (start, size) = (call.1[0], call.make_unseen());
+    enter(|tracker| tracker.blocks.get_mut(&start).map(|it| it.room = it.end.max(start + size)));
+    size
+}
+
 fn map(call: Call) -> usize {
     let ([_, size, _, flags, ..], start) = (call.1, call.make());
     if flags & MAP_ANONYMOUS != 0 && start != usize::MAX {
@@ -201,7 +207,7 @@ fn wipe(block: Range<usize>) {
 
 fn release(call: Call) -> usize {
     if let Some((block, true)) = releasing(call) {
-        wipe(call.1[0]..block.end);
+        wipe(call.1[0]..block.room);
     }
     call.make_unseen()
 }
@@ -213,13 +219,13 @@ fn resize(call: Call) -> usize {
     };
     let new = if must_wipe { Call(hidden!(malloc), [size; 6]) } else { call }.make_unseen();
     if must_wipe && new != 0 {
-        Call(hidden!(memcpy), [new, old, size.min(block.end - old), 0, 0, 0]).make();
-        wipe(old..block.end);
+        Call(hidden!(memcpy), [new, old, size.min(block.room - old), 0, 0, 0]).make();
+        wipe(old..block.room);
         Call(hidden!(free), [old; 6]).make_unseen();
     }
     match (new, size) {
         (0, 0) => None,
-        (0, _) => enter(|tracker| tracker.resized(block, old..block.end)),
+        (0, _) => enter(|tracker| tracker.resized(block, old..block.room)),
         _ => enter(|tracker| tracker.resized(block, new..new + size)),
     };
     new

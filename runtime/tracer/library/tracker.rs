@@ -47,7 +47,10 @@ pub struct Thread {
 /// A block of the ordinary heap, or an anonymous mapping.
 #[derive(Clone, Copy)]
 pub struct Block {
+    /// The end of what was asked for.
     pub end: usize,
+    /// The end of what the program may use, which is further once it has asked the allocator.
+    pub room: usize,
     pub chain: ChainId,
     pub kind: Kind,
     route: Route,
@@ -181,8 +184,8 @@ impl Tracker {
 
     pub fn allocated(&mut self, block: Range<usize>, kind: Kind) {
         let chain = self.chain();
-        self.blocks
-            .insert(block.start, Block { end: block.end, chain, kind, route: self.thread.route });
+        let (end, route) = (block.end, self.thread.route);
+        self.blocks.insert(block.start, Block { end, room: end, chain, kind, route });
         if !self.held.is_empty() {
             self.held.remove(&block.start);
         }
@@ -194,7 +197,7 @@ impl Tracker {
 
     /// A block stays in its heap when it is resized, so its first allocation is what counts.
     pub fn resized(&mut self, old: Block, new: Range<usize>) {
-        self.blocks.insert(new.start, Block { end: new.end, ..old });
+        self.blocks.insert(new.start, Block { end: new.end, room: new.end, ..old });
         self.events += 1;
     }
 
@@ -207,7 +210,7 @@ impl Tracker {
         }
         let mut has_copy = false;
         if block.kind == Kind::Heap {
-            for (run, secret) in self.search(start..block.end.min(start + FREED_LIMIT)) {
+            for (run, secret) in self.search(start..block.room.min(start + FREED_LIMIT)) {
                 let sighting = self.sight(run, secret, 0, None).sighting;
                 self.records.count(Record::Copy(When::Freed, sighting));
                 has_copy = true;
@@ -217,7 +220,7 @@ impl Tracker {
         if !self.held.is_empty() {
             self.held.remove(&start);
         }
-        while let Some((&inside, _)) = self.buffers.range(start..block.end).next() {
+        while let Some((&inside, _)) = self.buffers.range(start..block.room).next() {
             self.buffers.remove(&inside);
         }
         Some((block, has_copy && self.setup.wipes))
@@ -380,7 +383,7 @@ impl Tracker {
 
     pub fn block_at(&self, address: usize) -> Option<(usize, Block)> {
         let (&start, &block) = self.blocks.range(..=address).next_back()?;
-        (address < block.end).then_some((start, block))
+        (address < block.room).then_some((start, block))
     }
 
     /// What holds `address`. `is_fresh` says that the current call has put something there.

@@ -257,3 +257,13 @@ fn a_header_that_waits_for_the_rest_of_its_request_is_traffic() {
     let policy = std::fs::read_to_string(scratch.join("learnt.yaml")).unwrap();
     assert!(policy.contains("[load]") && !policy.contains("keep"), "{policy}");
 }
+
+#[test]
+fn a_watched_block_keeps_its_spare_room_when_it_is_resized() {
+    let scratch = Scratch::new("roomy");
+    let program = scratch.join("roomy");
+    Build::named("gcc-O2").compile(&[fixture("secrets/roomy.c")], &program, &[]);
+    scratch.write("password", PASSWORD);
+    let said = learning(&scratch, &program).args(SECRET).args(["--", "{}"]).run().expect_success();
+    expect_all(&said.stdout, &["closed:\n  password in blocks from load"]);
+}
