@@ -3,6 +3,7 @@
 //! Each batch of new objects is seen once, after relocation and before its constructors: at
 //! start-up from the runtime's own constructor, and later from the objects' `_init`.
 
+mod binding;
 mod inspect;
 mod libraries;
 mod link;
@@ -139,6 +140,9 @@ fn refresh(announced: Option<&'static Header>) {
             register::harden(writer);
         }
         hardening::check_effects();
+        if first_module == 0 && modules::ALL.len() > 0 {
+            objects.iter().filter(|it| it.is_loader()).for_each(binding::erase_saved_registers);
+        }
 
         let has_memory = |object: &&Object| {
             regions::overlaps(&object.extent())
