@@ -80,9 +80,10 @@ impl Builder<'_> {
         let declared = has_libraries.then(|| program.plain_declarations()).unwrap_or_default();
         let slots = elf.relocations.iter().filter(|it| it.kind == R_X86_64_JUMP_SLOT);
         let imports = slots.filter_map(|it| {
-            let name = &*elf.dynamic_symbols.get(it.symbol as usize)?.name;
-            let signature =
-                declared.get(name).filter(|_| !resolved.system_imports.contains(name))?;
+            let signature = declared.get(&*elf.dynamic_symbols.get(it.symbol as usize)?.name)?;
+            if elf.version_source(it.symbol).is_some_and(polytope_abi::is_system_library) {
+                return None;
+            }
             let flags = stubs::result_flags((signature.integer_results, signature.vector_results));
             let slot = distance(layout.new_address(it.place))?;
             Some(QuickCall { slot, gate: None, clobbers: Clobbers::Scratch, flags })

@@ -83,7 +83,11 @@ impl Builder<'_> {
             // The runtime finds the result's size just before its target.
             inner if has_private_stacks && let Some(size) = function.convention.result_bytes => {
                 let onward = self.out.label();
-                self.stub(onward.into(), effect, Gate { arguments: 1, ..details });
+                self.stub(
+                    onward.into(),
+                    effect,
+                    Gate { arguments: details.arguments | Gate::RETURNS_BY_POINTER, ..details },
+                );
                 stubs::number(&mut self.out, size);
                 self.out.bind(onward);
                 self.landing();
@@ -187,6 +191,9 @@ fn crossing_details(function: &Gated) -> Gate {
         convention.stack_argument_bytes.map(|it| it.min(u16::MAX.into()) as u16 + wrapper_bytes);
     Gate {
         argument_bytes: bytes.unwrap_or(UNKNOWN_ARGUMENT_BYTES),
+        arguments: convention
+            .arguments
+            .map_or(0, |(integers, vectors)| Gate::unused(integers, vectors)),
         flags: flag(convention.has_wide_result, Gate::WIDE_RETURN)
             | flag(convention.keeps_vectors, Gate::KEEPS_VECTORS)
             | result_flags(convention.results.unwrap_or((2, 2))),

@@ -32,7 +32,9 @@ pub struct Convention {
     pub has_wide_result: bool,
     /// Whether a caller may keep values in the vector registers that it leaves alone.
     pub keeps_vectors: bool,
-    /// Upper bounds on the integer and the vector registers that hold its result.
+    /// Upper bounds on the integer and the vector registers that hold its arguments, if no others do.
+    pub arguments: Option<(u8, u8)>,
+    /// The same for its result.
     pub results: Option<(u8, u8)>,
     /// The size of a result that it stores through a hidden pointer, if a copy will do as well.
     pub result_bytes: Option<u32>,
@@ -105,6 +107,9 @@ impl Convention {
             is_self_contained,
             has_wide_result,
             keeps_vectors: is_called_directly && !summary.calls_out,
+            arguments: signature
+                .filter(|_| is_plain)
+                .map(|it| (it.integer_arguments, it.vector_arguments)),
             results: signature.map(|it| (it.integer_results, it.vector_results)),
             result_bytes: id
                 .filter(|_| signature.is_some())

@@ -93,11 +93,6 @@ impl<'a> Installed<'a> {
             .is_some_and(|it| !polytope_abi::is_system_library(self.soname(it).as_bytes()))
     }
 
-    /// Whether one that cannot defines it.
-    pub fn is_systems(&self, symbol: &str) -> bool {
-        self.definer(symbol).is_some() && !self.can_protect(symbol)
-    }
-
     /// The variables of partitions' libraries that `selector` picks. Its file is a soname.
     pub fn variables(&self, selector: &Selector) -> BTreeSet<(&str, PartitionId)> {
         let picked = self.definitions.iter().filter(|&(name, &it)| {

@@ -81,9 +81,6 @@ pub fn resolve(policy: &Policy, elf: &Elf, program: &Program, code: &Code) -> Re
     let mut extras = [resolver.extras(), resolver.library_extras(&data, &borrowers)].concat();
     thread_locals.encode(&mut extras);
     resolver.warnings.extend(clashes::warnings(elf, policy));
-    let imports = elf.dynamic_symbols.iter().map(|it| &*it.name);
-    let system_imports =
-        imports.filter(|it| resolver.installed.is_systems(it)).map(str::to_owned).collect();
     let Resolver { diagnostics, warnings, .. } = resolver;
     diagnostics.finish(&policy.source)?;
     Ok(Resolved {
@@ -100,7 +97,6 @@ pub fn resolve(policy: &Policy, elf: &Elf, program: &Program, code: &Code) -> Re
         extras,
         warnings,
         assumptions: Vec::from_iter(thread_locals.assumption.clone()),
-        system_imports,
         thread_locals,
         borrowers,
     })
@@ -184,8 +180,6 @@ pub struct Resolved {
     pub data: Vec<Placement>,
     /// The thread-local variables that do.
     pub thread_locals: ThreadLocals,
-    /// The imports from libraries that can be in no partition, if the policy names any library.
-    pub system_imports: std::collections::BTreeSet<String>,
     /// The imports that borrow buffers.
     pub borrowers: Vec<Borrower>,
     /// Every body that has an effect, sorted by entry. [`crate::rights::assign`] adds the regions,

@@ -167,7 +167,7 @@ pub struct Gate {
     /// How many bytes of stack arguments follow a call to another stack.
     pub argument_bytes: u16,
     /// For an allocator, its arguments' positions: the first in the low four bits. For a crossing,
-    /// 1 if the callee returns plain bytes through `rdi`; their count is the `u32` before the callee.
+    /// [`Self::RETURNS_BY_POINTER`] and [`Self::unused`].
     pub arguments: u8,
     /// One of the kinds, and any of the flags, below.
     pub flags: u8,
@@ -198,6 +198,24 @@ impl Gate {
     pub const DEAD_XMM1: u8 = 128;
     /// The position of an argument that does not exist.
     pub const NO_ARGUMENT: u8 = 15;
+    /// The callee returns plain bytes through `rdi`. Their count is the `u32` before the callee.
+    pub const RETURNS_BY_POINTER: u8 = 1;
+
+    /// The bits of `arguments` for a callee that follows the ABI, and takes at most so many integer and
+    /// vector registers.
+    pub const fn unused(integers: u8, vectors: u8) -> u8 {
+        6u8.saturating_sub(integers) << 1 | 8u8.saturating_sub(vectors) << 4
+    }
+
+    /// Those two counts, if the record of a crossing has them.
+    pub const fn argument_registers(&self) -> Option<(usize, usize)> {
+        let (integers, vectors) =
+            ((self.arguments >> 1 & 7) as usize, (self.arguments >> 4) as usize);
+        match self.flags & Self::KIND == Self::CROSSING && integers + vectors != 0 {
+            true => Some((6usize.saturating_sub(integers), 8usize.saturating_sub(vectors))),
+            false => None,
+        }
+    }
 }
 
 /// A `hlt` that stands in for a jump where there was no room for one.

@@ -594,7 +594,8 @@ FUNCTION polytope_call_reset
     lea r11, [rip + 2f]
     jmp polytope_enter
     .balign 4
-2:  .long polytope_call_fourth - 2b, 3f - 2b, 0     // a Gate
+2:  .long polytope_call_fourth - 2b, 3f - 2b        // a Gate
+    .long {four_integers} << 16
 3:  .long 0                                         // the row that resets
 END polytope_call_reset
 

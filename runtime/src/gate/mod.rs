@@ -161,6 +161,7 @@ global_asm!(
     keeping_integers = const Way::KeepingIntegers as u8,
     keeping_all = const Way::KeepingAll as u8,
     copying = const Way::Copying as u8,
+    four_integers = const Gate::unused(4, 0),
     admission = const switching::ADMISSION,
     leaves_bit = const switching::LEAVES_BIT,
     callbacks = sym callbacks::ALL,

@@ -18,8 +18,6 @@ use crate::model::state::{self, StateId};
 use crate::objects::{modules, thunks};
 use crate::report::denial;
 
-/// What a crossing's `arguments` hold if its callee returns a structure through `rdi`.
-const RETURNS_BY_POINTER: u8 = 1;
 /// What a [`Step`] has for its stack to ask for an admission.
 pub const ADMISSION: usize = 1;
 /// Set in a [`Call`] while it goes from inside a hardened partition to outside.
@@ -125,7 +123,7 @@ unsafe fn describe(
     let from = caller.get().stack.get();
     // The callee could not write its result into another private stack, so it gets room on its own.
     let needs_room = gate.flags & Gate::KIND == Gate::CROSSING
-        && gate.arguments == RETURNS_BY_POINTER
+        && gate.arguments & Gate::RETURNS_BY_POINTER != 0
         && from.is_some()
         && from != callee.get().stack.get()
         && from == stack_owner(frame.arguments[RDI]);
@@ -271,10 +269,21 @@ unsafe fn transfer(old: *mut Frame, new: *mut Frame, call: Call, gate: &Gate) {
         }
         if is_hidden {
             frame.preserved = [0; 5];
-            frame.vectors[8..].fill([0; 2]);
+            let (integers, vectors) = gate.argument_registers().unwrap_or((6, 8));
+            frame.arguments[integers..].fill(0);
+            frame.vectors[vectors..].fill([0; 2]);
+            if gate.argument_registers().is_some() {
+                (frame.rax, frame.r10) = (0, 0);
+            }
         }
         frame.arguments[RCX] = callbacks::function_of(gate).unwrap_or(frame.arguments[RCX]);
         frame.jump = super::target_of(gate);
+        if is_hidden
+            && gate.argument_registers().is_some_and(|it| it.1 == 0)
+            && !call.has(Gate::KEEPS_VECTORS)
+        {
+            super::scrub_vectors(true);
+        }
         frame.call_from_stub(address!(super::polytope_other_stack_stubs), call.caller);
         // The link may be in use.
         let start = core::mem::offset_of!(Frame, vectors);

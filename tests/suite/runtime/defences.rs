@@ -37,7 +37,11 @@ fn the_runtimes_tables_and_the_got_are_read_only() {
 
 #[test]
 fn freed_blocks_core_dumps_and_registers_hold_no_secret() {
-    check(&["freed_block", "core_dump", "registers"], "stack: private", is_closed);
+    check(
+        &["freed_block", "core_dump", "registers", "callees_registers"],
+        "stack: private",
+        is_closed,
+    );
 }
 
 #[test]

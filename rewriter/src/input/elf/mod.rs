@@ -4,6 +4,7 @@ pub mod consts;
 mod loading;
 pub mod mini_debug;
 mod parse;
+mod versions;
 
 use std::borrow::Cow;
 use std::ops::Range;

@@ -16,6 +16,8 @@ const EXPANSION_LIMIT: u64 = 64;
 pub struct RegisterSignature {
     /// How many of rdi, rsi, rdx, rcx, r8 and r9 carry arguments, hidden ones included.
     pub integer_arguments: u8,
+    /// How many of xmm0 to xmm7 do.
+    pub vector_arguments: u8,
     /// How many of rax and rdx carry the result.
     pub integer_results: u8,
     /// How many of xmm0 and xmm1 do.
@@ -78,7 +80,13 @@ impl Program {
         let result = details.kind.map_or(Some(None), |it| units.underlying(it).map(Some))?;
         let (integer_results, vector_results) = result_registers(result.as_ref());
         let integer_arguments = arguments.min(6) as u8;
-        Some(RegisterSignature { integer_arguments, integer_results, vector_results })
+        let vector_arguments = units.vector_registers(&parameters);
+        Some(RegisterSignature {
+            integer_arguments,
+            vector_arguments,
+            integer_results,
+            vector_results,
+        })
     }
 
     /// For each C function that the DWARF declares with a fixed list of parameters, an upper bound
@@ -128,7 +136,12 @@ impl Program {
                 && parameters.list.iter().all(is_plain)
                 && (entry.flag(gimli::DW_AT_prototyped) || !parameters.list.is_empty())
                 && !entry.has(gimli::DW_AT_calling_convention))
-            .then_some(RegisterSignature { integer_arguments, integer_results, vector_results })
+            .then_some(RegisterSignature {
+                integer_arguments,
+                vector_arguments: units.vector_registers(&parameters),
+                integer_results,
+                vector_results,
+            })
         };
         let declared = |entry: Entry| {
             let name =
@@ -268,6 +281,19 @@ impl Units<'_> {
             })
         };
         parameters.list.iter().map(|it| registers(it.0)).sum()
+    }
+
+    /// The same for the vector registers.
+    fn vector_registers(&self, parameters: &Parameters) -> u8 {
+        let registers = |kind: Option<Die>| match kind
+            .and_then(|it| self.underlying(it))
+            .map(|it| classify(&it))
+        {
+            Some(Class::Integer) => 0,
+            Some(Class::Float) => 1,
+            _ => 2,
+        };
+        parameters.list.iter().map(|it| registers(it.0)).sum::<usize>().min(8) as u8
     }
 
     /// Whether the type surely has no vector in it, and no constructor or destructor that could
