@@ -23,7 +23,7 @@ pub(super) struct Copier<'a, 'b> {
     pub frame: &'b mut Frame,
     extent: &'b Extent,
     /// As the input has them, sorted by address.
-    instructions: Vec<Instruction>,
+    pub instructions: Vec<Instruction>,
     /// For each instruction that is jumped to, its label.
     labels: Vec<Option<Label>>,
     /// For each one that is jumped to with other rights than it needs, and for those rights, the
@@ -58,14 +58,15 @@ impl<'a> Builder<'a> {
 }
 
 impl<'a, 'b> Copier<'a, 'b> {
-    fn new(builder: &'b mut Builder<'a>, frame: &'b mut Frame, extent: &'b Extent) -> Result<Self> {
+    /// One that has no labels yet.
+    pub fn bare(builder: &'b mut Builder<'a>, frame: &'b mut Frame, extent: &'b Extent) -> Self {
         let input = builder.input;
         let decode =
             |range: &std::ops::Range<u64>| input.code.instructions(input.elf, range.clone());
         let instructions: Vec<_> = extent.ranges.iter().flat_map(decode).collect();
         let host = extent.gated.map(|index| &input.plan.functions[index]).filter(|it| it.is_host());
         let has_inline_gate = extent.gated.is_some_and(|it| builder.resumptions.contains_key(&it));
-        let mut copier = Self {
+        Self {
             labels: vec![None; instructions.len()],
             detours: BTreeMap::new(),
             slow_paths: Vec::new(),
@@ -76,7 +77,14 @@ impl<'a, 'b> Copier<'a, 'b> {
             frame,
             extent,
             instructions,
-        };
+        }
+    }
+
+    fn new(builder: &'b mut Builder<'a>, frame: &'b mut Frame, extent: &'b Extent) -> Result<Self> {
+        let mut copier = Self::bare(builder, frame, extent);
+        for (label, it) in copier.labels.iter_mut().zip(&copier.instructions) {
+            *label = copier.builder.hoisted.exits.remove(&it.ip());
+        }
         let mut targets = vec![extent.entry];
         targets.extend(extent.pins.iter().map(|pin| pin.address));
         for it in &copier.instructions {
@@ -103,7 +111,7 @@ impl<'a, 'b> Copier<'a, 'b> {
         )
     }
 
-    fn index_of(&self, address: u64) -> Option<usize> {
+    pub fn index_of(&self, address: u64) -> Option<usize> {
         self.instructions.binary_search_by_key(&address, Instruction::ip).ok()
     }
 
@@ -284,7 +292,7 @@ impl<'a, 'b> Copier<'a, 'b> {
         Ok(())
     }
 
-    fn translation(&self, address: u64) -> Option<&'a Translation> {
+    pub fn translation(&self, address: u64) -> Option<&'a Translation> {
         let all = &self.builder.input.analysis.translations;
         all.binary_search_by_key(&address, |it| it.site).ok().map(|index| &all[index])
     }
@@ -293,11 +301,14 @@ impl<'a, 'b> Copier<'a, 'b> {
         self.translation(address).is_some()
     }
 
-    fn instruction(&mut self, original: &Instruction, is_checked: bool) -> Result<()> {
-        let (address, image) = (original.ip(), self.builder.image);
-        // The image's bytes already refer to the data's new addresses.
-        let bytes =
-            image.bytes(address..original.next_ip()).with_context(|| self.immovable(address))?;
+    /// The image's bytes, which already refer to the data's new addresses.
+    pub fn bytes(&self, original: &Instruction) -> Result<&'a [u8]> {
+        let bytes = self.builder.image.bytes(original.ip()..original.next_ip());
+        bytes.with_context(|| self.immovable(original.ip()))
+    }
+
+    pub fn instruction(&mut self, original: &Instruction, is_checked: bool) -> Result<()> {
+        let (address, bytes) = (original.ip(), self.bytes(original)?);
         let Some(translation) = self.translation(address) else {
             let gated = self.extent.gated.map(|it| &self.builder.input.plan.functions[it]);
             let load = gated.filter(|it| it.return_address_loads.contains(&address));
@@ -317,11 +328,19 @@ impl<'a, 'b> Copier<'a, 'b> {
     fn emit(&mut self, original: &Instruction, bytes: &[u8], is_checked: bool) {
         let address = original.ip();
         let redirection = self.builder.redirections.remove(&address);
-        if original.is_nop() {
-            return;
-        }
         if is_checked {
             return self.checked_branch(&decode(bytes, address));
+        }
+        let direct = || Some(self.way_to(original.direct_target()?, self.current));
+        let target = redirection.map(|it| it.target).or_else(direct);
+        self.place(original, bytes, target);
+    }
+
+    /// The same, once it is known where a direct branch leads.
+    pub fn place(&mut self, original: &Instruction, bytes: &[u8], target: Option<Target>) {
+        let address = original.ip();
+        if original.is_nop() {
+            return;
         }
         if sequences::would_form(self.builder.out.bytes(), bytes) {
             self.stand_for(address);
@@ -329,15 +348,12 @@ impl<'a, 'b> Copier<'a, 'b> {
         }
         self.stand_for(address);
         let start = self.builder.out.here();
-        let direct = original.direct_target();
-        let target =
-            redirection.map(|it| it.target).or_else(|| Some(self.way_to(direct?, self.current)));
         arch::relocate(&mut self.builder.out, bytes, address, target);
         if original.is_call() {
             self.call_stands_for(start, original.next_ip() - 1);
         }
         // Jumps cannot be denied, and leaving them out keeps the table short.
-        if original.is_call() || direct.is_none() {
+        if original.is_call() || original.direct_target().is_none() {
             self.record_move(start, original);
         }
     }

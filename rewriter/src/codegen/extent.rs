@@ -31,6 +31,14 @@ pub struct Extent {
     pub is_whole: bool,
 }
 
+impl Extent {
+    /// A piece of a function, without a gate or checked branches.
+    pub fn plain(ranges: Vec<Range<u64>>) -> Self {
+        let (entry, pins) = (ranges[0].start, Vec::new());
+        Self { gated: None, entry, ranges, pins, is_checked: false, is_whole: false }
+    }
+}
+
 /// An address that must keep working.
 #[derive(Clone, Copy)]
 pub struct Pin {
@@ -174,14 +182,7 @@ fn pieces(
         prologue.as_ref().is_none_or(|it| it.end <= window.start || window.end <= it.start)
             && !all.pins.iter().any(|pin| (window.start + 1..window.end).contains(&pin.address))
     };
-    let piece = |range: Range<u64>, gated| Extent {
-        gated,
-        entry: range.start,
-        ranges: vec![range],
-        pins: Vec::new(),
-        is_checked: false,
-        is_whole: false,
-    };
+    let piece = |range: Range<u64>, gated| Extent { gated, ..Extent::plain(vec![range]) };
     merged.iter().all(is_clear).then(|| {
         let windows = merged.iter().map(|it| piece(it.clone(), None));
         prologue.clone().map(|it| piece(it, all.gated)).into_iter().chain(windows).collect()

@@ -9,6 +9,7 @@ mod additions;
 mod cfi;
 mod copy;
 mod extent;
+mod hoist;
 mod inline;
 mod links;
 mod patches;
@@ -141,6 +142,7 @@ struct Builder<'a> {
     checker: Option<cfi::Checker>,
     /// The routines that convert addresses, by direction, once code calls them.
     searches: [Option<Label>; 2],
+    hoisted: hoist::Hoisted,
     frames: Vec<Frame>,
     moves: Vec<Move>,
     symbols: Vec<(String, std::ops::Range<u64>)>,
@@ -184,7 +186,9 @@ impl<'a> Gates<'a> {
         builder.frames.push(leaves.until(builder.out.here()));
         builder.wrappers(layout);
         builder.inline_gates(&inline);
+        builder.hoist_tests()?;
         builder.copies(&extents)?;
+        builder.bind_exits();
         builder.search_routines();
         builder.check_routine();
         let leaves = Frame::plain(builder.out.here());
@@ -256,6 +260,7 @@ impl<'a> Builder<'a> {
             import_arguments: OnceCell::new(),
             checker: None,
             searches: [None; 2],
+            hoisted: hoist::Hoisted::default(),
             frames: Vec::new(),
             moves: Vec::new(),
             symbols: Vec::new(),

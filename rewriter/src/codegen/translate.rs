@@ -5,7 +5,7 @@ use anyhow::{Context, Result};
 use super::Builder;
 use super::copy::Copier;
 use crate::arch::Instruction;
-use crate::arch::encode::Label;
+use crate::arch::encode::{Label, Target};
 use crate::arch::encode::translate::{self, Conversion, Inserter, Shift, Substitution};
 use crate::symbolize::{Direction, Edit, Likely, Translation};
 
@@ -48,7 +48,8 @@ impl Builder<'_> {
         }
     }
 
-    fn conversion(&mut self, &Edit { place, direction, ref likely }: &Edit) -> Conversion {
+    /// What an edit tests inline.
+    fn likely_shifts(&self, &Edit { direction, ref likely, .. }: &Edit) -> Vec<Shift> {
         let shift = |Likely { range, block }: &Likely| match (
             direction,
             block.map(|it| self.shift_of(it, direction)),
@@ -60,11 +61,24 @@ impl Builder<'_> {
                 Shift { range: range.clone(), distance: shift.map_or(0, |it| it.distance) }
             }
         };
-        Conversion {
-            place,
-            likely: likely.iter().map(shift).collect(),
-            routine: self.search(direction),
-        }
+        likely.iter().map(shift).collect()
+    }
+
+    pub(super) fn first_test(&self, translation: &Translation) -> Option<Shift> {
+        self.likely_shifts(translation.edits.first()?).into_iter().next()
+    }
+
+    fn conversion(&mut self, edit: &Edit) -> Conversion {
+        let (likely, routine) = (self.likely_shifts(edit), self.search(edit.direction));
+        Conversion { place: edit.place, likely, routine }
+    }
+
+    /// Whether `verify` would take a displacement for a reference that was left behind.
+    pub(super) fn looks_vacated(&self, displacement: u64) -> bool {
+        let blocks = &self.input.analysis.blocks;
+        let next = blocks.get(blocks.partition_point(|it| it.range.end <= displacement));
+        !self.input.elf.is_position_independent
+            && next.is_some_and(|it| it.range.start <= displacement)
     }
 }
 
@@ -75,20 +89,34 @@ impl Copier<'_, '_> {
         instruction: &Instruction,
         translation: &Translation,
     ) -> Result<(Substitution, i32)> {
-        let places = Vec::from_iter(translation.edits.iter().map(|it| it.place));
-        let substitution = Substitution::new(instruction, &places, translation.liveness)
-            .with_context(|| {
-                format!("internal error: cannot convert the operands at {:#x}", translation.site)
-            })?;
-        let conversions =
+        let substitution = substitution(instruction, translation)?;
+        let mut conversions =
             Vec::from_iter(translation.edits.iter().map(|it| self.builder.conversion(it)));
+        if let Some(&entry) = self.builder.hoisted.entries.get(&translation.site) {
+            self.test(instruction, translation, &conversions[0].likely.remove(0), entry.into(), true)?;
+        }
         let mut code = self.inserter(translation.site, 0);
         substitution.before(&mut code, &conversions);
         let depth = code.depth;
         Ok((substitution, depth))
     }
 
-    /// Emits what undoes them afterwards. `depth` is how much they have pushed.
+    /// Emits a jump to `target`, which is taken if the address that `instruction` accesses lies in
+    /// the range of `shift`, or else if it does not.
+    pub(super) fn test(
+        &mut self,
+        instruction: &Instruction,
+        translation: &Translation,
+        shift: &Shift,
+        target: Target,
+        if_inside: bool,
+    ) -> Result<()> {
+        let mut code = self.inserter(translation.site, 0);
+        substitution(instruction, translation)?.test(&mut code, &shift.range, target, if_inside);
+        Ok(())
+    }
+
+    /// Emits what undoes the conversions afterwards. `depth` is how much they have pushed.
     pub(super) fn restore(&mut self, substitution: &Substitution, depth: i32, next: u64) {
         // Only a register that is handed on is converted in place and read again.
         let undo = substitution.to_restore().into_iter();
@@ -106,4 +134,11 @@ impl Copier<'_, '_> {
             depth,
         }
     }
+}
+
+fn substitution(instruction: &Instruction, translation: &Translation) -> Result<Substitution> {
+    let places = Vec::from_iter(translation.edits.iter().map(|it| it.place));
+    Substitution::new(instruction, &places, translation.liveness).with_context(|| {
+        format!("internal error: cannot convert the operands at {:#x}", translation.site)
+    })
 }

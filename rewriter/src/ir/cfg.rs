@@ -209,6 +209,36 @@ impl Cfg {
         headers
     }
 
+    /// The loops that are left if only the blocks that `is_kept` accepts count: the strongly
+    /// connected components that hold a cycle, by Kosaraju's method.
+    pub fn cycles(&self, is_kept: impl Fn(Block) -> bool) -> Vec<Vec<Block>> {
+        let mut is_free = Vec::from_iter((0..self.blocks.len()).map(is_kept));
+        let (mut is_unseen, mut finished) = (is_free.clone(), Vec::new());
+        for &start in &self.order {
+            let mut path = Vec::from_iter(std::mem::take(&mut is_unseen[start]).then_some((start, 0)));
+            while let Some((block, edge)) = path.pop() {
+                let Some(&next) = self.successors(block).get(edge) else {
+                    finished.push(block);
+                    continue;
+                };
+                path.push((block, edge + 1));
+                path.extend(std::mem::take(&mut is_unseen[next]).then_some((next, 0)));
+            }
+        }
+        let component = |start: Block| {
+            let (mut pending, mut members) = (vec![start], Vec::new());
+            while let Some(block) = pending.pop() {
+                if std::mem::take(&mut is_free[block]) {
+                    members.push(block);
+                    pending.extend(self.predecessors(block));
+                }
+            }
+            let has_cycle = members.len() > 1 || members == [start] && self.successors(start).contains(&start);
+            has_cycle.then_some(members)
+        };
+        finished.into_iter().rev().filter_map(component).collect()
+    }
+
     fn cut(&mut self, mut leaders: Vec<usize>) {
         leaders.extend([0, self.instructions.len()]);
         leaders.sort_unstable();

@@ -61,6 +61,8 @@ pub struct Analysis {
     pub references: Vec<Reference>,
     /// The instructions that convert an address at run time, sorted by site.
     pub translations: Vec<Translation>,
+    /// The instructions of each loop that the test of an address can be taken out of, sorted.
+    pub loops: Vec<Vec<Range<u64>>>,
     /// How many bytes must stay free on either side of each block, so that those can tell whose a
     /// pointer is that has stepped just outside.
     pub margin: u64,
@@ -258,14 +260,15 @@ pub fn analyse(elf: &Elf, program: &Program, code: &Code, resolved: &Resolved) -
     Ok(Analysis {
         stored_allocations: allocations::find(&input, moved)?,
         warnings: wording::warnings(&assumptions),
-        margin: if translations.is_empty() {
+        margin: if translations.sites.is_empty() {
             0
         } else {
             input.storage.widest_element.clamp(LEAST_MARGIN, PAGE)
         },
         blocks: input.storage.blocks,
         references,
-        translations,
+        translations: translations.sites,
+        loops: translations.loops,
         tiers,
         assumptions,
     })

@@ -5,25 +5,29 @@ use rayon::prelude::*;
 use super::demands::{Kind, Study};
 use super::owners::{Fate, Fates, Owners};
 use super::sites::Site;
-use super::translation::{Translation, Translator};
+use super::translation::{Translations, Translator};
 use super::{Decision, Doubt, Input, Tier};
 use crate::input::program::Body;
 use crate::ir::{Op, Usage, UseKind};
 
 /// The decisions, and the instructions that convert addresses at run time, sorted.
-pub fn decide(input: &Input) -> (Vec<Decision>, Vec<Translation>) {
+pub fn decide(input: &Input) -> (Vec<Decision>, Translations) {
     let ir = input.ir;
     let mut bodies = Vec::from_iter(ir.code.parts.iter().filter_map(|it| ir.body_at(it.start)));
     bodies.sort_by_key(|it| it.entry);
     bodies.dedup_by_key(|it| it.entry);
     let (decisions, translations): (Vec<_>, Vec<_>) =
         bodies.into_par_iter().map(|body| in_body(input, body)).unzip();
-    let mut translations = Vec::from_iter(translations.into_iter().flatten());
-    translations.sort_by_key(|it| it.site);
-    (decisions.into_iter().flatten().collect(), translations)
+    let mut all = Translations::default();
+    for Translations { sites, loops } in translations {
+        all.sites.extend(sites);
+        all.loops.extend(loops);
+    }
+    all.sites.sort_by_key(|it| it.site);
+    (decisions.into_iter().flatten().collect(), all)
 }
 
-fn in_body(input: &Input, body: &Body) -> (Vec<Decision>, Vec<Translation>) {
+fn in_body(input: &Input, body: &Body) -> (Vec<Decision>, Translations) {
     let (ir, code) = (input.ir, input.ir.code);
     let is_own = |it: &&std::ops::Range<u64>| ir.entry_of(it.start) == Some(body.entry);
     let indices = body.ranges.iter().filter(is_own);
@@ -50,11 +54,11 @@ fn in_body(input: &Input, body: &Body) -> (Vec<Decision>, Vec<Translation>) {
         sites.retain(|it| it.usage != Some(Usage::Materialise) || !is_base(it));
     }
     if sites.is_empty() {
-        return (decisions, Vec::new());
+        return (decisions, Translations::default());
     }
     let nameable = input.nameable_at(body.entry);
     if !nameable.has_moving_array && !sites.iter().any(|it| input.storage.is_near(it.target)) {
-        return (decisions, Vec::new());
+        return (decisions, Translations::default());
     }
 
     let function = ir.function_for_now(body);

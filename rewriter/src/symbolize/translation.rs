@@ -11,7 +11,9 @@ use super::Input;
 use super::demands::{Demand, Kind, Study};
 use super::owners::{Fate, Fates};
 use crate::arch::encode::translate::{Liveness, Place, Substitution};
-use crate::arch::{Lifter, Operation, Registers};
+use crate::arch::{Flow, Lifter, Operation, Registers, Target};
+use crate::input::program::coalesce;
+use crate::ir::cfg::Block;
 use crate::ir::{Function, Input as Operand, Location, Op, UseKind, Value};
 
 /// An instruction whose operands are converted.
@@ -25,6 +27,17 @@ pub struct Translation {
     pub liveness: Liveness,
     /// The whole instructions around it, long enough for a jump, that are entered only at the first.
     pub window: Option<Range<u64>>,
+    /// If all that is converted is an address which one operand alone has made, the operand's
+    /// position in [`crate::ir::Code::operands`]. Its accesses all go to one variable.
+    pub operand: Option<u32>,
+}
+
+/// What some functions need.
+#[derive(Default)]
+pub struct Translations {
+    pub sites: Vec<Translation>,
+    /// The instructions of each loop that a test can be taken out of.
+    pub loops: Vec<Vec<Range<u64>>>,
 }
 
 /// The conversion of one operand.
@@ -61,13 +74,15 @@ pub struct Translator<'a> {
     function: &'a Function,
     /// By the instruction's position.
     edits: BTreeMap<usize, Vec<Edit>>,
+    /// For the accesses that one operand alone leads to, by the same position, that operand.
+    sole: BTreeMap<usize, u32>,
     /// The registers that no caller expects the function to keep; found on first use.
     scratch: Option<Registers>,
 }
 
 impl<'a> Translator<'a> {
     pub fn new(input: &'a Input<'a>, function: &'a Function) -> Self {
-        Self { input, function, edits: BTreeMap::new(), scratch: None }
+        Self { input, function, edits: BTreeMap::new(), sole: BTreeMap::new(), scratch: None }
     }
 
     /// Adds what a group of linked operands needs. If an instruction cannot be edited, or some of
@@ -100,19 +115,69 @@ impl<'a> Translator<'a> {
         });
         if fits {
             self.edits.extend(changed);
+            group.iter().for_each(|it| self.note_sole_accesses(it, group));
         }
         fits
     }
 
-    pub fn finish(mut self) -> Vec<Translation> {
+    fn note_sole_accesses(&mut self, study: &Study, group: &[Study]) {
+        let (function, natural) = (self.function, study.owners.natural());
+        // Adding the distance between two variables leads from one to the other.
+        let may_make_a_distance = |it: &Demand| match it.usage.kind {
+            UseKind::Difference(_) => {
+                it.kind != Kind::Link || group.iter().any(|it| it.owners.natural() != natural)
+            }
+            kind => kind == UseKind::Arithmetic,
+        };
+        let Some(operand) = study.owners.site.operand else { return };
+        if study.demands.iter().any(may_make_a_distance) {
+            return;
+        }
+        for Demand { usage, .. } in &study.demands {
+            if matches!(function.op(usage.user), Op::Load(_) | Op::Store(_))
+                && matches!(usage.kind, UseKind::Access { .. })
+                && self.input.ir.origins(function, usage.input.value) == [study.trace.source]
+            {
+                self.sole.insert(function.index(usage.user), operand);
+            }
+        }
+    }
+
+    pub fn finish(mut self) -> Translations {
         let edits = std::mem::take(&mut self.edits);
+        self.sole.retain(|index, _| match edits.get(index).map(Vec::as_slice) {
+            Some([Edit { place: Place::Address, likely, .. }]) => likely.len() == 1,
+            _ => false,
+        });
+        let loops = self.loops();
         let translation = |(index, edits): (usize, _)| Translation {
             site: self.function.cfg.instructions[index].ip(),
+            operand: self.sole.get(&index).copied(),
             edits,
             liveness: self.liveness(index),
             window: self.function.cfg.window_around(index, crate::arch::encode::patch::JUMP_SIZE),
         };
-        edits.into_iter().map(translation).collect()
+        Translations { sites: edits.into_iter().map(translation).collect(), loops }
+    }
+
+    /// The loops with such an access, as far as they can go round without leaving the function.
+    fn loops(&self) -> Vec<Vec<Range<u64>>> {
+        let cfg = &self.function.cfg;
+        if self.sole.is_empty() {
+            return Vec::new();
+        }
+        let stays = |index: usize| match cfg.flows[index] {
+            Flow::Next => true,
+            Flow::Branch(_) | Flow::Jump(Target::Direct(_)) => !cfg.is_tail_call(index),
+            _ => false,
+        };
+        let has_test = |&it: &Block| self.sole.range(cfg.indices(it)).next().is_some();
+        let ranges = |blocks: Vec<Block>| {
+            let all = blocks.into_iter().flat_map(|it| &cfg.instructions[cfg.indices(it)]);
+            coalesce(all.map(|it| it.ip()..it.next_ip()).collect())
+        };
+        let cycles = cfg.cycles(|it| cfg.indices(it).all(stays)).into_iter();
+        cycles.filter(|it| it.iter().any(has_test)).map(ranges).collect()
     }
 
     fn edits_of(&self, study: &Study, group: &[Study]) -> Option<Vec<(usize, Edit)>> {

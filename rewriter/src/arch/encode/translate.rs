@@ -13,7 +13,7 @@ use iced_x86::Register::{self, EAX, R8, R9, R10, R11, RAX, RBX, RCX, RDI, RDX, R
 use iced_x86::{Code, Encoder, Instruction, MemoryOperand, OpKind};
 use polytope_abi::module::RED_ZONE;
 
-use super::assembler::{Assembler, Label, at, op, rip};
+use super::assembler::{Assembler, Label, Target, at, op, rip};
 use super::frames::Frame;
 use crate::arch::{Decoded, Flow, Lifter, Registers};
 
@@ -167,6 +167,34 @@ impl Substitution {
         code.step();
     }
 
+    /// For an instruction whose only place is its address: emits a jump to `target` that is taken if
+    /// that lies in `range`, or else if it does not. Either way, all that is live is as before.
+    pub fn test(&self, code: &mut Inserter, range: &Range<u64>, target: Target, if_inside: bool) {
+        let keeps_flags = !self.liveness.free.overlaps(Registers::FLAGS);
+        self.saved.iter().for_each(|&it| code.push(it));
+        keeps_flags.then(|| code.push_flags());
+        let operand = memory(&self.original, stack_shift(&self.original, code.depth));
+        code.compare(self.holders[0].1, operand, range);
+        let branch = |if_inside| if if_inside { Code::Jb_rel32_64 } else { Code::Jae_rel32_64 };
+        let restore = |code: &mut Inserter| {
+            keeps_flags.then(|| code.pop_flags());
+            self.saved.iter().rev().for_each(|&it| code.pop(it));
+        };
+        if keeps_flags {
+            let (onward, depth) = (code.out.label(), code.depth);
+            code.step().branch(branch(!if_inside), onward);
+            restore(code);
+            code.step().jump(target);
+            code.out.bind(onward);
+            code.depth = depth;
+            restore(code);
+        } else {
+            restore(code);
+            code.step().branch(branch(if_inside), target);
+        }
+        code.step();
+    }
+
     /// The registers that were converted in place and are read later.
     pub fn to_restore(&self) -> Vec<Register> {
         let written = Lifter::default().lift(&self.original);
@@ -239,35 +267,35 @@ impl Inserter<'_> {
         self.pop_with(|out| op!(out, Popfq));
     }
 
+    /// Sets the carry flag if the address `source` lies in `range`, and leaves its distance from the
+    /// range's start in `holder`, which `source` does not use.
+    fn compare(&mut self, holder: Register, source: MemoryOperand, range: &Range<u64>) {
+        let start = range.start as i64;
+        if self.is_position_independent {
+            // Counts from the code's own address, and so holds none that was vacated.
+            let anchor = self.out.here();
+            op!(self.step(), Lea_r64_m, holder, rip(anchor));
+            op!(self.step(), Neg_rm64, holder);
+            if source.base != Register::None {
+                op!(self.step(), Add_r64_rm64, holder, source.base);
+            }
+            let rest = MemoryOperand { base: holder, ..plus(source, anchor as i64 - start) };
+            op!(self.step(), Lea_r64_m, holder, rest);
+        } else {
+            op!(self.step(), Lea_r64_m, holder, plus(source, -start));
+        }
+        op!(self.step(), Cmp_rm64_imm32, holder, (range.end - range.start) as i32);
+    }
+
     /// Puts the conversion of the address `source`, which does not use `holder`, in `holder`.
     fn convert(&mut self, holder: Register, source: MemoryOperand, conversion: &Conversion) {
         let done = self.out.label();
-        let plus =
-            |offset: i64| with_displacement(source, source.displacement.wrapping_add(offset));
         for Shift { range, distance } in &conversion.likely {
-            let start = range.start as i64;
-            if self.is_position_independent {
-                // Counts from the code's own address, and so holds none that was vacated.
-                let anchor = self.out.here();
-                op!(self.step(), Lea_r64_m, holder, rip(anchor));
-                op!(self.step(), Neg_rm64, holder);
-                if source.base != Register::None {
-                    op!(self.step(), Add_r64_rm64, holder, source.base);
-                }
-                op!(
-                    self.step(),
-                    Lea_r64_m,
-                    holder,
-                    MemoryOperand { base: holder, ..plus(anchor as i64 - start) }
-                );
-            } else {
-                op!(self.step(), Lea_r64_m, holder, plus(-start));
-            }
-            op!(self.step(), Cmp_rm64_imm32, holder, (range.end - range.start) as i32);
+            self.compare(holder, source, range);
             // In a fixed-address file a shifted displacement could look like a vacated address.
             let result = match self.is_position_independent || source.displacement == 0 {
-                true => plus(*distance),
-                false => at(holder, start + distance),
+                true => plus(source, *distance),
+                false => at(holder, range.start as i64 + distance),
             };
             op!(self.step(), Lea_r64_m, holder, result);
             self.step().branch(Code::Jb_rel32_64, done);
@@ -284,6 +312,17 @@ impl Inserter<'_> {
         self.frame.set_call_origin(start..self.out.here(), self.origin);
         self.pop(register);
     }
+}
+
+/// The bytes of an instruction that accesses memory `distance` further on than `original` does, and
+/// its displacement. None if that does not fit.
+pub fn displaced(original: &Instruction, distance: i64) -> Option<(Vec<u8>, u64)> {
+    let (mut instruction, operand) = (*original, memory(original, distance));
+    i32::try_from(operand.displacement).ok()?;
+    set_memory(&mut instruction, operand);
+    let mut encoder = Encoder::new(64);
+    encoder.encode(&instruction, original.ip()).ok()?;
+    Some((encoder.take_buffer(), operand.displacement as u64))
 }
 
 /// A routine that finds the word above its return address among `shifts`, which are sorted and
@@ -408,6 +447,10 @@ fn memory(it: &Instruction, offset: i64) -> MemoryOperand {
     let operand = MemoryOperand::with_base_index_scale(base, index, scale);
     let operand = MemoryOperand { segment_prefix: it.segment_prefix(), ..operand };
     with_displacement(operand, (it.memory_displacement64() as i64).wrapping_add(offset))
+}
+
+fn plus(operand: MemoryOperand, offset: i64) -> MemoryOperand {
+    with_displacement(operand, operand.displacement.wrapping_add(offset))
 }
 
 fn with_displacement(operand: MemoryOperand, displacement: i64) -> MemoryOperand {
