@@ -3,10 +3,12 @@
 //! Every value that a register, the flags or a stack slot takes is a node that lists its inputs
 //! and its users. So following a value, forwards or backwards, is a walk over a small graph.
 
+use std::collections::BTreeSet;
 use std::ops::Range;
 use std::sync::OnceLock;
 
-use super::cfg::{Block, Cfg};
+use super::cfg::{Block, Cfg, ROOT};
+use super::dataflow;
 use super::frame::Frame;
 use super::ranges::Guards;
 use crate::arch::{Register, Registers};
@@ -220,22 +222,24 @@ impl Function {
         self.live_after[index]
     }
 
-    /// The last nodes that write `location` on the paths to the instruction at `index`, and
-    /// whether some path has none. It searches the graph, so prefer [`Self::inputs`].
-    pub fn reaching(&self, index: usize, location: Location) -> (Vec<Value>, bool) {
-        let (cfg, start) = (&self.cfg, self.cfg.block_of(index));
-        let mut pending = vec![(start, cfg.indices(start).start..index)];
-        let (mut found, mut seen) = (Vec::new(), foldhash::HashSet::default());
-        while let Some((block, indices)) = pending.pop() {
-            let mut nodes = indices.flat_map(|index| self.made_by(index));
-            match nodes.rfind(|&it| self.node(it).location == location) {
-                Some(value) => found.push(value),
-                None => {
-                    let unseen = cfg.predecessors(block).iter().filter(|&&it| seen.insert(it));
-                    pending.extend(unseen.map(|&it| (it, cfg.indices(it))));
-                }
-            }
-        }
-        (found, seen.contains(&super::cfg::ROOT))
+    /// For each block, the values that `register` may hold at its start, live or not, sorted.
+    /// None if they are too many to be of use.
+    pub fn reaching(&self, register: Register) -> Vec<Option<Vec<Value>>> {
+        const MOST_VALUES: usize = 64;
+        let transfer = |block, before: &Option<Vec<Value>>| {
+            let mut nodes = self.cfg.indices(block).flat_map(|index| self.made_by(index));
+            let last = nodes.rfind(|&it| self.node(it).location == Location::Register(register));
+            last.map_or_else(|| before.clone(), |it| Some(vec![it]))
+        };
+        let join = |all: &mut Option<Vec<Value>>, more: &Option<Vec<Value>>| {
+            let joined = all.as_ref().zip(more.as_ref()).map(|(all, more)| {
+                Vec::from_iter(BTreeSet::from_iter(all.iter().chain(more).copied()))
+            });
+            let joined = joined.filter(|it| it.len() <= MOST_VALUES);
+            std::mem::replace(all, joined) != *all
+        };
+        let mut facts = vec![Some(Vec::new()); self.cfg.block_count()];
+        facts[ROOT] = Some(Vec::from_iter(self.parameter(register)));
+        dataflow::solve(&self.cfg, dataflow::Direction::Forward, facts, transfer, join)
     }
 }

@@ -25,6 +25,13 @@ pub struct InlineSite {
     die: Die,
 }
 
+impl InlineSite {
+    /// What tells it from every other.
+    pub fn id(&self) -> (u32, u32) {
+        (self.die.unit, self.die.offset)
+    }
+}
+
 /// Where an argument of a copy is, or a pointer near it.
 #[derive(Clone, Copy)]
 pub enum Place {
@@ -35,7 +42,7 @@ pub enum Place {
 }
 
 /// What a parameter or a result can be.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum ValueKind {
     /// A number.
     Scalar,

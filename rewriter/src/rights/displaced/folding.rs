@@ -9,12 +9,14 @@
 //! is the host's own, and none gets rights.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
 
 use polytope_abi::rights::{Access, Effect, Exchange};
 
 use super::host::{Claim, Destination, Direction, Host};
 use super::{added, inherits, reading};
 use crate::input::program::{InlineSite, ValueKind};
+use crate::ir::{Op, Value};
 
 /// What the copies that end in one run may have left to it.
 #[derive(Default)]
@@ -24,21 +26,47 @@ struct Debt {
     loads: Vec<(usize, Effect)>,
 }
 
+/// The loads of one run that lack a copy's rights and could carry its result. Each list is taken
+/// by the first of the alike copies that has a use for it.
+#[derive(Default)]
+struct Candidates {
+    /// Those from its partition, or through a pointer that it was given.
+    linked: Vec<(usize, Effect)>,
+    has_linked: bool,
+    /// The same, without plain moves.
+    folded: Vec<(usize, Effect)>,
+    /// Those through other pointers.
+    unlinked: Vec<(usize, Effect)>,
+}
+
+/// What makes copies alike: the run, their rights, result and pointers, and which of the run's
+/// loads without those rights lie inside them.
+type Likeness = (usize, Effect, ValueKind, Vec<Value>, Vec<usize>);
+
+#[derive(Default)]
+struct Ledger {
+    claims: Vec<Claim>,
+    /// By run.
+    debts: BTreeMap<usize, Debt>,
+    candidates: BTreeMap<Likeness, Candidates>,
+}
+
 impl Host<'_> {
     pub(super) fn folded_loads(&self) -> Vec<Claim> {
-        let (mut claims, mut debts) = (Vec::new(), BTreeMap::new());
+        let mut ledger = Ledger::default();
         let by_line = self.partition_loads_by_line();
         let mut around: Vec<&InlineSite> = Vec::new();
         for site in self.sites {
             around.retain(|outer| outer.copy.depth < site.copy.depth);
             if let Some(result) = self.setting.ir.program.result_kind(site.copy.function) {
-                self.result_loads(site, result, &mut debts, &mut claims);
+                self.result_loads(site, result, &mut ledger);
                 let loads = by_line.get(&site.call.line).map_or(&[][..], Vec::as_slice);
-                claims.extend(self.duplicated_loads(site, result, loads));
+                ledger.claims.extend(self.duplicated_loads(site, result, loads));
             }
-            claims.extend(self.argument_loads(site, &around));
+            ledger.claims.extend(self.argument_loads(site, &around));
             around.push(site);
         }
+        let Ledger { mut claims, debts, .. } = ledger;
         for Debt { owed, loads } in debts.into_values() {
             let count = BTreeSet::from_iter(loads.iter().map(|it| it.0)).len();
             let claim = if count <= owed { Claim::Shown } else { Claim::Doubtful };
@@ -48,56 +76,88 @@ impl Host<'_> {
     }
 
     /// Looks at the loads outside a copy that may fetch its result.
-    fn result_loads(
-        &self,
-        site: &InlineSite,
-        result: ValueKind,
-        debts: &mut BTreeMap<usize, Debt>,
-        claims: &mut Vec<Claim>,
-    ) {
-        let reading = reading(added(self.own_effect(site)));
+    fn result_loads(&self, site: &InlineSite, result: ValueKind, ledger: &mut Ledger) {
+        let Ledger { claims, debts, candidates } = ledger;
+        let (reading, given) = (reading(added(self.own_effect(site))), self.given_pointers(site));
         let kinds = self.setting.ir.program.parameter_kinds(site.copy.function);
+        let doubtful = |(index, effect)| Claim::Doubtful(index, effect);
+        let lacks_rights = |&index: &usize| {
+            self.can_carry(index, result) && !added(self.effect_at(index)).covers(reading.grants)
+        };
+        let mut addressed = BTreeSet::new();
+        let mut delivering = BTreeSet::new();
+        for own in self.instructions_of(site) {
+            self.follow(own, Direction::Users, |user, is_address| {
+                if !self.is_in(site, user) {
+                    addressed.extend(self.is_addressed_by(site, user).then_some(user));
+                    delivering.extend((!is_address).then_some(self.runs[own]));
+                }
+                false
+            });
+        }
+        addressed.retain(|it| lacks_rights(it) && self.destination(*it) == Destination::Unknown);
         for (run, pieces) in self.runs_at_ends(site) {
-            let all = self.runs.partition_point(|&it| it < run)
-                ..self.runs.partition_point(|&it| it <= run);
-            let (own, others): (Vec<_>, Vec<_>) = all.partition(|&index| self.is_in(site, index));
-            let is_used_outside = |user, is_address: bool| !is_address && !self.is_in(site, user);
-            let has_delivered =
-                own.iter().any(|&index| self.any_linked(index, Direction::Users, is_used_outside));
-            let (mut linked, mut unlinked) = (Vec::new(), Vec::new());
-            for index in others.into_iter().filter(|&index| self.can_carry(index, result)) {
-                let stated = self.effect_at(index);
-                let is_linked = match self.destination(index) {
-                    _ if added(stated).covers(reading.grants) => continue,
-                    Destination::Partition(id) if reading.grants.get(id) != Access::None => true,
-                    Destination::Unknown => {
-                        self.is_addressed_by(site, index) || self.is_through_argument(site, index)
+            let (all, has_delivered) = (self.instructions_of_run(run), delivering.contains(&run));
+            let inside =
+                self.instructions_of(site).filter(|it| all.contains(it) && lacks_rights(it));
+            let likeness = (run, reading, result, given.clone(), Vec::from_iter(inside));
+            let alike = candidates.entry(likeness).or_insert_with(|| {
+                let outside = all.clone().filter(|it| !self.is_in(site, *it) && lacks_rights(it));
+                self.candidates(outside, reading, &given)
+            });
+            let mut own = Vec::new();
+            for &index in addressed.range(all) {
+                let load = (index, self.effect_at(index).then(reading));
+                // A pointer that the copy fetched may be its result, and the read its host's.
+                let is_own = result == ValueKind::Scalar && self.is_addressed_by_alone(site, index);
+                match () {
+                    _ if has_delivered && self.is_move(index) => {}
+                    _ if is_own
+                        || result != ValueKind::Pointer && self.is_through(&given, index) =>
+                    {
+                        own.push(load)
                     }
-                    _ => continue,
-                };
-                if is_linked { &mut linked } else { &mut unlinked }
-                    .push((index, stated.then(reading)));
+                    _ if self.is_through_hosts_own(site, index) => {}
+                    _ => claims.push(doubtful(load)),
+                }
             }
             if has_delivered {
                 // Reassociation can take one term of the result out, with its address.
-                claims.extend(linked.iter().filter(|it| !self.is_move(it.0)).map(
-                    |&(index, effect)| match self.is_addressed_by(site, index)
-                        && result != ValueKind::Pointer
-                    {
-                        true => Claim::Shown(index, effect),
-                        false => Claim::Doubtful(index, effect),
-                    },
-                ));
-            } else if !linked.is_empty() {
+                claims.extend(own.into_iter().map(|(index, effect)| Claim::Shown(index, effect)));
+                claims.extend(alike.folded.drain(..).map(doubtful));
+            } else if alike.has_linked || !own.is_empty() {
                 let debt = debts.entry(run).or_default();
                 debt.owed += pieces;
-                debt.loads.extend(linked);
+                debt.loads.extend(alike.linked.drain(..).chain(own));
             } else if kinds.iter().any(|&it| it != ValueKind::Scalar) && self.is_getter(site) {
-                claims.extend(
-                    unlinked.into_iter().map(|(index, effect)| Claim::Doubtful(index, effect)),
-                );
+                claims.extend(alike.unlinked.drain(..).map(doubtful));
             }
         }
+    }
+
+    fn candidates(
+        &self,
+        loads: impl Iterator<Item = usize>,
+        reading: Effect,
+        given: &[Value],
+    ) -> Candidates {
+        let mut found = Candidates::default();
+        for index in loads {
+            let is_linked = match self.destination(index) {
+                Destination::Partition(id) if reading.grants.get(id) != Access::None => true,
+                Destination::Unknown => self.is_through(given, index),
+                _ => continue,
+            };
+            let load = (index, self.effect_at(index).then(reading));
+            found.has_linked |= is_linked;
+            found.folded.extend((is_linked && !self.is_move(index)).then_some(load));
+            if is_linked { &mut found.linked } else { &mut found.unlinked }.push(load);
+        }
+        found
+    }
+
+    fn instructions_of_run(&self, run: usize) -> Range<usize> {
+        self.runs.partition_point(|&it| it < run)..self.runs.partition_point(|&it| it <= run)
     }
 
     fn partition_loads_by_line(&self) -> BTreeMap<u64, Vec<usize>> {
@@ -137,9 +197,7 @@ impl Host<'_> {
         }
         let places = BTreeSet::from_iter(users.into_iter().filter_map(position));
         // A duplicate reads what the copy reads, or what was folded out of it.
-        let beside = near.keys().flat_map(|&run| {
-            self.runs.partition_point(|&it| it < run)..self.runs.partition_point(|&it| it <= run)
-        });
+        let beside = near.keys().flat_map(|&run| self.instructions_of_run(run));
         let read = Vec::from_iter(
             self.instructions_of(site).chain(beside).filter_map(|it| self.variable(it)),
         );
@@ -167,7 +225,7 @@ impl Host<'_> {
     /// The start of the partition's variable that the instruction names or indexes.
     fn variable(&self, index: usize) -> Option<u64> {
         self.origins(index).into_iter().find_map(|origin| {
-            let crate::ir::Op::Field(operand) = self.function.op(origin) else { return None };
+            let Op::Field(operand) = self.function.op(origin) else { return None };
             let target = self.setting.ir.code.operands[operand as usize].target;
             Some(crate::resolve::placement_at(self.setting.data, target)?.range.start)
         })

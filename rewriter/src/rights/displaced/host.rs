@@ -11,7 +11,7 @@ use super::promotion::Promotions;
 use super::{added, both, same_rights};
 use crate::arch::{Flow, Lifter, Register, STACK_POINTER, Semantics};
 use crate::input::program::{InlineSite, Place, Positions, ValueKind};
-use crate::ir::{Function, Ir, Location, Op, Value, cfg::Block};
+use crate::ir::{Function, Ir, Location, Op, Value};
 use crate::resolve::{
     CodeRule, FunctionRules, Placement, Region, ThreadLocals, Toolchain, placement_at,
 };
@@ -38,10 +38,22 @@ pub struct Host<'a> {
     pub lifted: Vec<Semantics>,
     /// The number of each instruction's *run*: the part of a block up to and including a call.
     pub runs: Vec<usize>,
-    /// What a register may hold at the start of a block.
-    arriving: RefCell<HashMap<(Block, Register), Vec<Value>>>,
+    /// For each register that was asked about.
+    histories: RefCell<HashMap<Register, History>>,
+    /// The arguments of each copy that was asked about.
+    arguments: RefCell<HashMap<(u32, u32), Arguments>>,
     /// The origins of each value that was asked about, sorted.
     traced: RefCell<HashMap<Value, Rc<[Value]>>>,
+}
+
+type Arguments = Rc<[(ValueKind, Value)]>;
+
+/// What one register holds where.
+struct History {
+    /// The instructions that write it, sorted.
+    writers: Vec<usize>,
+    /// By block.
+    arriving: Vec<Option<Vec<Value>>>,
 }
 
 /// Where an access goes.
@@ -97,7 +109,8 @@ impl<'a> Host<'a> {
             function,
             lifted,
             runs,
-            arriving: RefCell::default(),
+            histories: RefCell::default(),
+            arguments: RefCell::default(),
             traced: RefCell::default(),
         }
     }
@@ -244,13 +257,22 @@ impl<'a> Host<'a> {
         origins.map(destination).reduce(joined).unwrap_or(Destination::Unknown)
     }
 
-    /// Whether the instruction's pointer is, by DWARF, one that the copy was given.
-    pub fn is_through_argument(&self, site: &InlineSite, index: usize) -> bool {
-        let origins = self.origins(index);
-        let given = self.arguments(site).into_iter().filter(|it| it.0 != ValueKind::Scalar);
-        let given = Vec::from_iter(given.map(|it| self.origins_of(it.1)));
-        !origins.is_empty()
-            && origins.iter().all(|it| given.iter().any(|all| all.binary_search(it).is_ok()))
+    /// The origins of the pointers that the copy was given, by DWARF, sorted.
+    pub fn given_pointers(&self, site: &InlineSite) -> Vec<Value> {
+        let mut all = Vec::new();
+        for &(_, value) in self.arguments(site).iter().filter(|it| it.0 != ValueKind::Scalar) {
+            all.extend(self.origins_of(value).iter());
+        }
+        all.sort_unstable();
+        all.dedup();
+        all
+    }
+
+    /// Whether the instruction's pointer is one of those.
+    pub fn is_through(&self, pointers: &[Value], index: usize) -> bool {
+        self.access(index).map(|it| self.origins_of(it)).is_some_and(|origins| {
+            !origins.is_empty() && origins.iter().all(|it| pointers.binary_search(it).is_ok())
+        })
     }
 
     /// Whether the instruction's pointer is a parameter of the host that no argument of the copy
@@ -263,12 +285,12 @@ impl<'a> Host<'a> {
         };
         !origins.is_empty()
             && origins.iter().all(|&it| self.function.op(it) == Op::Entry)
-            && !self.arguments(site).into_iter().any(is_given)
+            && !self.arguments(site).iter().copied().any(is_given)
     }
 
     /// Whether what the instruction loads is, by DWARF, an argument of the copy.
     pub fn is_argument(&self, site: &InlineSite, index: usize) -> bool {
-        self.arguments(site).into_iter().any(|(_, mut value)| {
+        self.arguments(site).iter().copied().any(|(_, mut value)| {
             while let Op::Copy | Op::Extend { .. } = self.function.op(value) {
                 value = self.function.input(value, 0);
             }
@@ -277,7 +299,7 @@ impl<'a> Host<'a> {
     }
 
     /// The values that DWARF gives to the copy's parameters.
-    fn arguments(&self, site: &InlineSite) -> Vec<(ValueKind, Value)> {
+    fn arguments(&self, site: &InlineSite) -> Arguments {
         let values = |(kind, place)| {
             let values = match place {
                 Place::Register(register, address) => self.held(register, self.index_from(address)),
@@ -285,7 +307,9 @@ impl<'a> Host<'a> {
             };
             values.into_iter().map(move |value| (kind, value))
         };
-        self.setting.ir.program.arguments_of(site).into_iter().flat_map(values).collect()
+        let find =
+            || self.setting.ir.program.arguments_of(site).into_iter().flat_map(values).collect();
+        Rc::clone(self.arguments.borrow_mut().entry(site.id()).or_insert_with(find))
     }
 
     /// What `register` may hold before the instruction at `index`.
@@ -294,25 +318,24 @@ impl<'a> Host<'a> {
         if index >= self.lifted.len() {
             return Vec::new();
         }
-        let block = function.cfg.block_of(index);
-        let first = function.cfg.indices(block).start;
-        let writer = (first..index).rfind(|&it| {
-            self.lifted[it].writes.contains(register) || {
-                self.is_call(it) && function.result(self.address(it), register).is_some()
-            }
+        let writes = |&it: &usize| {
+            self.lifted[it].writes.contains(register)
+                || self.is_call(it) && function.result(self.address(it), register).is_some()
+        };
+        let mut histories = self.histories.borrow_mut();
+        let History { writers, arriving } = histories.entry(register).or_insert_with(|| History {
+            writers: (0..self.lifted.len()).filter(writes).collect(),
+            arriving: function.reaching(register),
         });
-        if let Some(writer) = writer {
-            return function
+        let block = function.cfg.block_of(index);
+        let last = writers[..writers.partition_point(|&it| it < index)].last();
+        match last.filter(|&&it| function.cfg.block_of(it) == block) {
+            Some(&writer) => function
                 .made_by(writer)
                 .filter(|&it| function.node(it).location == location)
-                .collect();
+                .collect(),
+            None => arriving[block].clone().unwrap_or_default(),
         }
-        let search = || {
-            let (mut values, is_from_entry) = function.reaching(first, location);
-            values.extend(function.parameter(register).filter(|_| is_from_entry));
-            values
-        };
-        self.arriving.borrow_mut().entry((block, register)).or_insert_with(search).clone()
     }
 
     /// Calls `visit` with each instruction that is linked to `start` by a value, and with whether
@@ -388,8 +411,32 @@ impl<'a> Host<'a> {
         is_found
     }
 
-    /// Whether the copy made the address that the instruction reads.
+    /// Whether the copy had a hand in the address that the instruction reads.
     pub fn is_addressed_by(&self, site: &InlineSite, load: usize) -> bool {
         self.any_linked(load, Direction::Address, |maker, _| self.is_in(site, maker))
+    }
+
+    /// Whether each pointer in that address is one that the copy fetched or was given, or that its
+    /// partition holds. If not, the copy's result may only be an index into the host's memory.
+    pub fn is_addressed_by_alone(&self, site: &InlineSite, load: usize) -> bool {
+        let given =
+            Vec::from_iter(self.arguments(site).iter().copied().map(|it| self.origins_of(it.1)));
+        let is_copys = |origin: &Value| {
+            given.iter().any(|all| all.binary_search(origin).is_ok())
+                || self.is_held_by_partition(*origin, self.own_effect(site))
+                || match self.function.op(*origin) {
+                    Op::Entry => false,
+                    Op::Field(_) => true,
+                    _ => self.is_in(site, self.function.index(*origin)),
+                }
+        };
+        self.is_addressed_by(site, load) && self.origins(load).iter().all(is_copys)
+    }
+
+    /// Whether `origin` is loaded from a variable that `effect` brings rights to.
+    pub fn is_held_by_partition(&self, origin: Value, effect: Effect) -> bool {
+        self.function.op(origin) == Op::Load(8)
+            && matches!(self.destination(self.function.index(origin)),
+                Destination::Partition(id) if added(effect).get(id) != Access::None)
     }
 }

@@ -5,13 +5,12 @@
 
 use std::collections::BTreeSet;
 
-use polytope_abi::rights::{Access, Effect, PartitionId};
+use polytope_abi::rights::{Effect, PartitionId};
 
 use super::host::{Claim, Destination, Direction, Host};
-use super::{added, inherits, same_rights};
+use super::{inherits, same_rights};
 use crate::arch::Operand;
 use crate::input::program::InlineSite;
-use crate::ir::Op;
 use crate::ir::cfg::Block;
 
 impl Host<'_> {
@@ -85,11 +84,7 @@ impl Host<'_> {
     /// or a result that it stores. So the pointer must be the copy's, or the value cannot be those.
     fn judge(&self, index: usize, partner: usize, site: Option<&InlineSite>) -> Claim {
         let (effect, program) = (self.effect_at(partner), self.setting.ir.program);
-        let is_held_by_partition = |&origin: &_| {
-            self.function.op(origin) == Op::Load(8)
-                && matches!(self.destination(self.function.index(origin)),
-                    Destination::Partition(id) if added(effect).get(id) != Access::None)
-        };
+        let is_held_by_partition = |&origin: &_| self.is_held_by_partition(origin, effect);
         let is_shown = site.is_none_or(|site| {
             let (function, origins) = (site.copy.function, self.origins(index));
             let can_be_handed_over = match self.is_store(index) {
@@ -100,8 +95,8 @@ impl Host<'_> {
             };
             !can_be_handed_over
                 || !self.is_argument(site, index)
-                    && (self.is_through_argument(site, index)
-                        || self.is_addressed_by(site, index)
+                    && (self.is_through(&self.given_pointers(site), index)
+                        || self.is_addressed_by_alone(site, index)
                         || !origins.is_empty() && origins.iter().all(is_held_by_partition))
         });
         (if is_shown { Claim::Shown } else { Claim::Doubtful })(index, effect)
