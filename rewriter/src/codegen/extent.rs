@@ -54,10 +54,13 @@ pub fn choose(input: &Input, forced: &[u64]) -> Result<Vec<Extent>> {
     let gated_at = |entry| plan.functions.binary_search_by_key(&entry, |it| it.body.entry).ok();
     let mut whole: BTreeMap<u64, Body> =
         plan.checked.iter().map(|it| (it.entry, it.clone())).collect();
+    let ranges =
+        plan.functions.iter().flat_map(|it| it.body.ranges.iter().map(move |range| (range, it)));
+    let by_start = BTreeMap::from_iter(ranges.map(|(range, it)| (range.start, it)));
     let body_around = |address| {
-        let gated = input.ir().entry_of(address).and_then(gated_at).map(|it| &plan.functions[it]);
-        let gated = gated.filter(|it| it.contains(address));
-        let gated = gated.or_else(|| plan.functions.iter().find(|it| it.contains(address)));
+        let own = input.ir().entry_of(address).and_then(gated_at).map(|it| &plan.functions[it]);
+        let before = by_start.range(..=address).next_back().map(|it| *it.1);
+        let gated = own.into_iter().chain(before).find(|it| it.contains(address));
         gated.map(|it| &it.body).or_else(|| input.ir().body_at(address))
     };
     whole.extend(forced.iter().filter_map(|&it| body_around(it)).map(|it| (it.entry, it.clone())));

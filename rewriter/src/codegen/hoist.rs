@@ -136,7 +136,13 @@ impl<'a, 'b> Versions<'a, 'b> {
             match (self.tested.get(&address), instruction.flow()) {
                 (Some(it), _) if known & it.operand == 0 => {
                     let exit = exit(self.copier.builder, address);
-                    self.copier.test(&it.instruction, it.translation, &it.shift, exit.into(), false)?;
+                    self.copier.test(
+                        &it.instruction,
+                        it.translation,
+                        &it.shift,
+                        exit.into(),
+                        false,
+                    )?;
                     known |= it.operand;
                     continue;
                 }

@@ -5,8 +5,8 @@ use anyhow::{Context, Result};
 use super::Builder;
 use super::copy::Copier;
 use crate::arch::Instruction;
-use crate::arch::encode::{Label, Target};
 use crate::arch::encode::translate::{self, Conversion, Inserter, Shift, Substitution};
+use crate::arch::encode::{Label, Target};
 use crate::symbolize::{Direction, Edit, Likely, Translation};
 
 impl Builder<'_> {
@@ -93,7 +93,13 @@ impl Copier<'_, '_> {
         let mut conversions =
             Vec::from_iter(translation.edits.iter().map(|it| self.builder.conversion(it)));
         if let Some(&entry) = self.builder.hoisted.entries.get(&translation.site) {
-            self.test(instruction, translation, &conversions[0].likely.remove(0), entry.into(), true)?;
+            self.test(
+                instruction,
+                translation,
+                &conversions[0].likely.remove(0),
+                entry.into(),
+                true,
+            )?;
         }
         let mut code = self.inserter(translation.site, 0);
         substitution.before(&mut code, &conversions);

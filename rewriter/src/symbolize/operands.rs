@@ -1,5 +1,6 @@
 //! Decides the address operands, one function at a time.
 
+use foldhash::{HashMap, HashSet};
 use rayon::prelude::*;
 
 use super::demands::{Kind, Study};
@@ -80,7 +81,7 @@ fn in_body(input: &Input, body: &Body) -> (Vec<Decision>, Translations) {
         }
     }
     // Two constants in one variable that meet at run time are addresses: numbers would be folded.
-    let mut addresses = Vec::new();
+    let mut addresses = HashSet::default();
     for study in &studies {
         let cell = study.owners.natural().map(|it| study.owners.cell(it));
         let Some(range) = cell.filter(|it| it.variable.is_some()).map(|it| &it.range) else {
@@ -121,6 +122,7 @@ fn in_body(input: &Input, body: &Body) -> (Vec<Decision>, Translations) {
 /// Sorts the studies into groups that are compared with each other.
 fn linked(studies: Vec<Study>) -> Vec<Vec<Study>> {
     let mut leaders = Vec::from_iter(0..studies.len());
+    let positions = HashMap::from_iter(studies.iter().map(|it| it.owners.site.operand).zip(0..));
     let root = |leaders: &[usize], mut it: usize| {
         while leaders[it] != it {
             it = leaders[it];
@@ -129,8 +131,7 @@ fn linked(studies: Vec<Study>) -> Vec<Vec<Study>> {
     };
     for (index, study) in studies.iter().enumerate() {
         for &link in &study.links {
-            if let Some(other) = studies.iter().position(|it| it.owners.site.operand == Some(link))
-            {
+            if let Some(&other) = positions.get(&Some(link)) {
                 let (a, b) = (root(&leaders, index), root(&leaders, other));
                 leaders[a.max(b)] = a.min(b);
             }

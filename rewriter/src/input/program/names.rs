@@ -207,22 +207,23 @@ pub fn without_template_arguments(name: &str) -> std::borrow::Cow<'_, str> {
         return name.into();
     }
     let mut bare = String::with_capacity(name.len());
-    let mut depth = 0usize;
-    let mut rest = name;
-    while let Some(next) = rest.chars().next() {
+    let (mut depth, mut at) = (0usize, 0);
+    while at < name.len() {
+        let (before, rest) = name.split_at(at);
         let operators = ["<=>", "<<=", ">>=", "->*", "<<", ">>", "<=", ">=", "->", "<", ">"];
-        let follows_keyword = name[..name.len() - rest.len()].ends_with("operator");
-        let operator = operators
-            .into_iter()
-            .find(|operator| (follows_keyword || *operator == "->") && rest.starts_with(operator));
-        let (token, after) = rest.split_at(operator.map_or(next.len_utf8(), str::len));
-        match next {
-            '<' if operator.is_none() => depth += 1,
-            '>' if operator.is_none() => depth = depth.saturating_sub(1),
+        let operator = match before.ends_with("operator") {
+            true => operators.into_iter().find(|it| rest.starts_with(it)),
+            false => rest.starts_with("->").then_some("->"),
+        };
+        let plain = || memchr::memchr3(b'<', b'>', b'-', rest.as_bytes()).unwrap_or(rest.len());
+        let token = operator.unwrap_or_else(|| &rest[..plain().max(1)]);
+        match token {
+            "<" if operator.is_none() => depth += 1,
+            ">" if operator.is_none() => depth = depth.saturating_sub(1),
             _ if depth == 0 => bare.push_str(token),
             _ => {}
         }
-        rest = after;
+        at += token.len();
     }
     bare.truncate(bare.trim_end().len());
     bare.into()
