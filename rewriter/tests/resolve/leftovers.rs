@@ -44,6 +44,16 @@ fn an_empty_function_has_no_claim_on_the_next() {
 }
 
 #[test]
+fn regions_within_regions_belong_to_their_function() {
+    for flags in ["-O2", "-O2 -flto"] {
+        let built = Built::new(&format!("g++ -g {flags} -fopenmp regions.cc"));
+        let resolved = built.resolve("partitions: {vault: {code: mix}}");
+        assert_eq!(entries(&resolved, FIRST), built.symbols(|it| it.contains("3mix")), "{flags}");
+        assert!(resolved.warnings.is_empty(), "{resolved:?}");
+    }
+}
+
+#[test]
 fn rest_takes_functions_that_nothing_calls() {
     let built = Built::new("gcc -O2 uncalled.c");
     built.run("strip app");

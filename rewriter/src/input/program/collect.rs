@@ -237,8 +237,8 @@ impl<'a> Reader<'_, 'a> {
             }
             let identity = identify(&description, unit);
             // gcc moves each OpenMP region into a function of its own, nested in the source's.
-            if description.name.contains("._omp_fn.")
-                && let Some((outer, _)) = description.name.rsplit_once("::")
+            if let Some((outermost, _)) = description.name.split_once("._omp_fn.")
+                && let Some((outer, _)) = outermost.rsplit_once("::")
             {
                 description.name.truncate(outer.len());
             }
