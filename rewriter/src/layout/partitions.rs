@@ -106,7 +106,12 @@ fn origin(elf: &Elf, block: &Block) -> Result<(Class, u64)> {
         _ if section.has_bytes() => Class::Initialised,
         _ => Class::Zero,
     };
-    Ok((class, section.align.max(LEAST_ALIGN)))
+    // Given a section's address, as its script does for large data, GNU ld lowers the stated
+    // alignment to what that address has. The block's own addresses then bound the true one.
+    let may_be_lowered = elf.loads().any(|it| it.address == section.address)
+        && section.address.trailing_zeros() == section.align.trailing_zeros();
+    let widest = 1 << (start.saturating_sub(1) ^ (end - 1)).max(1).ilog2().min(PAGE.ilog2());
+    Ok((class, section.align.max(if may_be_lowered { widest } else { 0 }).max(LEAST_ALIGN)))
 }
 
 fn is_constant(elf: &Elf, section: &Section) -> bool {
