@@ -2,7 +2,11 @@
 
 use iced_x86::{Code, Decoder, DecoderOptions, Instruction, Mnemonic, OpKind, Register};
 
+use super::Decoded;
 use super::decode::is_thread_local;
+
+/// In bytes.
+pub const LONGEST_INSTRUCTION: u64 = 15;
 
 /// A displacement or an immediate of four or eight bytes.
 #[derive(Clone, Copy, Debug)]
@@ -65,6 +69,18 @@ pub fn decode_fields(
         let displacement = field(displacement, at.displacement_offset(), at.displacement_size());
         visit(&it, [displacement, field(immediate, at.immediate_offset(), at.immediate_size())]);
     }
+}
+
+/// The place and the target of each displacement that would count from its instruction, if an
+/// instruction could start at any of `bytes`, which lie at `address`.
+pub fn relative_fields(bytes: &[u8], address: u64) -> impl Iterator<Item = (u64, u64)> {
+    (0..bytes.len()).filter_map(move |start| {
+        let ip = address + start as u64;
+        let mut decoder = Decoder::with_ip(64, &bytes[start..], ip, DecoderOptions::NONE);
+        let it = Some(decoder.decode()).filter(|it| it.memory_base() == Register::RIP)?;
+        let offset = decoder.get_constant_offsets(&it).displacement_offset();
+        it.could_run().then(|| (ip + offset as u64, it.memory_displacement64()))
+    })
 }
 
 fn displacement(it: &Instruction) -> Option<(u64, FieldKind)> {

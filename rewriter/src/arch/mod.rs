@@ -13,7 +13,7 @@ mod relocate;
 pub mod stack;
 
 pub use decode::{Condition, Decoded, Flow, Target, decode};
-pub use fields::{Field, FieldKind, decode_fields};
+pub use fields::{Field, FieldKind, LONGEST_INSTRUCTION, decode_fields, relative_fields};
 pub use iced_x86::{Instruction, Register};
 pub use lift::{Lifter, Memory, Operand, Operation, Semantics};
 pub use registers::{ARGUMENTS, FRAME_POINTER, RESULTS, Registers, STACK_POINTER, from_dwarf};

@@ -85,6 +85,17 @@ impl<'a> Ir<'a> {
         }
     }
 
+    /// Whether some return among `instructions` is an indirect branch: a retpoline that is written
+    /// out, or gcc's through memory, which pushes its target and jumps to a thunk that returns.
+    pub fn hides_a_branch(self, instructions: &[Instruction]) -> bool {
+        let returns_to_pushed = |pair: &[Instruction]| {
+            matches!(pair[1].flow(), Flow::Jump(_))
+                && self.flow(&pair[1]) == Flow::Return
+                && Lifter::default().lift(&pair[0]).operation == Operation::Push
+        };
+        idioms::retpoline(instructions).is_some() || instructions.windows(2).any(returns_to_pushed)
+    }
+
     /// Whether the next instruction can run after one with this flow.
     pub fn continues(self, flow: Flow) -> bool {
         match flow {
@@ -341,7 +352,7 @@ impl<'a> Ir<'a> {
                 }
             }
             let last = instructions.iter().rfind(|it| !it.is_padding());
-            summary.is_open_ended |= idioms::retpoline(&instructions).is_some()
+            summary.is_open_ended |= self.hides_a_branch(&instructions)
                 || last.is_none_or(|it| it.falls_through() && !it.is_call());
         }
         summary

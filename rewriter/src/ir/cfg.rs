@@ -215,7 +215,8 @@ impl Cfg {
         let mut is_free = Vec::from_iter((0..self.blocks.len()).map(is_kept));
         let (mut is_unseen, mut finished) = (is_free.clone(), Vec::new());
         for &start in &self.order {
-            let mut path = Vec::from_iter(std::mem::take(&mut is_unseen[start]).then_some((start, 0)));
+            let mut path =
+                Vec::from_iter(std::mem::take(&mut is_unseen[start]).then_some((start, 0)));
             while let Some((block, edge)) = path.pop() {
                 let Some(&next) = self.successors(block).get(edge) else {
                     finished.push(block);
@@ -233,7 +234,8 @@ impl Cfg {
                     pending.extend(self.predecessors(block));
                 }
             }
-            let has_cycle = members.len() > 1 || members == [start] && self.successors(start).contains(&start);
+            let has_cycle =
+                members.len() > 1 || members == [start] && self.successors(start).contains(&start);
             has_cycle.then_some(members)
         };
         finished.into_iter().rev().filter_map(component).collect()

@@ -82,6 +82,9 @@ pub struct Code {
     pub operands: Vec<AddressOperand>,
     /// The bytes of executable sections that are neither code nor padding, sorted.
     pub embedded_data: Vec<Range<u64>>,
+    /// Where code may have been taken for data, or the reverse: that data, the parts that held it
+    /// or did not decode, and the code that nothing describes. Sorted.
+    pub mixed: Vec<Range<u64>>,
     /// What a [`Usage::GotOffset`] counts from.
     pub got_base: Option<u64>,
     /// The addresses from the input's first byte to one past its last.
@@ -151,11 +154,11 @@ impl Code {
             "the input has no executable section; rewrite a copy that still has its section headers"
         );
         let frames = frames::FrameIndex::read(elf, program.debug_frame())?;
-        let (parts, embedded_data) = parts::divide(elf, program, &frames);
+        let parts::Division { parts, embedded_data, mixed } = parts::divide(elf, program, &frames);
         let (got_base, image) = (sweep::got_base(elf), sweep::image(elf));
         let plts = elf.sections.iter().filter(|it| is_plt(it)).map(span).collect();
         let mut code =
-            Self { parts, embedded_data, got_base, image, plts, frames, ..Self::default() };
+            Self { parts, embedded_data, mixed, got_base, image, plts, frames, ..Self::default() };
         code.discover(elf);
         code.bodies = bodies::Bodies::new(code.parts.len());
         code.calls = calls::CallGraph::new(code.parts.len());

@@ -16,12 +16,15 @@ use crate::input::program::Program;
 /// After bytes that are not code, the search for code resumes at this alignment.
 const FUNCTION_ALIGNMENT: u64 = 16;
 
-/// The parts, and the data between them.
-pub(super) fn divide(
-    elf: &Elf,
-    program: &Program,
-    frames: &FrameIndex,
-) -> (Vec<Range<u64>>, Vec<Range<u64>>) {
+/// The first values of the fields of [`super::Code`] with these names.
+#[derive(Default)]
+pub(super) struct Division {
+    pub parts: Vec<Range<u64>>,
+    pub embedded_data: Vec<Range<u64>>,
+    pub mixed: Vec<Range<u64>>,
+}
+
+pub(super) fn divide(elf: &Elf, program: &Program, frames: &FrameIndex) -> Division {
     let mut sections: Vec<_> = elf.sections.iter().filter(|it| is_executable(it)).collect();
     sections.sort_by_key(|section| section.address);
     let text = sections.iter().map(|it| span(it)).reduce(|a, b| a.start..a.end.max(b.end));
@@ -46,7 +49,7 @@ pub(super) fn divide(
     claims.sort_unstable_by_key(|claim| claim.start);
     objects.sort_unstable_by_key(|object| object.start);
 
-    let mut divider = Divider { elf, text, parts: Vec::new(), data: Vec::new() };
+    let mut divider = Divider { elf, text, found: Division::default() };
     let mut done = 0;
     for section in sections {
         let range = span(section).start.max(done)..span(section).end;
@@ -55,12 +58,12 @@ pub(super) fn divide(
         }
         done = range.end;
         if is_plt(section) {
-            divider.parts.push(range);
+            divider.found.parts.push(range);
         } else {
             divider.section(&range, starting_in(&claims, &range), starting_in(&objects, &range));
         }
     }
-    (divider.parts, divider.data)
+    divider.found
 }
 
 fn starting_in<'a>(sorted: &'a [Range<u64>], range: &Range<u64>) -> &'a [Range<u64>] {
@@ -72,8 +75,7 @@ struct Divider<'a> {
     elf: &'a Elf<'a>,
     /// From the first executable byte to the last.
     text: Range<u64>,
-    parts: Vec<Range<u64>>,
-    data: Vec<Range<u64>>,
+    found: Division,
 }
 
 impl Divider<'_> {
@@ -92,10 +94,10 @@ impl Divider<'_> {
             let mut end = starts.min().unwrap_or(range.end);
             if at < data_end {
                 end = end.min(data_end);
-                self.data.push(at..end);
+                self.found.embedded_data.push(at..end);
             } else if at < code_end {
                 end = end.min(code_end);
-                self.parts.push(at..end);
+                self.found.parts.push(at..end);
             } else {
                 self.gap(at..end);
             }
@@ -105,17 +107,18 @@ impl Divider<'_> {
 
     fn gap(&mut self, gap: Range<u64>) {
         let mut at = self.skip_padding(gap.clone());
+        self.found.mixed.extend((at < gap.end).then_some(at..gap.end));
         while at < gap.end {
             match self.routine_end(at..gap.end) {
                 Ok(end) => {
-                    self.parts.push(at..end);
+                    self.found.parts.push(at..end);
                     at = self.skip_padding(end..gap.end);
                 }
                 Err(fault) => {
                     let end = (fault | (FUNCTION_ALIGNMENT - 1)).saturating_add(1).min(gap.end);
-                    match self.data.last_mut() {
+                    match self.found.embedded_data.last_mut() {
                         Some(last) if last.end == at => last.end = end,
-                        _ => self.data.push(at..end),
+                        _ => self.found.embedded_data.push(at..end),
                     }
                     at = end;
                 }

@@ -194,6 +194,18 @@ fn data_in_code_is_not_decoded() {
 }
 
 #[test]
+fn a_cycle_needs_all_its_blocks() {
+    let code = "f: 1: dec %esi; 2: dec %edi; jne 2b; test %edx,%edx; js 1b; ret";
+    with_program(code, |it| {
+        let cfg = &it.function("f").cfg;
+        let (outer, inner) = (cfg.block_of(0), cfg.block_of(1));
+        assert_eq!(Vec::from_iter(cfg.cycles(|_| true).iter().map(Vec::len)), [3]);
+        assert_eq!(cfg.cycles(|it| it != outer), [[inner]]);
+        assert!(cfg.cycles(|it| it != inner).is_empty());
+    });
+}
+
+#[test]
 fn a_window_holds_no_way_in() {
     with_program("f: xor %eax,%eax; 1: inc %eax; 2: dec %edi; jne 1b; js 2b; ret", |it| {
         let (function, entry) = (it.function("f"), it.address("f"));

@@ -7,36 +7,54 @@ use polytope_abi::rights::{Effect, Exchange, Heap, PartitionId, Steering};
 
 use super::{Block, Input, StoredAllocation, got};
 use crate::arch::{ARGUMENTS, Flow, Lifter, RESULTS, Target};
+use crate::input::elf::Relocation;
+use crate::input::elf::consts::R_X86_64_JUMP_SLOT;
+use crate::input::program::WordKind;
 use crate::ir::libc::{self, Allocation};
-use crate::ir::{Callee, Function, Location, Op, UseKind, Value};
-use crate::resolve::AllocatorRole;
+use crate::ir::{Callee, Function, Ir, Location, Op, UseKind, Value};
+use crate::resolve::{AllocatorRole, some_of};
+use crate::warning::{Kind, Warning};
 
 /// How many wrappers may stand between a call and the allocator.
 const WRAPPER_LIMIT: u8 = 4;
 
-/// `moved` are the operands that follow a block, each with that block.
+/// Whether a call returns fresh memory.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum Fresh {
+    No,
+    /// It leads where it cannot be followed.
+    Maybe,
+    Yes,
+}
+
+/// `moved` are the operands that follow a block, each with that block. The warning names the calls
+/// that may be such allocations too.
 pub fn find(
     input: &Input,
     moved: impl Iterator<Item = (u32, usize)>,
-) -> Result<Vec<StoredAllocation>> {
+) -> Result<(Vec<StoredAllocation>, Option<Warning>)> {
     let Input { ir, storage, .. } = input;
     let owner = |block: usize| {
         let Block { ref range, partition, .. } = storage.blocks[block];
         let has_heap = input.resolved.partitions[partition.index()].private_heap;
         (has_heap && storage.cell_at(range.start)?.is_writable).then_some(partition)
     };
-    let operands =
-        moved.map(|(it, block)| (ir.code.operands[it as usize].site, Op::Field(it), block));
+    let operands = moved.map(|(it, block)| (ir.code.operands[it as usize].site, Some(it), block));
     let slots = got::loads(ir.elf, ir.code)
-        .filter_map(|(load, address)| Some((load.site, Op::Load(8), storage.block_at(address)?)));
+        .filter_map(|(load, address)| Some((load.site, None, storage.block_at(address)?)));
     let mut finder = Finder { input, wrappers: HashMap::new() };
-    let mut found = Vec::new();
-    for (site, op, block) in operands.chain(slots) {
+    let (mut found, mut unknown) = (Vec::new(), Vec::new());
+    for (site, operand, block) in operands.chain(slots) {
         let Some(partition) = owner(block) else { continue };
         let Some(function) = ir.function_at(site) else { continue };
-        let Some(source) = function.find(site, |it| it.op == op) else { continue };
-        found
-            .extend(finder.stored_through(&function, source).into_iter().map(|it| (it, partition)));
+        let sources = match operand {
+            Some(operand) => Vec::from_iter(function.find(site, |it| it.op == Op::Field(operand))),
+            None => got::fetched(*ir, &function, site),
+        };
+        for (call, fresh) in sources.into_iter().flat_map(|it| finder.stored_through(&function, it))
+        {
+            if fresh == Fresh::Yes { &mut found } else { &mut unknown }.push((call, partition));
+        }
     }
     found.sort_unstable();
     found.dedup();
@@ -74,7 +92,33 @@ pub fn find(
             allocations.push(StoredAllocation { site, target, heap: Heap::Private(partition) });
         }
     }
-    Ok(allocations)
+    Ok((allocations, unknown_callees(input, unknown)))
+}
+
+fn unknown_callees(input: &Input, mut calls: Vec<(u64, PartitionId)>) -> Option<Warning> {
+    let Ir { elf, program, .. } = input.ir;
+    calls.retain(|&(site, partition)| {
+        let effect = effect_at(input, site);
+        !matches!(effect.steering, Steering::Rule(_))
+            && effect.exchange != Exchange::Enter(partition)
+    });
+    calls.sort_unstable();
+    calls.dedup_by_key(|it| it.0);
+    // A pointer can lead to an allocator only if the input has its address, and not just calls it.
+    let has_address = |it: &Relocation| {
+        elf.dynamic_symbols.get(it.symbol as usize).is_some_and(|symbol| {
+            (it.kind != R_X86_64_JUMP_SLOT || symbol.address != 0)
+                && libc::allocation(&symbol.name).is_some()
+        })
+    };
+    (!calls.is_empty() && elf.relocations.iter().any(has_address)).then(|| {
+        let message = format!(
+            "{}: the result of this call is stored in a partition's variable, but the callee is not \
+             known, so any memory that it allocates stays open; add an `allocations` rule for the caller",
+            some_of(calls.iter().map(|it| program.locate(it.0)))
+        );
+        Warning::new(Kind::UnknownCallee, message)
+    })
 }
 
 /// What the policy makes hold at an instruction, relative to its function's caller.
@@ -92,12 +136,12 @@ fn effect_at(input: &Input, site: u64) -> Effect {
 struct Finder<'a> {
     input: &'a Input<'a>,
     /// Whether the function at each entry returns fresh memory within so many wrappers.
-    wrappers: HashMap<(u64, u8), bool>,
+    wrappers: HashMap<(u64, u8), Fresh>,
 }
 
 impl Finder<'_> {
     /// The calls whose memory is stored at addresses that are computed from `source`.
-    fn stored_through(&mut self, function: &Function, source: Value) -> Vec<u64> {
+    fn stored_through(&mut self, function: &Function, source: Value) -> Vec<(u64, Fresh)> {
         let ir = self.input.ir;
         let mut calls = Vec::new();
         for usage in ir.trace(function, source).uses {
@@ -105,17 +149,21 @@ impl Finder<'_> {
                 UseKind::Access { is_write: true, .. }
                     if matches!(function.op(usage.user), Op::Store(8..)) =>
                 {
-                    calls.extend(self.allocations_behind(
-                        function,
-                        function.input(usage.user, 1),
-                        WRAPPER_LIMIT,
-                    ));
+                    let value = function.input(usage.user, 1);
+                    let behind =
+                        self.allocations_behind(function, value, WRAPPER_LIMIT).into_iter();
+                    let may_be_pointer = || {
+                        let kind = |at| Some(ir.program.word_kind(ir.program.variable_at(at)?, at));
+                        let kind = ir.constant(function, usage.input.value).and_then(kind);
+                        !matches!(kind, Some(WordKind::Integer | WordKind::NotPointer))
+                    };
+                    calls.extend(behind.filter(|it| it.1 == Fresh::Yes || may_be_pointer()));
                 }
                 UseKind::Argument(position)
                     if self.stores_through(function, function.index(usage.user))
                         == Some(position) =>
                 {
-                    calls.push(function.site(usage.user));
+                    calls.push((function.site(usage.user), Fresh::Yes));
                 }
                 _ => {}
             }
@@ -123,8 +171,13 @@ impl Finder<'_> {
         calls
     }
 
-    /// The allocating calls that `value` may come from.
-    fn allocations_behind(&mut self, function: &Function, value: Value, wrappers: u8) -> Vec<u64> {
+    /// The calls that `value` may come from, if they may allocate.
+    fn allocations_behind(
+        &mut self,
+        function: &Function,
+        value: Value,
+        wrappers: u8,
+    ) -> Vec<(u64, Fresh)> {
         let ir = self.input.ir;
         let (mut pending, mut seen, mut calls) = (vec![value], Vec::new(), Vec::new());
         while let Some(value) = pending.pop() {
@@ -141,7 +194,8 @@ impl Finder<'_> {
                                 pending.extend(function.passed(site, ARGUMENTS[0]));
                             }
                             callee => {
-                                calls.extend(self.allocates(callee, wrappers).then_some(site))
+                                let fresh = self.allocates(callee, wrappers);
+                                calls.extend((fresh != Fresh::No).then_some((site, fresh)))
                             }
                         }
                     }
@@ -154,7 +208,7 @@ impl Finder<'_> {
                     _ => {}
                 }
             }
-            calls.extend(self.fillers_of(function, value));
+            calls.extend(self.fillers_of(function, value).into_iter().map(|it| (it, Fresh::Yes)));
         }
         calls
     }
@@ -201,40 +255,48 @@ impl Finder<'_> {
         Some(position)
     }
 
-    fn allocates(&mut self, callee: Callee, wrappers: u8) -> bool {
+    fn allocates(&mut self, callee: Callee, wrappers: u8) -> Fresh {
         let is_declared = |entry| {
             let mut allocators = self.input.resolved.allocators.iter();
             allocators
                 .any(|it| it.body.entry == entry && !matches!(it.role, AllocatorRole::Free { .. }))
         };
         match callee {
-            Callee::Import(name) => libc::allocation(name) == Some(Allocation::Returned),
-            Callee::Local(entry) => {
-                is_declared(entry) || wrappers > 0 && self.wraps(entry, wrappers - 1)
+            Callee::Import(name) if libc::allocation(name) == Some(Allocation::Returned) => {
+                Fresh::Yes
             }
-            Callee::Unknown => false,
+            Callee::Local(entry) if is_declared(entry) => Fresh::Yes,
+            // Such as a retpoline's stub inside its caller.
+            Callee::Local(entry) if self.input.ir.entry_of(entry) != Some(entry) => Fresh::Maybe,
+            Callee::Local(entry) if wrappers > 0 => self.wraps(entry, wrappers - 1),
+            Callee::Import(_) | Callee::Local(_) => Fresh::No,
+            Callee::Unknown => Fresh::Maybe,
         }
     }
 
     /// Whether the function at `entry` returns what an allocator gave it.
-    fn wraps(&mut self, entry: u64, wrappers: u8) -> bool {
+    fn wraps(&mut self, entry: u64, wrappers: u8) -> Fresh {
         let ir = self.input.ir;
         if let Some(&known) = self.wrappers.get(&(entry, wrappers)) {
             return known;
         }
-        let Some(function) = ir.function_at(entry) else { return false };
-        let wraps = function.cfg.instructions.iter().enumerate().any(|(index, it)| {
+        let Some(function) = ir.function_at(entry) else { return Fresh::No };
+        let is_hidden = ir.hides_a_branch(&function.cfg.instructions);
+        let exits = function.cfg.instructions.iter().enumerate().map(|(index, it)| {
             let is_return = function.cfg.flows[index] == Flow::Return;
             let callee = function.cfg.is_tail_call(index).then(|| ir.callee_at(&function, index));
             let register = match callee.filter(|_| !is_return) {
                 Some(Callee::Import(name)) if libc::returns_first_argument(name) => ARGUMENTS[0],
                 Some(callee) => return self.allocates(callee, wrappers),
                 None if is_return => RESULTS[0],
-                None => return false,
+                None => return Fresh::No,
             };
             let value = function.passed(it.ip(), register);
-            value.is_some_and(|it| !self.allocations_behind(&function, it, wrappers).is_empty())
+            let calls =
+                value.into_iter().flat_map(|it| self.allocations_behind(&function, it, wrappers));
+            calls.fold(Fresh::No, |all, it| all.max(it.1))
         });
+        let wraps = exits.fold(if is_hidden { Fresh::Maybe } else { Fresh::No }, Fresh::max);
         self.wrappers.insert((entry, wrappers), wraps);
         wraps
     }

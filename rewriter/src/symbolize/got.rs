@@ -2,14 +2,22 @@
 
 use crate::input::elf::Elf;
 use crate::input::elf::consts::{R_X86_64_GLOB_DAT, R_X86_64_RELATIVE};
-use crate::ir::{AddressOperand, Code, Usage};
+use crate::ir::{AddressOperand, Code, Function, Ir, Op, Usage, Value};
 
-/// Each operand that reads a GOT slot, with the address in the input that the slot holds.
+/// Each operand that reads a GOT slot or counts to one, with the address in the input that the slot holds.
 pub fn loads<'a>(elf: &'a Elf, code: &'a Code) -> impl Iterator<Item = (&'a AddressOperand, u64)> {
     let got = elf.section(".got").map(|it| it.range()).unwrap_or_default();
-    let loads = code.operands.iter();
-    let loads = loads.filter(move |it| got.contains(&it.target) && it.usage == Usage::Access);
+    let loads = code.operands.iter().filter(move |it| {
+        got.contains(&it.target) && matches!(it.usage, Usage::Access | Usage::GotOffset)
+    });
     loads.filter_map(|load| Some((load, address_in(elf, load.target)?)))
+}
+
+/// The values that such an operand, at `site`, fetches from its slot.
+pub fn fetched(ir: Ir, function: &Function, site: u64) -> Vec<Value> {
+    let field = function.find(site, |it| matches!(it.op, Op::Field(_)));
+    let users = field.into_iter().flat_map(|it| ir.trace(function, it).uses).map(|it| it.user);
+    users.filter(|&it| function.op(it) == Op::Load(8)).collect()
 }
 
 fn address_in(elf: &Elf, slot: u64) -> Option<u64> {

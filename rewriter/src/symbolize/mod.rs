@@ -17,6 +17,7 @@ mod declarations;
 mod demands;
 mod evidence;
 mod got;
+mod hidden;
 mod kept;
 mod operands;
 mod owners;
@@ -73,7 +74,7 @@ pub struct Analysis {
     pub stored_allocations: Vec<StoredAllocation>,
     /// What was decided without proof, one sentence each, for the report.
     pub assumptions: Vec<String>,
-    /// The first few of those, and how many more there are.
+    /// The first few of those and how many more there are, and the calls that may allocate unseen.
     pub warnings: Vec<Warning>,
 }
 
@@ -218,7 +219,8 @@ pub fn analyse(elf: &Elf, program: &Program, code: &Code, resolved: &Resolved) -
     let input = Input::new(Ir::new(elf, program, code), resolved)?;
     let ((mut decisions, translations), words) =
         rayon::join(|| operands::decide(&input), || words::decide(&input));
-    decisions.extend(words);
+    let mut references = tables::references(&input);
+    decisions.extend(words.into_iter().chain(hidden::decide(&input, &references)));
     decisions.retain(|it| it.fate.is_some() || it.tier > Tier::Proved);
     decisions.sort_by_key(|it| (it.site.at, it.site.place));
 
@@ -241,7 +243,6 @@ pub fn analyse(elf: &Elf, program: &Program, code: &Code, resolved: &Resolved) -
         false => Wording::new(&input).assumptions(&doubts),
     };
 
-    let mut references = tables::references(&input);
     tiers.extend(references.iter().map(|&Reference { place, block, .. }| Attribution {
         site: place,
         place,
@@ -257,9 +258,10 @@ pub fn analyse(elf: &Elf, program: &Program, code: &Code, resolved: &Resolved) -
     references.sort_by_key(|reference| reference.place);
 
     let moved = decisions.iter().filter_map(|it| Some((it.site.operand?, it.fate?)));
+    let (stored_allocations, warning) = allocations::find(&input, moved)?;
     Ok(Analysis {
-        stored_allocations: allocations::find(&input, moved)?,
-        warnings: wording::warnings(&assumptions),
+        stored_allocations,
+        warnings: wording::warnings(&assumptions).into_iter().chain(warning).collect(),
         margin: if translations.sites.is_empty() {
             0
         } else {
