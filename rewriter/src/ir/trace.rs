@@ -300,7 +300,9 @@ impl Ir<'_> {
             _ => Some(Unknown),
         };
         path.pop();
-        made.map(|it| if it == Unknown && function.is_dereferenced(value) { Pointer } else { it })
+        // An offset can carry a fixed address out of the image, where it looks like a number.
+        let may_mislead = |it| it == Unknown || it == Number && !self.elf.is_position_independent;
+        made.map(|it| if may_mislead(it) && function.is_dereferenced(value) { Pointer } else { it })
     }
 
     /// Whether the field at this index of the operands lies in the image, or counts from the code.
@@ -327,9 +329,14 @@ impl Ir<'_> {
                 Op::Spill => (pending.extend(inputs), origins.push(value)).0,
                 Op::Add => {
                     let terms = Vec::from_iter(inputs.map(|it| (it, self.nature(function, it))));
-                    let has_pointer = terms.iter().any(|it| it.1 == Nature::Pointer);
-                    let wanted = if has_pointer { Nature::Pointer } else { Nature::Unknown };
-                    pending.extend(terms.iter().filter(|it| it.1 == wanted).map(|it| it.0));
+                    let has = |nature: &Nature| terms.iter().any(|it| it.1 == *nature);
+                    let wanted = [Nature::Pointer, Nature::Unknown].into_iter().find(has);
+                    // If a sum of numbers is a pointer, a field outside the image has made it one.
+                    let is_wanted = |&&(term, nature): &&(Value, Nature)| match wanted {
+                        Some(wanted) => nature == wanted,
+                        None => may_hold_a_field(function, term),
+                    };
+                    pending.extend(terms.iter().filter(is_wanted).map(|it| it.0));
                 }
                 _ => origins.push(value),
             }
@@ -358,7 +365,9 @@ impl Function {
             self.users(value).iter().any(is_access)
         };
         let is_nearby = |&&it: &&Value| match self.op(it) {
-            Op::Add => matches!(self.op(self.input(it, 1)), Op::Constant(_)),
+            Op::Add => {
+                self.input(it, 0) == value && matches!(self.op(self.input(it, 1)), Op::Constant(_))
+            }
             op => op == Op::Copy,
         };
         accesses(value) || self.users(value).iter().filter(is_nearby).any(|&it| accesses(it))
@@ -373,6 +382,14 @@ impl Function {
             })
         };
         ARGUMENTS[..position].iter().any(is_unset)
+    }
+}
+
+fn may_hold_a_field(function: &Function, term: Value) -> bool {
+    let term = function.original(term);
+    match function.op(term) {
+        Op::Extend { bytes: 4, .. } => matches!(function.op(function.input(term, 0)), Op::Field(_)),
+        op => matches!(op, Op::Field(_) | Op::Add),
     }
 }
 

@@ -204,10 +204,10 @@ impl Owners<'_> {
         let is_round = target.wrapping_add(1) % crate::input::elf::consts::PAGE <= 1;
         match () {
             _ if evidence.is_pointer => (true, true),
-            _ if cell.is_none() && evidence.is_indexed && !evidence.is_number && !is_round => {
+            _ if cell.is_none() && evidence.is_indexed && !evidence.is_number => {
                 let image = &self.input.ir.code.image;
-                let is_about = (image.start / 2..image.end * 2).contains(&target);
-                (is_about, !is_about)
+                let is_likely = (image.start / 2..image.end * 2).contains(&target) && !is_round;
+                (is_likely, !is_likely && evidence.is_integer)
             }
             _ if cell.is_none() => (false, true),
             _ if !evidence.is_used && !evidence.is_open => (names_variable, true),

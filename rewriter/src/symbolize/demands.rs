@@ -65,7 +65,9 @@ impl<'a> Study<'a> {
         let field = ir.field_range(operand);
         let mut ranges = Ranges::along(ir, function, &trace, field);
         let (mut demands, mut links) = (Vec::new(), Vec::new());
-        for &usage in &trace.uses {
+        for &usage in
+            trace.uses.iter().filter(|it| !is_offset(&owners, function, &trace, it.input.value))
+        {
             let value = usage.input.value;
             let mut range = || ranges.sometime(value, function.block(usage.user));
             let is_own =
@@ -88,7 +90,6 @@ impl<'a> Study<'a> {
                         false => (Kind::Untraceable, Interval::ANY),
                     }
                 }
-                UseKind::Access { .. } if is_offset(&owners, function, value, source) => continue,
                 UseKind::Access { .. } => (Kind::Access, range()),
                 UseKind::TableBase => (Kind::Access, range()),
                 UseKind::Opaque if is_summed_in_vectors(function, usage.user) => {
@@ -436,19 +437,28 @@ impl Demand {
     }
 }
 
-/// Whether a field that may be a number is added to something else that is known to be a pointer.
-fn is_offset(owners: &Owners, function: &Function, address: Value, source: Value) -> bool {
+/// Whether a field that may be a number reaches `value` only by being added to a known pointer.
+fn is_offset(owners: &Owners, function: &Function, trace: &Trace, value: Value) -> bool {
     let ir = owners.input.ir;
-    if !owners.site.may_be_number {
+    if !owners.site.may_be_number || owners.input.kept.holds(owners.site) {
         return false;
     }
-    let base = function.cfg.instructions[function.index(source)].memory_base();
+    let base = function.cfg.instructions[function.index(trace.source)].memory_base();
     if base == STACK_POINTER && owners.site.usage == Some(Usage::Indexed) {
         return true;
     }
-    let is_pointer = |it: &Value| *it != source && ir.nature(function, *it) == Nature::Pointer;
-    !ir.code.image.contains(&owners.site.target)
-        && ir.origins(function, address).iter().any(is_pointer)
+    if ir.code.image.contains(&owners.site.target) {
+        return false;
+    }
+    let is_pointer = |it: Value| !trace.contains(it) && ir.nature(function, it) == Nature::Pointer;
+    let (mut pending, mut seen) = (vec![value], foldhash::HashSet::default());
+    while let Some(value) = pending.pop() {
+        let inputs = || function.inputs(value).iter().map(|it| it.value);
+        if seen.insert(value) && !(function.op(value) == Op::Add && inputs().any(is_pointer)) {
+            pending.extend(inputs().filter(|&it| trace.contains(it)));
+        }
+    }
+    !seen.contains(&trace.source)
 }
 
 /// Whether `node` sees no more than the low two bytes of its input, which are mostly what was left

@@ -308,7 +308,14 @@ impl<'a> Translator<'a> {
                 restored |=
                     if it.operation == Operation::Pop { it.writes } else { Registers::NONE };
             }
-            if self.input.ir.clobber_summary(function.body.entry).calls_out {
+            let cfg = &function.cfg;
+            let leaves_by_pointer = |index: usize| {
+                matches!(cfg.flows[index], Flow::Jump(Target::Register(_) | Target::Memory))
+                    && cfg.successors(cfg.block_of(index)).is_empty()
+            };
+            if self.input.ir.clobber_summary(function.body.entry).calls_out
+                || (0..cfg.flows.len()).any(leaves_by_pointer)
+            {
                 written |= Registers::VOLATILE;
             }
             (written & Registers::CALLER_SAVED) - restored

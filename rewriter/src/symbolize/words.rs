@@ -78,11 +78,14 @@ fn word(input: &Input, site: Site) -> Option<Decision> {
         && site.target.to_le_bytes().iter().all(is_text)
         && owners.natural().is_none_or(|it| owners.cell(it).range.start != site.target);
     let is_address = is_address && (is_certain || !is_literal);
+    // Of its readings as an address, the one that a number differs from.
+    let readings = [choice.cell, choice.doubt.and_then(|it| it.rival)];
+    let moving = readings.into_iter().find(|&it| owners.fate(it).is_some()).flatten();
     let guess = |chosen, rival| {
-        (!is_certain && fate.is_some()).then_some(Doubt { chosen, rival, is_even: false })
+        (!is_certain && moving.is_some()).then_some(Doubt { chosen, rival, is_even: false })
     };
     Some(match is_address {
         true => Decision::new(site, fate, Tier::Proved, choice.doubt.or(guess(choice.cell, None))),
-        false => Decision::new(site, None, Tier::Proved, guess(None, choice.cell)),
+        false => Decision::new(site, None, Tier::Proved, guess(None, moving)),
     })
 }

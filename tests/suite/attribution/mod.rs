@@ -2,6 +2,7 @@
 //!
 //! With `--nocapture` the tests print the tables of `docs/moving-data.md`.
 
+mod allocations;
 mod doubt;
 mod generate;
 mod score;
@@ -9,6 +10,8 @@ mod tiers;
 mod truth;
 
 use std::path::Path;
+use std::sync::Mutex;
+use std::thread;
 
 use polytope_tests::{Job, root};
 
@@ -37,18 +40,30 @@ fn measure_packages<'a>(builds: impl IntoIterator<Item = [&'a str; 4]>) -> Score
 }
 
 /// Measures one generated program for each seed, going round the ways to build one.
-fn measure_generated(seeds: impl Iterator<Item = u64>) -> Score {
+/// A long run prints its total as it goes.
+fn measure_generated(seeds: impl Iterator<Item = u64> + Send) -> Score {
     println!("{}", Score::HEADING);
-    let mut total = Score::default();
-    for seed in seeds {
-        let (folder, command) = generate::compiled(seed);
-        let score = measure(&folder, |program| Job::new(program).run());
-        if !score.wrong.is_empty() {
-            score.print(&format!("seed {seed}: {command} in {}", folder.display()));
-            score.print_faults();
+    let (seeds, total) = (Mutex::new(seeds), Mutex::new((Score::default(), 0)));
+    let next = || seeds.lock().unwrap().next();
+    let work = || {
+        while let Some(seed) = next() {
+            let (folder, command) = generate::compiled(seed);
+            let score = measure(&folder, |program| Job::new(program).run());
+            let (total, count) = &mut *total.lock().unwrap();
+            if !score.wrong.is_empty() {
+                score.print(&format!("seed {seed}: {command} in {}", folder.display()));
+                score.print_faults();
+            }
+            (*total, *count) = (std::mem::take(total).add(score), *count + 1);
+            if *count % generate::build_count() == 0 {
+                total.print(&format!("{count} programs"));
+            }
         }
-        total = total.add(score);
-    }
+    };
+    // Most of the time goes to compilers, which use one core each.
+    let cores = thread::available_parallelism().map_or(1, usize::from);
+    thread::scope(|scope| (0..cores).for_each(|_| _ = scope.spawn(work)));
+    let (total, _) = total.into_inner().unwrap();
     total.print("generated");
     total
 }
@@ -82,10 +97,24 @@ fn generated_programs() {
     measure_generated((0..generate::build_count()).step_by(3)).assert(950);
 }
 
-/// An unrolled loop that counts its turns from the complement of a pointer.
-#[test]
-fn a_complemented_pointer() {
-    measure_generated([700_017].into_iter()).assert(950);
+/// One test for each seed that has shown a silent fault.
+macro_rules! regressions {
+    ($($name:ident: $seed:literal,)*) => {$(
+        #[test]
+        fn $name() {
+            measure_generated([$seed].into_iter()).assert(950);
+        }
+    )*};
+}
+
+regressions! {
+    a_loop_that_counts_from_a_complemented_pointer: 700_017,
+    a_loops_end_whose_operand_lies_below_the_image: 1_000_069,
+    a_section_whose_alignment_the_linker_lowered: 1_000_210,
+    an_arrays_end_in_the_constant_pool_that_starts_there: 1_000_245,
+    a_stack_argument_whose_operand_lies_far_from_the_image: 1_000_416,
+    such_an_operand_that_is_read_back_from_an_exposed_slot: 1_000_429,
+    an_operand_that_lies_in_its_own_functions_code: 1_000_448,
 }
 
 /// `POLYTOPE_TEST_SEED` is the first seed, and `POLYTOPE_TEST_PROGRAMS` their number.

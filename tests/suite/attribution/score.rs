@@ -169,7 +169,7 @@ impl Subject<'_> {
             .iter()
             .filter_map(|it| tiers.get(it))
             .for_each(|it| score.tiers[it.tier as usize] += 1);
-        score.assumed = usize::from(!analysis.warnings.is_empty());
+        score.assumed = usize::from(!analysis.assumptions.is_empty());
         score.misjudged = usize::from(!warned.is_empty());
         if !silent.is_empty() {
             let places = String::from_iter(silent.into_iter().map(describe));

@@ -54,6 +54,49 @@ fn any_offset_in_an_index_is_settled_at_run_time() {
 }
 
 #[test]
+fn a_tail_call_through_a_table_is_settled_at_run_time() {
+    let scratch = Scratch::new("handlers");
+    let source = "static int first(int x) { return x + 1; } static int second(int x) { return x - 7; }
+        int (*before[40])(int) = {first}, (*table[40])(int) = {first, second}, (*after[40])(int) = {first};
+        __attribute__((noinline)) int dispatch(long code) { return table[code - 40](7); }
+        int main(int count, char **words) { return dispatch(count + 40); }";
+    let policy = "{version: 1, partitions: {open: {data: [table], default: read}}}";
+    let (source, policy) =
+        (scratch.write("handlers.c", source), scratch.write("policy.yaml", policy));
+    let (program, output) = (scratch.join("program"), scratch.join("output"));
+    Build::named("clang-nopie").compile(&[source], &program, &[]);
+    protect(&program, &policy, &output, Backend::Pages);
+    Job::new(&output).run().expect_success();
+    assert_eq!(tiers_in(&scratch, &program, &policy, "dispatch"), ["run-time"]);
+}
+
+#[test]
+fn a_loop_tests_each_operand_once() {
+    for build in ["gcc-O2", "gcc-nopie", "clang-lld", "clang-nopie"] {
+        let scratch = Scratch::new("loops");
+        let (program, output) = (compile(&scratch, "loops", build, &[]), scratch.join("output"));
+        let original = Job::new(&program).run().expect_success();
+        for data in ["table", "before, after"] {
+            let policy = format!(
+                "{{version: 1, partitions: {{open: {{data: [{data}], default: read-write}}}}}}"
+            );
+            let policy = scratch.write("policy.yaml", policy);
+            protect(&program, &policy, &output, Backend::Pages);
+            let moved = Job::new(&output).run().expect_success();
+            assert_eq!(moved.stdout, original.stdout, "{build}, {data}");
+            assert!(tiers_in(&scratch, &program, &policy, "shifted").contains(&"run-time".into()));
+            // A turn may take two more jumps, which is less than one test.
+            let [before, after] =
+                [&original, &moved].map(|it| it.stderr.trim().parse::<u64>().unwrap());
+            assert!(
+                before > 400 && after < before + 3 * 400,
+                "{build}, {data}: {before}, then {after}"
+            );
+        }
+    }
+}
+
+#[test]
 fn kept_relocations_are_exact() {
     for build in ["gcc-O2", "clang-nopie"] {
         let scratch = Scratch::new("kept");
@@ -73,7 +116,19 @@ fn references_after_tables_in_code_follow() {
         let program = compile(&scratch, "tables_in_text", build, &[]);
         let (policy, output) = (scratch.write("policy.yaml", POLICY), scratch.join("output"));
         expect_protected(&program, &policy, &output, Backend::Pages);
-        assert_eq!(tiers_in(&scratch, &program, &policy, "in_cases"), ["proved"; 2], "{build}");
+        let expected: [(&str, &[&str]); 5] = [
+            ("in_cases", &["proved"; 2]),
+            ("in_bytes", &["proved"; 2]),
+            ("in_shorts", &["proved"; 2]),
+            ("in_after_abort", &["proved"]),
+            ("in_hidden", &["assumed"]),
+        ];
+        for (name, expected) in expected {
+            // An address in the code that is indexed without a bound may be tested too.
+            let mut tiers = tiers_in(&scratch, &program, &policy, name);
+            tiers.retain(|it| it != "run-time");
+            assert_eq!(tiers, expected, "{build} {name}");
+        }
     }
 }
 
