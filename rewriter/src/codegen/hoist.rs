@@ -124,14 +124,14 @@ impl<'a, 'b> Versions<'a, 'b> {
 
     /// Emits the instructions from `address` on, as far as they follow each other and are new.
     fn run(&mut self, mut address: u64, mut known: Known) -> Result<()> {
-        let room = self.room;
+        let mut has_begun = false;
         while let Some(index) = self.copier.index_of(address) {
             let versions = self.emitted.entry(address).or_default();
             if self.room == 0 || versions.iter().any(|it| it.0 == known) {
                 break;
             }
             versions.push((known, self.copier.builder.out.here()));
-            self.room -= 1;
+            has_begun = true;
             let instruction = self.copier.instructions[index];
             match (self.tested.get(&address), instruction.flow()) {
                 (Some(it), _) if known & it.operand == 0 => {
@@ -143,6 +143,7 @@ impl<'a, 'b> Versions<'a, 'b> {
                         exit.into(),
                         false,
                     )?;
+                    // A test takes no room: without its access, it could only lead back to itself.
                     known |= it.operand;
                     continue;
                 }
@@ -154,12 +155,13 @@ impl<'a, 'b> Versions<'a, 'b> {
                     self.copier.place(&instruction, bytes, target);
                 }
             }
+            self.room -= 1;
             if !instruction.falls_through() {
                 return Ok(());
             }
             address = instruction.next_ip();
         }
-        if self.room < room {
+        if has_begun {
             let label = self.label(address, known);
             self.copier.stand_for(address);
             self.copier.builder.out.jump(label);

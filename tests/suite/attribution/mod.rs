@@ -115,6 +115,7 @@ regressions! {
     a_stack_argument_whose_operand_lies_far_from_the_image: 1_000_416,
     such_an_operand_that_is_read_back_from_an_exposed_slot: 1_000_429,
     an_operand_that_lies_in_its_own_functions_code: 1_000_448,
+    a_loop_with_more_versions_than_there_is_room_for: 3_000_076,
 }
 
 /// `POLYTOPE_TEST_SEED` is the first seed, and `POLYTOPE_TEST_PROGRAMS` their number.
