@@ -5,8 +5,8 @@ use std::ops::Range;
 use object::elf::DT_PLTGOT;
 use rayon::prelude::*;
 
-use super::{AddressOperand, Branch, Usage};
-use crate::arch::{Decoded, Field, FieldKind, decode_fields};
+use super::{AddressOperand, Branch, Usage, decode};
+use crate::arch::{Decoded, Field, FieldKind, Lifter, Operation, decode_fields};
 use crate::input::elf::Elf;
 
 const PARTS_PER_TASK: usize = 256;
@@ -136,9 +136,26 @@ impl Reader<'_> {
         let got = self.got.unwrap_or(0);
         let anchors =
             own.iter().filter(|it| it.usage == Usage::Materialise && part.contains(&it.target));
-        let targets =
-            Vec::from_iter(anchors.map(|it| got.wrapping_add(got).wrapping_sub(it.target)));
-        own.retain(|it| it.usage != Usage::GotOffset || !targets.contains(&it.target));
+        let mut sites = Vec::new();
+        for anchor in anchors {
+            let target = got.wrapping_add(got).wrapping_sub(anchor.target);
+            let equal = own.iter().filter(|it| it.usage == Usage::GotOffset && it.target == target);
+            // A variable may lie as far above the GOT as the function lies below it.
+            let (added, others): (Vec<_>, Vec<_>) =
+                equal.map(|it| it.site).partition(|&it| self.are_added([anchor.site, it], part));
+            sites.extend(if added.is_empty() { others } else { added });
+        }
+        own.retain(|it| !sites.contains(&it.site));
         own
+    }
+
+    /// Whether the registers that the instructions at `sites` set are next changed by adding them.
+    fn are_added(&self, sites: [u64; 2], part: &Range<u64>) -> bool {
+        let mut lifter = Lifter::default();
+        let mut set = |site| Some(lifter.lift(&decode(self.elf, site..part.end).next()?).writes);
+        let [Some(first), Some(second)] = sites.map(&mut set) else { return false };
+        let later = decode(self.elf, sites[0].max(sites[1])..part.end).skip(1);
+        let change = later.map(|it| lifter.lift(&it)).find(|it| it.writes.overlaps(first | second));
+        change.is_some_and(|it| it.operation == Operation::Add && it.reads == first | second)
     }
 }

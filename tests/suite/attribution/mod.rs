@@ -116,6 +116,7 @@ regressions! {
     such_an_operand_that_is_read_back_from_an_exposed_slot: 1_000_429,
     an_operand_that_lies_in_its_own_functions_code: 1_000_448,
     a_loop_with_more_versions_than_there_is_room_for: 3_000_076,
+    a_variable_as_far_above_the_got_as_its_user_lies_below: 3_000_829,
 }
 
 /// `POLYTOPE_TEST_SEED` is the first seed, and `POLYTOPE_TEST_PROGRAMS` their number.
