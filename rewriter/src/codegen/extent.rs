@@ -31,6 +31,14 @@ pub struct Extent {
     pub is_whole: bool,
 }
 
+impl Extent {
+    /// A piece of a function, without a gate or checked branches.
+    pub fn plain(ranges: Vec<Range<u64>>) -> Self {
+        let (entry, pins) = (ranges[0].start, Vec::new());
+        Self { gated: None, entry, ranges, pins, is_checked: false, is_whole: false }
+    }
+}
+
 /// An address that must keep working.
 #[derive(Clone, Copy)]
 pub struct Pin {
@@ -46,10 +54,13 @@ pub fn choose(input: &Input, forced: &[u64]) -> Result<Vec<Extent>> {
     let gated_at = |entry| plan.functions.binary_search_by_key(&entry, |it| it.body.entry).ok();
     let mut whole: BTreeMap<u64, Body> =
         plan.checked.iter().map(|it| (it.entry, it.clone())).collect();
+    let ranges =
+        plan.functions.iter().flat_map(|it| it.body.ranges.iter().map(move |range| (range, it)));
+    let by_start = BTreeMap::from_iter(ranges.map(|(range, it)| (range.start, it)));
     let body_around = |address| {
-        let gated = input.ir().entry_of(address).and_then(gated_at).map(|it| &plan.functions[it]);
-        let gated = gated.filter(|it| it.contains(address));
-        let gated = gated.or_else(|| plan.functions.iter().find(|it| it.contains(address)));
+        let own = input.ir().entry_of(address).and_then(gated_at).map(|it| &plan.functions[it]);
+        let before = by_start.range(..=address).next_back().map(|it| *it.1);
+        let gated = own.into_iter().chain(before).find(|it| it.contains(address));
         gated.map(|it| &it.body).or_else(|| input.ir().body_at(address))
     };
     whole.extend(forced.iter().filter_map(|&it| body_around(it)).map(|it| (it.entry, it.clone())));
@@ -174,14 +185,7 @@ fn pieces(
         prologue.as_ref().is_none_or(|it| it.end <= window.start || window.end <= it.start)
             && !all.pins.iter().any(|pin| (window.start + 1..window.end).contains(&pin.address))
     };
-    let piece = |range: Range<u64>, gated| Extent {
-        gated,
-        entry: range.start,
-        ranges: vec![range],
-        pins: Vec::new(),
-        is_checked: false,
-        is_whole: false,
-    };
+    let piece = |range: Range<u64>, gated| Extent { gated, ..Extent::plain(vec![range]) };
     merged.iter().all(is_clear).then(|| {
         let windows = merged.iter().map(|it| piece(it.clone(), None));
         prologue.clone().map(|it| piece(it, all.gated)).into_iter().chain(windows).collect()

@@ -17,6 +17,7 @@ mod declarations;
 mod demands;
 mod evidence;
 mod got;
+mod hidden;
 mod kept;
 mod operands;
 mod owners;
@@ -61,6 +62,8 @@ pub struct Analysis {
     pub references: Vec<Reference>,
     /// The instructions that convert an address at run time, sorted by site.
     pub translations: Vec<Translation>,
+    /// The instructions of each loop that the test of an address can be taken out of, sorted.
+    pub loops: Vec<Vec<Range<u64>>>,
     /// How many bytes must stay free on either side of each block, so that those can tell whose a
     /// pointer is that has stepped just outside.
     pub margin: u64,
@@ -71,7 +74,7 @@ pub struct Analysis {
     pub stored_allocations: Vec<StoredAllocation>,
     /// What was decided without proof, one sentence each, for the report.
     pub assumptions: Vec<String>,
-    /// The first few of those, and how many more there are.
+    /// The first few of those and how many more there are, and the calls that may allocate unseen.
     pub warnings: Vec<Warning>,
 }
 
@@ -216,7 +219,8 @@ pub fn analyse(elf: &Elf, program: &Program, code: &Code, resolved: &Resolved) -
     let input = Input::new(Ir::new(elf, program, code), resolved)?;
     let ((mut decisions, translations), words) =
         rayon::join(|| operands::decide(&input), || words::decide(&input));
-    decisions.extend(words);
+    let mut references = tables::references(&input);
+    decisions.extend(words.into_iter().chain(hidden::decide(&input, &references)));
     decisions.retain(|it| it.fate.is_some() || it.tier > Tier::Proved);
     decisions.sort_by_key(|it| (it.site.at, it.site.place));
 
@@ -239,7 +243,6 @@ pub fn analyse(elf: &Elf, program: &Program, code: &Code, resolved: &Resolved) -
         false => Wording::new(&input).assumptions(&doubts),
     };
 
-    let mut references = tables::references(&input);
     tiers.extend(references.iter().map(|&Reference { place, block, .. }| Attribution {
         site: place,
         place,
@@ -255,17 +258,19 @@ pub fn analyse(elf: &Elf, program: &Program, code: &Code, resolved: &Resolved) -
     references.sort_by_key(|reference| reference.place);
 
     let moved = decisions.iter().filter_map(|it| Some((it.site.operand?, it.fate?)));
+    let (stored_allocations, warning) = allocations::find(&input, moved)?;
     Ok(Analysis {
-        stored_allocations: allocations::find(&input, moved)?,
-        warnings: wording::warnings(&assumptions),
-        margin: if translations.is_empty() {
+        stored_allocations,
+        warnings: wording::warnings(&assumptions).into_iter().chain(warning).collect(),
+        margin: if translations.sites.is_empty() {
             0
         } else {
             input.storage.widest_element.clamp(LEAST_MARGIN, PAGE)
         },
         blocks: input.storage.blocks,
         references,
-        translations,
+        translations: translations.sites,
+        loops: translations.loops,
         tiers,
         assumptions,
     })
