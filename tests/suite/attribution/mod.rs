@@ -65,6 +65,7 @@ fn measure_generated(seeds: impl Iterator<Item = u64> + Send) -> Score {
     thread::scope(|scope| (0..cores).for_each(|_| _ = scope.spawn(work)));
     let (total, _) = total.into_inner().unwrap();
     total.print("generated");
+    total.print_faults();
     total
 }
 
@@ -108,6 +109,7 @@ macro_rules! regressions {
 }
 
 regressions! {
+    turns_of_an_unrolled_loop_that_cannot_run: 3000390,
     a_loop_that_counts_from_a_complemented_pointer: 700_017,
     a_loops_end_whose_operand_lies_below_the_image: 1_000_069,
     a_section_whose_alignment_the_linker_lowered: 1_000_210,
