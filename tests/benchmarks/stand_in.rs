@@ -10,13 +10,14 @@ use std::path::{Path, PathBuf};
 use polytope_tests::{Job, root};
 
 /// Where to edit, what to find, and what to put there. Each must apply at least once.
-const EDITS: [(&str, &str, &str); 11] = [
+const EDITS: [(&str, &str, &str); 12] = [
     ("runtime/src", "wrpkru", "lfence; mov dword ptr fs:[0x38], eax; inc dword ptr fs:[0x40]"),
     ("runtime/src", "rdpkru", "mov eax, dword ptr fs:[0x38]; mov edx, 0"),
     ("runtime/src", "sys::call(libc::SYS_pkey_alloc,", "crate::count_out_key("),
     ("runtime/src", "libc::SYS_pkey_mprotect, arguments", "libc::SYS_mprotect, arguments"),
     ("runtime/src", "sys::call(libc::SYS_pkey_mprotect, [0, 0, 0, 0]) == 0", "true"),
     ("runtime/src", "cpuid(7, 0).ecx & OSPKE != 0", "OSPKE != 0"),
+    ("runtime/src", "&& signal::relay::start(writer)", "&& false && signal::relay::start(writer)"),
     // The kernel saves PKRU for a signal's handler, and restores it. An unused field serves here.
     ("runtime/src", "\"mov r8, rdx\",", "\"mov r8, rdx; mov eax, fs:[0x38]; mov [rdx + 8], eax\","),
     (

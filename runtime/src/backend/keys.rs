@@ -320,11 +320,11 @@ pub fn saved_pkru(context: &ucontext_t) -> Option<*mut u32> {
 
 /// Changes the PKRU that a signal frame will restore.
 pub fn set_saved_pkru(context: &mut ucontext_t, value: u32) {
-    let area = context.uc_mcontext.fpregs;
+    let state = context.uc_mcontext.fpregs;
     // SAFETY: as above.
     unsafe {
-        *area.byte_add(SAVED_COMPONENTS_OFFSET).cast::<u64>() |= 1 << PKRU_COMPONENT;
-        area.byte_add(FRAME_OFFSET.get()).cast::<u32>().write(value);
+        *state.byte_add(SAVED_COMPONENTS_OFFSET).cast::<u64>() |= 1 << PKRU_COMPONENT;
+        state.byte_add(FRAME_OFFSET.get()).cast::<u32>().write(value);
     }
 }
 

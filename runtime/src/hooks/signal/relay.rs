@@ -42,7 +42,7 @@ const STATE_SIZE: usize = 468;
 const STATE_COMPONENTS: usize = 472;
 const SA_RESTORER: c_int = 0x0400_0000;
 const SS_AUTODISARM: c_int = 1 << 31;
-/// The words that `iretq` takes.
+/// The words below a frame that the return uses.
 const INTERRUPT_FRAME: usize = 40;
 
 /// What the kernel pushes, below the extended state.
@@ -77,6 +77,7 @@ global_asm!(
     porches = const PORCHES,
     owners = sym OWNERS,
     restorer = sym RESTORER,
+    red_zone = const RED_ZONE,
     workspace = const WORKSPACE,
     take_in = sym take_in,
     deliver = sym deliver,
@@ -334,7 +335,7 @@ unsafe extern "C" fn take_in(frame: &mut Frame) -> Moved {
     // The state must stay aligned to 64 bytes.
     let below = |top: usize| start.wrapping_add(top.wrapping_sub(start + size) & !63);
     let (stack_pointer, pkru) = (frame.register(REG_RSP), frame.pkru());
-    let mut place = below(stack_pointer.wrapping_sub(RED_ZONE as usize));
+    let mut place = below(stack_pointer.wrapping_sub(RED_ZONE as usize + 16));
 
     // Code outside can open a key and have a signal arrive before the check that follows. So the stack
     // must also be this thread's, and free there.

@@ -7,6 +7,12 @@
 .set place, place + 8
 .endr
 
+.macro LOAD_SAVED
+    .irp register, R8, R9, R10, R11, R12, R13, R14, R15, RDI, RSI, RBP, RBX, RDX, RAX, RCX
+    mov \register, [rsp + SAVED_\register]
+    .endr
+.endm
+
 .pushsection .text.polytope_relay, "ax", @progbits
     .globl polytope_relay, polytope_signals_unblocked, polytope_signal_returned
     .hidden polytope_relay, polytope_signals_unblocked, polytope_signal_returned
@@ -84,12 +90,6 @@ polytope_relay:
     xrstor64 [rsi]
     test ah, 2
     jnz polytope_refuse_entry
-    .set place, 0
-    .irp source, [rsp+SAVED_RIP], cs, [rsp+SAVED_FLAGS], [rsp+SAVED_RSP], ss
-    mov rax, \source
-    mov [rsp + place], rax
-    .set place, place + 8
-    .endr
     mov eax, {set_mask}
     mov edi, {whole_mask}
     lea rsi, [rsp + {signal_mask}]
@@ -97,11 +97,33 @@ polytope_relay:
     mov r10d, 8
     syscall
 polytope_signals_unblocked:
-    .irp register, R8, R9, R10, R11, R12, R13, R14, R15, RDI, RSI, RBP, RBX, RDX, RAX, RCX
-    mov \register, [rsp + SAVED_\register]
-    .endr
-    iretq
+    test byte ptr [rsp + SAVED_FLAGS + 1], 1
+    jnz .Lsingle_step
+    // The last two words go below the interrupted code's red zone.
+    mov rax, [rsp + SAVED_RSP]
+    sub rax, {red_zone} + 16
+    mov [rsp], rax
+    mov rcx, [rsp + SAVED_FLAGS]
+    mov [rax], rcx
+    mov rcx, [rsp + SAVED_RIP]
+    mov [rax + 8], rcx
+    LOAD_SAVED
+    mov rsp, [rsp]
 polytope_signal_returned:
+    popfq
+    ret {red_zone}
+
+    // Only this can set the trap flag without a trap before the next instruction. It is slow, and
+    // QEMU 7.2 cannot run it in a process under SMAP.
+.Lsingle_step:
+    .set place, 0
+    .irp source, [rsp+SAVED_RIP], cs, [rsp+SAVED_FLAGS], [rsp+SAVED_RSP], ss
+    mov rax, \source
+    mov [rsp + place], rax
+    .set place, place + 8
+    .endr
+    LOAD_SAVED
+    iretq
     .cfi_endproc
     .size polytope_relay, . - polytope_relay
 .popsection
