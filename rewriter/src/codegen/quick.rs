@@ -77,7 +77,8 @@ impl Builder<'_> {
             })
         });
         let has_libraries = resolved.partitions.iter().any(|it| !it.libraries.is_empty());
-        let declared = has_libraries.then(|| program.plain_declarations()).unwrap_or_default();
+        let declared =
+            if has_libraries { program.plain_declarations() } else { Default::default() };
         let slots = elf.relocations.iter().filter(|it| it.kind == R_X86_64_JUMP_SLOT);
         let imports = slots.filter_map(|it| {
             let signature = declared.get(&*elf.dynamic_symbols.get(it.symbol as usize)?.name)?;

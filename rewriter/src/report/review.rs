@@ -11,8 +11,8 @@ use crate::plan::{Obstacle, Plan};
 /// Nanoseconds for a round trip, as `docs/performance.md` has them: with keys for a gate, a call
 /// into a library and a change of stack, and with pages for any.
 const GATE: u64 = 30;
-const LIBRARY: u64 = 40;
-const PRIVATE_STACK: u64 = 65;
+const LIBRARY: u64 = 35;
+const PRIVATE_STACK: u64 = 45;
 const PAGES: u64 = 3000;
 
 /// The routes of the threat model that one more line would close.
