@@ -109,7 +109,6 @@ macro_rules! regressions {
 }
 
 regressions! {
-    turns_of_an_unrolled_loop_that_cannot_run: 3000390,
     a_loop_that_counts_from_a_complemented_pointer: 700_017,
     a_loops_end_whose_operand_lies_below_the_image: 1_000_069,
     a_section_whose_alignment_the_linker_lowered: 1_000_210,

@@ -8,7 +8,7 @@ use polytope_abi::rights::PartitionId;
 use polytope_rewrite::input::elf::Elf;
 use polytope_rewrite::input::elf::consts::R_X86_64_COPY;
 use polytope_rewrite::input::program::{Program, VariableId};
-use polytope_rewrite::ir::{Code, Ir, Usage};
+use polytope_rewrite::ir::{Code, Ir};
 use polytope_rewrite::resolve::{Partition, Placement, Resolved, Selectors};
 use polytope_rewrite::symbolize::{Analysis, Form, Tier, Undecided, analyse};
 use polytope_tests::{Job, Outcome, Scratch, rewrite, rewriter};
@@ -27,8 +27,6 @@ pub struct Score {
     pub assumed: usize,
     /// Variables for which an assumption that was warned of is wrong.
     pub misjudged: usize,
-    /// References that are not judged, since they are out of bounds in code that never runs.
-    pub dead: usize,
     pub refused: Vec<String>,
     /// Variables with a fault that no warning names, and layouts that misbehave.
     pub wrong: Vec<String>,
@@ -42,7 +40,6 @@ impl Score {
         self.variables += other.variables;
         self.tiers = std::array::from_fn(|it| self.tiers[it] + other.tiers[it]);
         self.assumed += other.assumed;
-        self.dead += other.dead;
         self.misjudged += other.misjudged;
         self.refused.extend(other.refused);
         self.wrong.extend(other.wrong);
@@ -68,9 +65,6 @@ impl Score {
     }
 
     pub fn print_faults(&self) {
-        if self.dead > 0 {
-            println!("{} accesses are out of bounds and never run", self.dead);
-        }
         self.refused.iter().for_each(|it| println!("refused {it}"));
         self.wrong.iter().for_each(|it| println!("wrong {it}"));
     }
@@ -91,8 +85,6 @@ struct Subject<'a> {
     code: &'a Code,
     /// The address of the symbol behind each field.
     truth: BTreeMap<u64, u64>,
-    /// The fields of accesses that cannot run.
-    dead: BTreeSet<u64>,
 }
 
 /// Scores `program` in `folder`, beside which lie its objects and `link.map`. `run` exercises a
@@ -103,16 +95,7 @@ pub fn measure(folder: &Path, run: impl Fn(&Path) -> Outcome) -> Score {
     let elf = &Elf::parse(&data).unwrap();
     let program = &Program::load(elf, path, None).unwrap();
     let code = &Code::scan(elf, program).unwrap();
-    let mut subject = Subject {
-        path,
-        elf,
-        program,
-        code,
-        truth: truth::read(folder, elf),
-        dead: BTreeSet::new(),
-    };
-    let expected = run(path).expect_success();
-    subject.dead = subject.dead_accesses(&data, |it| run(it).difference(&expected).is_none());
+    let subject = Subject { path, elf, program, code, truth: truth::read(folder, elf) };
 
     // Every variable's analysis needs the same functions.
     code.parts.par_iter().for_each(|it| _ = Ir::new(elf, program, code).function_at(it.start));
@@ -127,7 +110,7 @@ pub fn measure(folder: &Path, run: impl Fn(&Path) -> Outcome) -> Score {
 
     // No comparison shows whether a site that is settled at run time is right, so the program runs:
     // with each variable moved away from both its neighbours, and with all moved apart.
-    score.dead = subject.dead.len();
+    let expected = run(path).expect_success();
     movable.retain(|&it| subject.can_move_alone(it));
     let every_other = |first: usize| Vec::from_iter(movable.iter().copied().skip(first).step_by(2));
     let (even, odd) = (every_other(0), every_other(1));
@@ -140,33 +123,6 @@ pub fn measure(folder: &Path, run: impl Fn(&Path) -> Outcome) -> Score {
 }
 
 impl Subject<'_> {
-    /// An unrolled loop can have turns that would access a fixed address outside their array. A valid
-    /// program never runs those, so it does not matter whose they become. That is checked: the program
-    /// must behave as ever with a trap in place of each.
-    fn dead_accesses(&self, data: &[u8], behaves: impl Fn(&Path) -> bool) -> BTreeSet<u64> {
-        let (mut trapped, mut places) = (data.to_vec(), BTreeSet::new());
-        for access in self.code.operands.iter().filter(|it| it.usage == Usage::Access) {
-            let place = access.site + u64::from(access.field_offset);
-            let owner = self.truth.get(&place).and_then(|&it| self.program.variable_at(it));
-            let holds =
-                |id| self.program.variable(id).pieces.iter().any(|it| it.contains(&access.target));
-            if owner.is_some_and(|id| !holds(id)) {
-                let instruction = self.elf.bytes_from(access.site).unwrap();
-                trapped[instruction.as_ptr().addr() - data.as_ptr().addr()] = 0xcc;
-                places.insert(place);
-            }
-        }
-        if !places.is_empty() {
-            let scratch = Scratch::new("trapped");
-            let copy = scratch.join("program");
-            fs::copy(self.path, &copy).and_then(|_| fs::write(&copy, trapped)).unwrap();
-            if !behaves(&copy) {
-                places.clear();
-            }
-        }
-        places
-    }
-
     fn analyse(&self, partitions: &[&[VariableId]]) -> Result<Analysis, Undecided> {
         let mut data = Vec::new();
         for (partition, &id) in
@@ -205,8 +161,7 @@ impl Subject<'_> {
         let tiers = BTreeMap::from_iter(analysis.tiers.iter().map(|it| (it.place, it)));
         let followers = analysis.references.iter().filter(|it| it.form != Form::Origin32);
         let found = BTreeSet::from_iter(followers.map(|it| it.place));
-        let faults =
-            expected.symmetric_difference(&found).copied().filter(|it| !self.dead.contains(it));
+        let faults = expected.symmetric_difference(&found).copied();
         let faults = faults.filter(|it| tiers.get(it).is_none_or(|it| !it.is_translated));
         let (warned, silent): (Vec<_>, Vec<_>) =
             faults.partition(|it| tiers.get(it).is_some_and(|it| it.tier == Tier::Assumed));
