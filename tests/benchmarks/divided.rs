@@ -12,13 +12,18 @@ use crate::programs::{counted, counter};
 use crate::report::Report;
 use crate::row::Row;
 
-const PROGRAMS: [(&str, &[&str]); 5] = [
-    ("xz", &["-2", "--threads=1", "--stdout", "text"]),
-    ("bzip2", &["--stdout", "text"]),
+/// The rights must differ between the two sides, or a crossing would execute no `WRPKRU`.
+const CLOSED: &str = "default: none";
+/// For a program that writes to its libraries' blocks.
+const READABLE: &str = "default: read, heap: shared";
+
+const PROGRAMS: [(&str, &str, &[&str]); 5] = [
+    ("xz", CLOSED, &["-2", "--threads=1", "--stdout", "text"]),
+    ("bzip2", CLOSED, &["--stdout", "text"]),
     // With its output in /dev/null grep stops at the first match, which is the last line.
-    ("grep", &["-P", r"^(\w+) \1 \1$", "long"]),
-    ("xmllint", &["--format", "tree.xml"]),
-    ("sqlite3", &[":memory:", ".read query.sql"]),
+    ("grep", CLOSED, &["-P", r"^(\w+) \1 \1$", "long"]),
+    ("xmllint", READABLE, &["--format", "tree.xml"]),
+    ("sqlite3", READABLE, &[":memory:", ".read query.sql"]),
 ];
 
 /// The libraries that `program` names, less glibc's, which cannot be in a partition.
@@ -38,12 +43,12 @@ pub fn programs(bench: &Bench, report: &mut Report) {
         { echo '<rows>'; seq 150000 | sed 's|.*|<row id="&"><name>row &</name></row>|'; echo '</rows>'; } >tree.xml"#;
     let inputs = [programs::sqlite_amalgamation(), fixture("benchmarks/query.sql")];
     Job::script(prepare).args(inputs).in_folder(&folder).run().expect_success();
-    for (name, arguments) in PROGRAMS {
+    for (name, access, arguments) in PROGRAMS {
         let original = Path::new("/usr/bin").join(name);
-        // The two sides pass pointers freely. The count below shows that they still cross.
+        // The programs pass their own buffers to the libraries.
         let policy = format!(
             "{{version: 1, partitions: {{app: {{rest: true, default: read-write}}, \
-             libraries: {{libraries: [{}], default: read-write}}}}}}",
+             libraries: {{libraries: [{}], {access}}}}}}}",
             libraries(&original)
         );
         let protected = bench.protect(&original, &policy, Backend::Keys);

@@ -26,17 +26,18 @@ use report::{Basis, Report};
 type Group = fn(&Bench, &mut Report);
 
 const GROUPS: [(&str, Group); 13] = [
+    // These come first because a child's peak memory is never below this process's own.
+    ("heap", overheads::heap),
+    ("memory", overheads::memory),
+    ("rewriting", rewriting::speed),
     ("crossings", crossings::keys),
     ("shell", programs::never_crossing),
     ("speedtest1", programs::speedtest1),
     ("nginx", programs::nginx),
     ("services", services::learnt),
     ("divided", divided::programs),
-    ("heap", overheads::heap),
-    ("memory", overheads::memory),
     ("start-up", overheads::start_up),
     ("size", rewriting::size),
-    ("rewriting", rewriting::speed),
     ("pages", crossings::pages),
     ("learn", learning::speed),
 ];
